@@ -1,0 +1,1 @@
+"""The functions behind both ``import jaxcpi`` and the commands: read, study, write."""

@@ -1,0 +1,57 @@
+"""Progress on stderr: bars at a terminal, a line now and then in a log."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from jaxcpi.progress import Progress
+from jaxcpi.report.text import printable
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+@contextmanager
+def progress_display() -> Iterator[Progress]:
+    if sys.stderr.isatty():
+        with _bars() as show:
+            yield show
+    else:
+        yield _lines()
+
+
+def _lines() -> Progress:
+    last_shown: dict[str, float] = {}
+
+    def show(stage: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if stage not in last_shown or done >= total or now - last_shown[stage] > _SECONDS_BETWEEN_LINES:
+            last_shown[stage] = now
+            print(printable(stage) + (f": {done:,}/{total:,}" if total else ""), file=sys.stderr, flush=True)
+
+    return show
+
+
+@contextmanager
+def _bars() -> Iterator[Progress]:
+    from rich import progress as rich
+    from rich.console import Console
+
+    columns = (
+        rich.TextColumn("{task.description}", markup=False),
+        rich.BarColumn(),
+        rich.MofNCompleteColumn(),
+        rich.TimeRemainingColumn(elapsed_when_finished=True),
+    )
+    with rich.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
+        tasks: dict[str, rich.TaskID] = {}
+
+        def show(stage: str, done: int, total: int) -> None:
+            if not total:
+                bars.console.print(printable(stage), markup=False, highlight=False, emoji=False)
+                return
+            if stage not in tasks:
+                tasks[stage] = bars.add_task(printable(stage), total=total)
+            bars.update(tasks[stage], completed=done, total=total)
+
+        yield show

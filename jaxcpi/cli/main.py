@@ -1,0 +1,45 @@
+"""The ``jaxcpi`` command."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from jaxcpi.errors import InputError
+from jaxcpi.report.text import printable
+
+# Each names a module of this package with HELP, add_arguments(parser) and run(args) -> exit code.
+COMMANDS: tuple[str, ...] = ()
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxcpi",
+        description="Find out whether a model gives away a confidential figure, and get one that does not.",
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = importlib.import_module(f"jaxcpi.cli.{name}")
+        # Abbreviations would turn every flag added later into a break of someone's script.
+        command = commands.add_parser(name, help=module.HELP, description=module.HELP, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        args = build_parser().parse_args(argv)
+        return int(args.run(args))
+    except InputError as error:
+        print(f"jaxcpi: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxcpi: stopped.", file=sys.stderr)
+        return 130

@@ -1,0 +1,31 @@
+"""Process-wide settings. Only the command line changes them; importing the library does not."""
+
+import os
+from pathlib import Path
+
+
+def start_jax() -> None:
+    """Give JAX one CPU device per core and a compilation cache. Must run before the first JAX operation."""
+    import jax
+
+    if jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        try:
+            jax.config.update("jax_num_cpu_devices", _cores())
+        except RuntimeError:  # Called from a program that already uses JAX: keep its devices.
+            return
+    if jax.config.jax_compilation_cache_dir is None and (cache := _cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _cache_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcpi"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None

@@ -1,0 +1,1 @@
+"""Ways to hide the rate."""

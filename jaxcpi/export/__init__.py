@@ -1,0 +1,1 @@
+"""Models and fleets, to and from disk."""

@@ -1,0 +1,1 @@
+"""Many models of one architecture: drawing their rows, training them, approximating them."""

@@ -1,0 +1,1 @@
+"""A result as JSON, terminal text, HTML and plots."""

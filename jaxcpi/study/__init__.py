@@ -1,0 +1,1 @@
+"""The experiments that join fleets, attacks and defenses, and their statistics."""
