@@ -1,0 +1,148 @@
+"""The group of rows whose share must stay confidential."""
+
+import math
+import operator
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxcpi.data.spelling import find_name, match, number_text, quoted, suggestion, truth
+from jaxcpi.data.table import Table
+from jaxcpi.errors import InputError
+
+_COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+_FORMS = "Write COL=VALUE, COL=A,B, COL>N or COL<N, in quotes if it has < or >."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Secret:
+    """The rows where ``column`` has one of ``values`` (relation ``=``), or lies above or below the one value."""
+
+    column: str
+    relation: str
+    values: tuple[str, ...]
+
+    @property
+    def text(self) -> str:
+        return f"{self.column}{self.relation}{','.join(self.values)}"
+
+    def mask(self, table: Table) -> NDArray[np.bool_]:
+        """Which rows are in the group. A row whose value is missing is not."""
+        name = table.column(self.column)
+        cells, kind = table.frame[name], table.kinds[name]
+        if kind == "category":
+            places = [place for place in match(self.values, list(cells.cat.categories)) if place >= 0]
+            return np.isin(cells.cat.codes.to_numpy(), places)
+        data = cells.to_numpy()
+        wanted = np.array([float(value) if kind == "number" else np.datetime64(value) for value in self.values])
+        if wanted.dtype == "datetime64[D]":  # A day without a time means the whole day.
+            data = data.astype("datetime64[D]")
+        if self.relation == "=":
+            return np.isin(data, wanted)
+        return np.asarray(_COMPARISONS[self.relation](data, wanted[0]))
+
+
+def parse_secret(text: str, table: Table) -> Secret:
+    """Read ``COL=VALUE``, ``COL=A,B``, ``COL>N``, ``COL>=N``, ``COL<N`` or ``COL<=N``.
+
+    Names and values may hold these signs too, as in ``income=>50K``: the table decides where the name ends.
+    """
+    if not isinstance(text, str):
+        raise InputError(f"A secret is a string such as 'housing=yes', not a {type(text).__name__}.")
+    splits = [
+        (text[:place], sign, text[place + len(sign) :])
+        for place in range(1, len(text))
+        for sign in (">=", "<=", "=", "==", ">", "<")
+        if text.startswith(sign, place)
+    ]
+    if not splits:
+        raise InputError(f"The secret {quoted(text)} does not say which rows it means. {_FORMS}")
+    errors = []
+    for name, sign, rest in splits:
+        if (column := find_name(name, list(table.kinds))) is not None:
+            try:
+                return _secret(table, column, "=" if sign == "==" else sign, rest.strip())
+            except InputError as error:
+                errors.append((len(name), error))
+    if errors:
+        raise max(errors, key=operator.itemgetter(0))[1]
+    name = splits[0][0].strip()
+    if name.endswith("!"):
+        raise InputError(f"A secret cannot use !=. A group and the rest give each other away, so name either. {_FORMS}")
+    raise InputError(f"There is no column {quoted(name)}. {suggestion(name, list(table.kinds), 'columns')}")
+
+
+def _secret(table: Table, column: str, relation: str, rest: str) -> Secret:
+    kind = table.kinds[column]
+    if kind == "ignored":
+        raise InputError(
+            f"Column {quoted(column)} is left out as {table.reasons.get(column, 'asked')}. "
+            f"To use it in a secret, add --kind {quoted(column + '=category')} or --kind {quoted(column + '=number')}."
+        )
+    if not rest:
+        raise InputError(f"The secret has nothing after {quoted(column + relation)}. {_FORMS}")
+    if kind == "category":
+        categories = list(table.frame[column].cat.categories)
+        if relation != "=":
+            raise InputError(
+                f"Column {quoted(column)} holds categories, which {relation} cannot compare. "
+                f"Write {column}=VALUE. {suggestion(relation + rest, categories, 'values')}"
+            )
+        return Secret(column=column, relation="=", values=_categories(rest, column, categories))
+    parts = rest.split(",") if relation == "=" else [rest]
+    values = [(_number if kind == "number" else _date)(part.strip(), table, column) for part in parts]
+    secret = Secret(column=column, relation=relation, values=tuple(dict.fromkeys(values)))
+    if relation == "=":
+        for value in secret.values:
+            if not Secret(column=column, relation="=", values=(value,)).mask(table).any():
+                raise InputError(f"Column {quoted(column)} has no value {value}. {_nearest(table, column, value)}")
+    return secret
+
+
+def _categories(text: str, column: str, categories: list[str]) -> tuple[str, ...]:
+    """Split at commas, taking the longest run of pieces that names a category."""
+    pieces, found = text.split(","), set()
+    while pieces:
+        runs = [",".join(pieces[:count]).strip() for count in range(len(pieces), 0, -1)]
+        places = match([spelling for run in runs for spelling in (run, run.strip("\"'"))], categories)
+        hit = next((index for index, place in enumerate(places) if place >= 0), None)
+        if hit is None:
+            hint = suggestion(runs[-1], categories, "values")
+            raise InputError(f"Column {quoted(column)} has no value {quoted(runs[-1])}. {hint}")
+        found.add(categories[places[hit]])
+        pieces = pieces[len(pieces) - hit // 2 :]
+    return tuple(sorted(found))
+
+
+def _number(text: str, table: Table, column: str) -> str:
+    try:
+        value = float(text)
+    except ValueError:
+        said = truth(text)
+        value = float(said) if said is not None and table.frame[column].dropna().isin((0, 1)).all() else math.nan
+    if not math.isfinite(value):
+        raise InputError(
+            f"Column {quoted(column)} holds numbers, and {quoted(text)} is not one. Write it like 50 or 1234.5."
+        )
+    return number_text(value)
+
+
+def _date(text: str, table: Table, column: str) -> str:
+    if re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:[0-9]{2})?)?", text):
+        try:
+            return str(np.datetime64(text))
+        except ValueError:
+            pass
+    raise InputError(f"Column {quoted(column)} holds dates, and {quoted(text)} is not one. Write it like 2024-12-31.")
+
+
+def _nearest(table: Table, column: str, value: str) -> str:
+    present = table.frame[column].dropna()
+    if present.empty:
+        return "It has no values at all."
+    if table.kinds[column] == "number":
+        return f"The nearest is {number_text(present[(present - float(value)).abs().idxmin()])}."
+    return f"The nearest is {present[(present - pd.Timestamp(value)).abs().idxmin()]}."

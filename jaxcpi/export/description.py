@@ -1,0 +1,44 @@
+"""``encoder.json``: what a stored model or fleet takes, and what it answers."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxcpi.data.encoder import Encoder
+from jaxcpi.errors import InputError
+
+FORMAT = 1
+DESCRIPTION = "encoder.json"
+WEIGHTS = "weights.safetensors"
+
+
+def description_text(encoder: Encoder, label: str, classes: Sequence[str]) -> str:
+    stored = {"format": FORMAT, "label": label, "classes": list(classes)} | encoder.to_dict()
+    return json.dumps(stored, indent=1, allow_nan=False) + "\n"
+
+
+def read_description(path: Path) -> tuple[Encoder, str, tuple[str, ...]]:
+    """The encoder, the label and the classes."""
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from None
+    if not isinstance(stored, dict):
+        raise InputError(f"{path} was not written by jaxcpi.")
+    check_format(stored.get("format"), path)
+    label, classes = stored.get("label"), stored.get("classes")
+    if not (isinstance(label, str) and isinstance(classes, list) and all(isinstance(name, str) for name in classes)):
+        raise InputError(f"{path} is damaged: it does not name the label and its classes.")
+    try:
+        return Encoder.from_dict(stored), label, tuple(classes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def check_format(version: object, path: Path) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{path} was not written by jaxcpi: it has no format version.")
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, from a newer jaxcpi. This one reads format {FORMAT}: upgrade jaxcpi."
+        )

@@ -1,0 +1,29 @@
+"""The folder that is handed over. Nothing in it may tell the rate."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from safetensors.numpy import save
+
+from jaxcpi.data.encoder import Encoder
+from jaxcpi.export.atomic import atomic_folder
+from jaxcpi.export.description import DESCRIPTION, FORMAT, WEIGHTS, description_text
+from jaxcpi.export.fleet import named_arrays
+
+FILES = (WEIGHTS, DESCRIPTION, "model.onnx", "MODEL_CARD.md")
+
+
+def write_model(
+    folder: str | os.PathLike[str],
+    params: Any,
+    encoder: Encoder,
+    label: str,
+    classes: Sequence[str],
+    card: Mapping[str, Any],
+) -> None:
+    """Write all of ``FILES`` or none, in place of an earlier model in ``folder``."""
+    arrays = named_arrays(params)
+    with atomic_folder(folder, FILES) as partial:
+        (partial / WEIGHTS).write_bytes(save(arrays, metadata={"jaxcpi_format": str(FORMAT)}))
+        (partial / DESCRIPTION).write_text(description_text(encoder, label, classes), encoding="utf-8")
