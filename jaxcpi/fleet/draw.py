@@ -1,0 +1,81 @@
+"""One table on the device, and each model's own draw of rows from it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int, Key
+
+from jaxcpi.fleet.packing import Packed, pack
+
+
+class Data(NamedTuple):
+    """Encoded rows. Models hold indices into them, never copies."""
+
+    x: Float[Array, "rows ..."]
+    y: Int[Array, " rows"]
+    cell: Int[Array, " rows"]
+    """Bit ``s`` says whether the row is in the group of secret ``s``. With one secret: 1 inside, 0 outside."""
+    packed: Packed | None = None
+
+
+class Pool(NamedTuple):
+    """The rows that a fleet may draw from, sorted by cell."""
+
+    members: Int[Array, " rows"]
+    """Padded to the table's length, so that every pool of a table runs the same compiled program."""
+    starts: Int[Array, " cells"]
+    sizes: Int[Array, " cells"]
+
+
+class Draw(NamedTuple):
+    """One model's training set."""
+
+    index: Int[Array, " rows"]
+    labels: Int[Array, " rows"]
+
+
+def make_data(x: ArrayLike, y: ArrayLike, cell: ArrayLike) -> Data:
+    """Put inputs, class numbers and group membership (or cells, for several secrets) on the device."""
+    inputs = np.asarray(x, np.float32)
+    arrays = jax.device_put((inputs, np.asarray(y, np.int32), np.asarray(cell, np.int32)))
+    return Data(*arrays, packed=pack(inputs))
+
+
+def make_pool(data: Data, rows: ArrayLike, secrets: int = 1) -> Pool:
+    """The pool of the given row numbers. Every cell needs at least one of them."""
+    chosen = np.asarray(rows)
+    cell = np.asarray(data.cell)[chosen]
+    sizes = np.bincount(cell, minlength=2**secrets).astype(np.int32)
+    if not sizes.all():
+        raise ValueError(f"a pool needs rows in every cell, but its cells hold {sizes.tolist()}")
+    members = np.zeros(len(data.y), np.int32)
+    members[: len(chosen)] = chosen[np.argsort(cell, kind="stable")]
+    return Pool(*jax.device_put((members, np.cumsum(sizes, dtype=np.int32) - sizes, sizes)))
+
+
+def cell_shares(rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
+    """Each cell's share of the rows when the secrets have these rates and are independent."""
+    inside = (np.arange(2 ** len(rates))[:, None] >> np.arange(len(rates))) & 1
+    return jnp.where(inside, rates, 1 - rates).prod(axis=1)
+
+
+def draw_rows(key: Key[Array, ""], data: Data, pool: Pool, rates: Float[Array, " secrets"], rows: int) -> Draw:
+    """Draw ``rows`` rows at the given rates, exact to one row, with replacement within each cell."""
+    ends = jnp.cumsum(cell_shares(rates))[:-1] * rows
+    cell = (jnp.arange(rows)[:, None] + 0.5 > ends).sum(axis=1)
+    return take(data, draw_from_cells(key, pool, cell))
+
+
+def draw_from_cells(key: Key[Array, ""], pool: Pool, cell: Int[Array, " rows"]) -> Int[Array, " rows"]:
+    """One random member of each given cell."""
+    # The modulo's bias is below size / 2³², at most 0.2%, and it costs half as many random bits as randint.
+    offset = jax.random.bits(key, cell.shape, jnp.uint32) % pool.sizes[cell].astype(jnp.uint32)
+    return pool.members[pool.starts[cell] + offset.astype(jnp.int32)]
+
+
+def take(data: Data, index: Int[Array, " rows"]) -> Draw:
+    """The training set that holds exactly these rows."""
+    return Draw(index, data.y[index])

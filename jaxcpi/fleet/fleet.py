@@ -1,0 +1,74 @@
+"""Whole fleets: trained, hardened and streamed chunk by chunk."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Array, Key
+
+from jaxcpi.fleet.draw import Data, Pool
+from jaxcpi.fleet.mesh import count, default_mesh, join, map_chunks, models_per_device, split
+from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
+from jaxcpi.fleet.train import Job, Member, harden_members, plan, train_members, visiting_order
+from jaxcpi.models.mlp import Params
+
+
+def train_fleet(
+    key: Key[Array, ""],
+    data: Data,
+    pool: Pool,
+    rates: ArrayLike,
+    recipe: Recipe,
+    defense: Defense = NO_DEFENSE,
+    *,
+    mesh: Mesh | None = None,
+    chunk: int | None = None,
+) -> Params:
+    """Train one model per rate, each on its own draw from ``pool``, and return them with a leading axis.
+
+    Model ``i`` depends on the key, on ``i`` and on its rate. The mesh and the chunk size change it only by rounding.
+    """
+    job, members = Job(key, data, pool, recipe, defense), plan(np.asarray(rates))
+    mesh = mesh or default_mesh()
+    size = chunk or chunk_size(job, mesh, count(members))
+    return join(params for params, _ in stream_defended(job, members, size, mesh))
+
+
+def chunk_size(job: Job, mesh: Mesh, models: int) -> int:
+    """Models per chunk over the whole mesh."""
+    row = jax.ShapeDtypeStruct((1, *job.data.x.shape[1:]), np.float32)
+    _, shapes = jax.eval_shape(
+        lambda key, x: job.recipe.model.init_with_output(key, x, capture_intermediates=True, mutable=True), job.key, row
+    )
+    weights, activations = (_floats(shapes.get(name)) for name in ("params", "intermediates"))
+    # Weights, gradients and two moments; a batch's inputs, activations and errors; the lists of rows.
+    hot = 4 * (4 * weights + job.recipe.batch_size * (row.size + 2 * activations))
+    cold = 4 * 6 * (job.defense.source_rows or job.recipe.rows)
+    return mesh.size * min(models_per_device(mesh, hot, cold), -(-models // mesh.size))
+
+
+def _floats(shapes: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(shapes))
+
+
+def stream_trained(job: Job, members: Member, size: int, mesh: Mesh) -> Iterator[Params]:
+    """The members' weights before any hardening."""
+    # What training does not use is left out, so that defenses that differ only there share one compiled program.
+    job = job._replace(defense=job.defense._replace(harden=None, answers=None))
+    return map_chunks(train_members, (job, visiting_order(job)), split(members, size), size, mesh)
+
+
+def stream_hardened(
+    job: Job, members: Member, trained: Iterable[Params], size: int, mesh: Mesh
+) -> Iterator[tuple[Params, Any]]:
+    """Each chunk of ``trained`` as the defense leaves it, with the defense's info record or None."""
+    if job.defense.harden is None:
+        return ((params, None) for params in trained)
+    return map_chunks(harden_members, job, zip(split(members, size), trained, strict=True), size, mesh)
+
+
+def stream_defended(job: Job, members: Member, size: int, mesh: Mesh) -> Iterator[tuple[Params, Any]]:
+    return stream_hardened(job, members, stream_trained(job, members, size, mesh), size, mesh)

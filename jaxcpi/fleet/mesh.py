@@ -1,0 +1,86 @@
+"""Running a function over a fleet: on every device, in chunks of one shape, with results on the host."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+AXIS = "models"
+
+# A CPU is fastest while a device's parameters, moments and activations stay near its caches.
+_CPU_BYTES = 3 << 20
+_CPU_MOST_MODELS = 128
+_ACCELERATOR_SHARE = 0.25
+_ACCELERATOR_MOST_MODELS = 4096
+
+
+def default_mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def models_per_device(mesh: Mesh, hot_bytes: int, cold_bytes: int = 0) -> int:
+    """How many models a device should hold at once, given the bytes per model that every step touches, and the rest."""
+    device = mesh.local_devices[0]
+    if device.platform == "cpu":
+        fit = min(_CPU_BYTES // hot_bytes, (256 << 20) // (hot_bytes + cold_bytes), _CPU_MOST_MODELS)
+    else:
+        memory = (device.memory_stats() or {}).get("bytes_limit", 8 << 30)
+        fit = min(int(memory * _ACCELERATOR_SHARE) // (hot_bytes + cold_bytes), _ACCELERATOR_MOST_MODELS)
+    return 1 << max(fit, 1).bit_length() - 1
+
+
+@cache
+def sharded(function: Callable[[Any, Any], Any], mesh: Mesh | AbstractMesh, platform: str = "cpu") -> Any:
+    """Compile ``function(shared, chunk)`` so that each device gets all of ``shared`` and a slice of ``chunk``."""
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=(P(), P(AXIS)), out_specs=P(AXIS), check_vma=False)
+    return jax.jit(mapped, compiler_options={"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None)
+
+
+def map_chunks(
+    function: Callable[[Any, Any], Any], shared: Any, chunks: Iterable[Any], size: int, mesh: Mesh
+) -> Iterator[Any]:
+    """Yield ``function(shared, chunk)`` as NumPy arrays for chunks of at most ``size`` models.
+
+    Short chunks are padded, so the function compiles once. The next chunk is under way while the caller has this one.
+    """
+    compiled = sharded(function, mesh, mesh.local_devices[0].platform)
+    shared = jax.device_put(shared, NamedSharding(mesh, P()))
+    size = -(-size // mesh.size) * mesh.size
+    running = None
+    for chunk in chunks:
+        padded = jax.tree.map(lambda leaf: _pad(np.asarray(leaf), size), chunk)
+        started = compiled(shared, jax.device_put(padded, NamedSharding(mesh, P(AXIS)))), count(chunk)
+        if running is not None:
+            yield _collect(*running)
+        running = started
+    if running is not None:
+        yield _collect(*running)
+
+
+def _pad(leaf: np.ndarray, size: int) -> np.ndarray:
+    return leaf[np.minimum(np.arange(size), len(leaf) - 1)]
+
+
+def _collect(result: Any, models: int) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:models], result)
+
+
+def count(fleet: Any) -> int:
+    return len(jax.tree.leaves(fleet)[0])
+
+
+def select(fleet: Any, which: Any) -> Any:
+    """Index every leaf's leading axis."""
+    return jax.tree.map(lambda leaf: leaf[which], fleet)
+
+
+def split(fleet: Any, size: int) -> Iterator[Any]:
+    return (select(fleet, slice(start, start + size)) for start in range(0, count(fleet), size))
+
+
+def join(chunks: Iterable[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)

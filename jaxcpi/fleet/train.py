@@ -1,0 +1,137 @@
+"""Training one model, and a chunk of them under ``vmap`` inside ``shard_map``."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int, Key
+
+from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
+from jaxcpi.fleet.gradients import autodiff_learner, choose_learner
+from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
+from jaxcpi.models.mlp import Params
+
+
+class Member(NamedTuple):
+    """What sets one model of a fleet apart. With a leading axis, it is the fleet's plan."""
+
+    number: Int[Array, ""]
+    """Seeds the initialization, the order of rows and the defense's noise."""
+    draw: Int[Array, ""]
+    """Seeds the choice of rows. Twins share it."""
+    rates: Float[Array, " secrets"]
+
+
+class Job(NamedTuple):
+    """What all models of a fleet have in common."""
+
+    key: Key[Array, ""]
+    data: Data
+    pool: Pool
+    recipe: Recipe
+    defense: Defense = NO_DEFENSE
+
+
+def plan(rates: np.ndarray, twins: bool = False) -> Member:
+    """One member per rate (or per row of rates, for several secrets), or with ``twins`` two on the same rows."""
+    draws = np.repeat(np.arange(len(rates), dtype=np.int32), 2 if twins else 1)
+    table = np.asarray(rates, np.float32).reshape(len(rates), -1)
+    return Member(np.arange(len(draws), dtype=np.int32), draws, table[draws])  # type: ignore[arg-type]
+
+
+def visiting_order(job: Job) -> Int[Array, "steps batch"]:
+    """The positions in a training set that each step reads: a new permutation each epoch, shared by the fleet."""
+    member = Member(jnp.int32(0), jnp.int32(0), jnp.zeros(len(job.pool.sizes).bit_length() - 1))
+    rows = len(jax.eval_shape(member_rows, job, member).index)
+    return batches(jax.random.fold_in(job.key, _ORDER), rows, job.recipe)
+
+
+def batches(key: Key[Array, ""], rows: int, recipe: Recipe) -> Int[Array, "steps batch"]:
+    """Cut one permutation per epoch into batches. An epoch's last rows share a batch with the next one's first."""
+    # NumPy shuffles in linear time, where XLA sorts.
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    order = np.concatenate([generator.permutation(rows) for _ in range(recipe.epochs)]).astype(np.int32)
+    size = min(recipe.batch_size, rows)
+    return jax.device_put(order[: len(order) // size * size].reshape(-1, size))
+
+
+_ORDER, _DRAW, _MODEL = range(3)
+
+
+def member_key(job: Job, member: Member) -> Key[Array, ""]:
+    return jax.random.fold_in(jax.random.fold_in(job.key, _MODEL), member.number)
+
+
+def member_rows(job: Job, member: Member) -> Draw:
+    """The member's training set, after the defense has had its say, in an order of the member's own."""
+    draw_key, defense_key = jax.random.split(jax.random.fold_in(jax.random.fold_in(job.key, _DRAW), member.draw))
+    draw = draw_rows(draw_key, job.data, job.pool, member.rates, job.defense.source_rows or job.recipe.rows)
+    if job.defense.rows is not None:
+        draw = job.defense.rows(defense_key, draw, job.data)
+    return _mix(jax.random.fold_in(member_key(job, member), _ORDER), draw)
+
+
+def _mix(key: Key[Array, ""], draw: Draw) -> Draw:
+    """Two random rotations around a fixed shuffle: enough that no two models meet their groups in step, and no sort."""
+    rows = len(draw.index)
+    first, second = (jax.random.bits(key, (2,), jnp.uint32) % rows).astype(jnp.int32)
+    shuffle = jnp.asarray(np.random.default_rng(0).permutation(rows), jnp.int32)
+    place = (shuffle[(jnp.arange(rows) + first) % rows] + second) % rows
+    return Draw(draw.index[place], draw.labels[place])
+
+
+def train_model(
+    key: Key[Array, ""],
+    data: Data,
+    draw: Draw,
+    order: Int[Array, "steps batch"],
+    recipe: Recipe,
+    defense: Defense = NO_DEFENSE,
+) -> Params:
+    """Initialize one model and train it on ``draw``, one Adam step per row of ``order``."""
+    init_key, inputs_key, update_key = jax.random.split(key, 3)
+    learner = choose_learner(recipe.model, data) if defense.inputs is None else autodiff_learner(recipe.model, data)
+    optimizer = optax.adam(recipe.learning_rate)
+    if recipe.l2:
+        optimizer = optax.chain(optax.add_decayed_weights(recipe.l2), optimizer)
+
+    def step(carry: tuple[Any, Any], now: tuple[Array, Array]) -> tuple[tuple[Any, Any], None]:
+        (weights, moments), (number, places) = carry, now
+        index, labels = (column.at[places].get(mode="promise_in_bounds") for column in draw)
+        x = learner.fetch(index)
+        if defense.inputs is not None:
+            x = jax.vmap(defense.inputs)(jax.vmap(partial(jax.random.fold_in, inputs_key))(places), x)
+
+        def gradient(clip: Any = None) -> Any:
+            return learner.gradient(weights, x, labels, clip)
+
+        grads = gradient() if defense.update is None else defense.update(jax.random.fold_in(update_key, number), gradient)
+        updates, moments = optimizer.update(grads, moments, weights)
+        return (optax.apply_updates(weights, updates), moments), None
+
+    weights = learner.enter(recipe.model.init(init_key, data.x[:1])["params"])
+    (weights, _), _ = jax.lax.scan(step, (weights, optimizer.init(weights)), (jnp.arange(len(order)), order), unroll=2)
+    return learner.leave(weights)
+
+
+def train_members(shared: tuple[Job, Int[Array, "steps batch"]], members: Member) -> Params:
+    """Train a device's share of a chunk."""
+    job, order = shared
+    # With the models on the last axis, the position that a step reads is one contiguous run for the whole chunk.
+    draws = jax.lax.optimization_barrier(jax.vmap(member_rows, (None, 0), out_axes=1)(job, members))
+    keys = jax.vmap(member_key, (None, 0))(job, members)
+    return jax.vmap(train_model, (0, None, 1, None, None, None))(keys, job.data, draws, order, job.recipe, job.defense)
+
+
+def harden_members(job: Job, chunk: tuple[Member, Params]) -> tuple[Params, Any]:
+    """Apply the defense's last step to a device's share of a chunk."""
+
+    def harden(member: Member, params: Params) -> tuple[Params, Any]:
+        assert job.defense.harden is not None
+        key = jax.random.fold_in(member_key(job, member), _MODEL + 1)
+        return job.defense.harden(key, params, member_rows(job, member), member.rates, job.data)
+
+    return jax.vmap(harden)(*chunk)
