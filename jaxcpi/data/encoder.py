@@ -94,6 +94,9 @@ class Encoder:
     """One part for each input column, in the file's order."""
 
     parts: tuple[Scaled | OneHot, ...]
+    missing: tuple[str, ...] = ()
+    """The user's own spellings of a missing value. Like ``not_missing``, they hold for later files too."""
+    not_missing: tuple[str, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -137,8 +140,8 @@ class Encoder:
         return out
 
     def to_dict(self) -> dict[str, Any]:
-        columns = [asdict(part) for part in self.parts]
-        return {"columns": [{k: list(v) if k == "categories" else v for k, v in part.items()} for part in columns]}
+        columns = [{k: list(v) if k == "categories" else v for k, v in asdict(part).items()} for part in self.parts]
+        return {"columns": columns, "missing": list(self.missing), "not_missing": list(self.not_missing)}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Encoder":
@@ -151,7 +154,7 @@ class Encoder:
             )
             if not all(isinstance(part.name, str) for part in parts) or len({p.name for p in parts}) < len(parts):
                 raise ValueError("its columns need distinct names")
-            encoder = cls(parts)
+            encoder = cls(parts, *(tuple(map(str, stored.get(key, ()))) for key in ("missing", "not_missing")))
             if not encoder.width:
                 raise ValueError("it has no inputs")
         except (KeyError, TypeError, ValueError, OverflowError) as error:
@@ -164,7 +167,7 @@ def fit_encoder(table: Table, columns: Sequence[str], rows: ArrayLike, *, keep: 
 
     Ignored columns are passed over. The categories of the columns in ``keep`` are never pooled.
     """
-    chosen = np.asarray(rows).ravel()
+    chosen = np.arange(len(table))[np.ravel(rows)] if np.size(rows) else np.arange(0)
     wanted, whole = {table.column(name) for name in columns}, {table.column(name) for name in keep}
     if not chosen.size:
         raise InputError("There are no rows to fit the encoder on.")
@@ -175,7 +178,7 @@ def fit_encoder(table: Table, columns: Sequence[str], rows: ArrayLike, *, keep: 
     )
     if not parts:
         raise InputError("No column is left as an input to the model. `jaxcpi inspect` shows how the file was read.")
-    return Encoder(parts)
+    return Encoder(parts, tuple(table.options.missing), tuple(table.options.not_missing))
 
 
 def _quantities(cells: pd.Series) -> NDArray[np.float64]:
@@ -203,7 +206,7 @@ def _fit_scaled(table: Table, name: str, rows: NDArray[Any]) -> Scaled:
 def _fit_one_hot(table: Table, name: str, rows: NDArray[Any], whole: bool) -> OneHot:
     codes = table.frame[name].cat.codes.to_numpy()[rows]
     present = codes >= 0
-    counts = _spelled_counts(table, name, rows[present] if rows.dtype != bool else np.flatnonzero(rows)[present])
+    counts = _spelled_counts(table, name, rows[present])
     pooled = len(counts) > MOST_CATEGORIES and not whole
     kept = sorted(counts, key=lambda category: (-counts[category], category))[: MOST_CATEGORIES if pooled else None]
     return OneHot(name=name, categories=tuple(sorted(kept)), pooled=pooled, missing=not present.all())

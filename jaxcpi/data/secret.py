@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcpi.data.spelling import find_name, match, number_text, quoted, suggestion, truth
+from jaxcpi.data.spelling import find_name, is_missing, match, number_text, quoted, suggestion, truth
 from jaxcpi.data.table import Table
 from jaxcpi.errors import InputError
 
@@ -111,6 +111,8 @@ def _categories(text: str, column: str, categories: list[str]) -> tuple[str, ...
         hit = next((index for index, place in enumerate(places) if place >= 0), None)
         if hit is None:
             hint = suggestion(runs[-1], categories, "values")
+            if runs[-1] and is_missing(runs[-1]):
+                hint = f"That spelling counts as missing, unless you add --not-missing {quoted(runs[-1])}."
             raise InputError(f"Column {quoted(column)} has no value {quoted(runs[-1])}. {hint}")
         found.add(categories[places[hit]])
         pieces = pieces[len(pieces) - hit // 2 :]
@@ -119,7 +121,7 @@ def _categories(text: str, column: str, categories: list[str]) -> tuple[str, ...
 
 def _number(text: str, table: Table, column: str) -> str:
     try:
-        value = float(text)
+        value = float(text.removesuffix("%"))
     except ValueError:
         said = truth(text)
         value = float(said) if said is not None and table.frame[column].dropna().isin((0, 1)).all() else math.nan

@@ -15,22 +15,36 @@ MISSING = (
 MISSING_EXACTLY = ("None", "NaT")
 """Missing in this letter case only: "none" is a common answer, and "Nat" a name."""
 
-INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
+NO_QUANTITY = (
+    *("unknown", "missing", "none", "nil", "undefined", "not available", "not applicable", "no data", "n.d.", "k.a."),
+    *("inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "∞", "-∞", "0000-00-00", "0000-00-00 00:00:00"),
+)
+"""Missing among numbers or dates, but values like any other among categories."""
+
+INVISIBLE = "\0\x1a\u200b\u200e\u200f\u2060\ufeff"
 _VISIBLE = dict.fromkeys(map(ord, INVISIBLE))
+FULL_WIDTH = 0xFEE0
+"""How far the full-width form of an ASCII character, as East Asian keyboards type it, lies above it."""
+_NARROW = {code + FULL_WIDTH: code for code in range(0x21, 0x7F)}
 _TRUTH = dict.fromkeys(YES, True) | dict.fromkeys(NO, False)
 _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
 
 
 def tidy(text: str) -> str:
     """The text with single inner spaces and no outer ones, and its accents composed."""
-    if not text.isascii():
+    if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", text.translate(_VISIBLE))
     return " ".join(text.split())
 
 
 def fold(text: str) -> str:
     """A key that is the same for spellings that differ only in letter case and spaces."""
-    return tidy(text).casefold()
+    text = tidy(text)
+    return text.lower() if text.isascii() else unicodedata.normalize("NFC", text.translate(_NARROW).casefold())
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().lower() in MISSING or text.strip() in MISSING_EXACTLY
 
 
 def truth(text: str) -> bool | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxcpi.data.options import ReadOptions
 from jaxcpi.data.spelling import find_name, number_text, quoted, suggestion
 from jaxcpi.errors import InputError
 
@@ -26,6 +27,7 @@ class Table:
         reasons: Why each ignored column is ignored.
         styles: The decimal mark of a number column or the order of a date column, where the source showed one.
         layout: The source's format, encoding and separator, as far as it has them.
+        options: What the user said about the source.
     """
 
     frame: pd.DataFrame
@@ -35,12 +37,15 @@ class Table:
     reasons: dict[str, str] = field(default_factory=dict)
     styles: dict[str, str] = field(default_factory=dict)
     layout: dict[str, str] = field(default_factory=dict)
+    options: ReadOptions = field(default_factory=ReadOptions)
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def column(self, name: str) -> str:
         """The column that a user means by ``name``."""
+        if name in self.kinds:
+            return name
         names = list(self.kinds)
         found = find_name(str(name), names)
         if found is None:

@@ -1,0 +1,93 @@
+"""From a text file's bytes to UTF-8."""
+
+import codecs
+import re
+from itertools import islice
+
+from jaxcpi.errors import InputError
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FROM_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_ESCAPED = re.compile("[\udc80-\udcff]+")
+_WESTERN_SIGNS = "€£¥¢°µ²³½¼¾§©®™±×·«»‘’‚“”„–—…•´¡¿\xa0\xad"
+_BLOCK = 4_000_000
+
+
+def to_utf8(data: bytes, encoding: str | None, notices: list[str]) -> tuple[bytes, str]:
+    """The text in UTF-8 without a byte-order mark, and the name of the encoding that it had."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(data)
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if encoding is not None:
+        try:
+            return data.decode(encoding).lstrip("\ufeff").encode(), encoding
+        except UnicodeError as error:
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(f"Line {line:,} is not valid {encoding}. Name the right one with --encoding.") from None
+    _refuse_binary(data[:4096])
+    if _is_utf8(data):
+        return data, "utf-8"
+    text = data.decode("utf-8", "surrogateescape")
+    odd = list(islice(_ESCAPED.finditer(text), 2000))
+    foreign = [run for run in odd if not _looks_western(text, run)]
+    if len(foreign) > 0.05 * len(odd):
+        line = text.count("\n", 0, foreign[0].start()) + 1
+        raise InputError(
+            f"Line {line:,} is not UTF-8, and the file does not say which encoding it has. "
+            f"Name it, as in --encoding {_guess(data)}, or save the file as UTF-8."
+        )
+    notices.append("Text that is not UTF-8 was read as Western European (cp1252). If accents are off, use --encoding.")
+    return _ESCAPED.sub(lambda run: run[0].translate(_FROM_CP1252), text).encode(), "cp1252"
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    start = data[:2000]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _refuse_binary(start: bytes) -> None:
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("This is an old .xls workbook, or one with a password. Save it as .xlsx or .csv.")
+    controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", start))
+    if controls > len(start) / 50 or start.startswith((b"\0", b"%PDF", b"\x93NUMPY", b"ARROW1", b"SQLite format")):
+        raise InputError("This is not a table in a known format: CSV, TSV, JSON Lines, Parquet or Excel (.xlsx).")
+
+
+def _is_utf8(data: bytes) -> bool:
+    if data.isascii():
+        return True
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(data), _BLOCK):
+            decoder.decode(data[start : start + _BLOCK], final=start + _BLOCK >= len(data))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _looks_western(text: str, run: re.Match[str]) -> bool:
+    """Western text has an accent or two inside a Latin word, or a common sign. Other scripts make long runs."""
+    chars = run[0].translate(_FROM_CP1252)
+    before, after = text[max(run.start() - 1, 0) : run.start()], text[run.end() : run.end() + 1]
+    if chars.isalpha():
+        return len(chars) == 1 or (len(chars) <= 3 and (before.isalpha() or after.isalpha()))
+    if chars in ("³", "¾", "¥", "¼") and before.isalpha() and after.isalpha():  # Letters, in Central Europe.
+        return False
+    return len(chars) <= 3 and all(char in _WESTERN_SIGNS or char.isalpha() for char in chars)
+
+
+def _guess(data: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    lines = islice((line for line in data[:_BLOCK].splitlines() if not line.isascii()), 500)
+    usual = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "gb18030", "big5", "cp932", "cp949"]
+    best = from_bytes(b"\n".join(lines), cp_isolation=usual).best()
+    return best.encoding if best else "cp1252"
