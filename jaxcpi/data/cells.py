@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from jaxcpi.data.spelling import SPACES
+
 
 @dataclass
 class Cells:
@@ -39,7 +41,7 @@ def distinct(column: pd.Series) -> tuple[pa.Array, NDArray[np.integer]]:
 
 
 def trimmed(values: pa.Array) -> pa.Array:
-    return pc.utf8_trim(values, " \t\r\n\0\x1a\xa0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff")
+    return pc.utf8_trim(values, SPACES)
 
 
 def matches(values: pa.Array, pattern: str) -> NDArray[np.bool_]:

@@ -60,6 +60,14 @@ def layouts(order: str | None) -> list[str]:
     return [_WEEKDAY + layout + _TIME for layout in (*_PLAIN_LAYOUTS, *([_ORDERED_LAYOUTS[order]] if order else []))]
 
 
+def layout(order: str | None, *, with_century: bool = False) -> str:
+    """All of ``layouts`` as one template, or only those of their forms that have a four-digit year."""
+    forms = [*_PLAIN_LAYOUTS, *([_ORDERED_LAYOUTS[order]] if order else [])]
+    if with_century:
+        forms = [form.replace("<century>?", "<century>") for form in forms if "<century>" in form]
+    return f"{_WEEKDAY}(?:{'|'.join(forms)}){_TIME}"
+
+
 def pattern(template: str, fields: Mapping[str, str] = FIELDS) -> str:
     return "(?i:" + re.sub("<([a-z]+)>", lambda slot: f"(?:{fields[slot[1]]})", template) + ")"
 

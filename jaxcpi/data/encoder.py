@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from jaxcpi.data.cells import distinct, matches, trimmed
+from jaxcpi.data.dates import parse_dates
 from jaxcpi.data.spelling import match, quoted, tidy
 from jaxcpi.data.table import Table
 from jaxcpi.errors import InputError
@@ -24,7 +26,6 @@ FARTHEST = 1e4
 """Standardized values are clipped here, so that a wild value cannot overflow a model."""
 
 _MOST_CELLS = 2_000_000_000
-_FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,7 +187,9 @@ def _quantities(cells: pd.Series) -> NDArray[np.float64]:
     if values.dtype.kind == "M":
         return (values.astype("datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "D")
     # The ONNX model is given float32, and must see the same number.
-    return np.clip(values, -_FLOAT32_MAX, _FLOAT32_MAX).astype(np.float32).astype(np.float64)
+    with np.errstate(over="ignore"):
+        values = values.astype(np.float32)
+    return np.where(np.isinf(values), np.nan, values).astype(np.float64)
 
 
 def _fit_scaled(table: Table, name: str, rows: NDArray[Any]) -> Scaled:
@@ -199,8 +202,19 @@ def _fit_scaled(table: Table, name: str, rows: NDArray[Any]) -> Scaled:
         mean=float(present.mean()) if present.size else 0.0,
         scale=float(present.std()) if varies else 1.0,
         missing=present.size < values.size,
-        style=table.styles.get(name),
+        style=_shown_style(table, name, rows),
     )
+
+
+def _shown_style(table: Table, name: str, rows: NDArray[Any]) -> str | None:
+    """The column's decimal mark or date order, but only if these rows need one."""
+    style = table.styles.get(name)
+    if style is None or table.cells is None or not isinstance(table.cells[name].dtype, pd.CategoricalDtype):
+        return None
+    texts, codes = distinct(table.cells[name])
+    texts = trimmed(texts.take(np.unique(codes[rows[table.frame[name].notna().to_numpy()[rows]]])))
+    needed = matches(texts, ".*[.,].*") if table.kinds[name] == "number" else np.isnat(parse_dates(texts, None))
+    return style if needed.any() else None
 
 
 def _fit_one_hot(table: Table, name: str, rows: NDArray[Any], whole: bool) -> OneHot:

@@ -92,8 +92,6 @@ class TextColumn:
         values = trimmed(values)
         lower = pc.utf8_lower(values)
         absent = among(lower, MISSING) | among(values, MISSING_EXACTLY)
-        if among(values, ["+"]).any():
-            absent &= ~among(values, ["-"])
         self.doubtful = values.filter(among(values, ["NA", "None", "-"])).to_pylist()
         if missing:
             keys = {value_key(text) for text in missing}
@@ -283,6 +281,11 @@ class TextColumn:
         ]
         remarks = remarks[:1] + [f"{text!r} counts as missing (see --not-missing)" for text in self.doubtful[:1]]
         return Column("category", values, notice=f"{self._subject}: {', and '.join(remarks)}." if remarks else None)
+
+
+def signs(cells: pd.Series) -> tuple[str, ...]:
+    """Beside a +, a - is a value and not a missing one."""
+    return ("-",) if among(trimmed(distinct(cells)[0]), ["+"]).any() else ()
 
 
 def _spells_yes_no(keys: set[str]) -> bool:

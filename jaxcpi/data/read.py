@@ -15,7 +15,7 @@ from jaxcpi.data.decode import to_utf8
 from jaxcpi.data.delimited import read_delimited
 from jaxcpi.data.encoder import Encoder, OneHot, Scaled
 from jaxcpi.data.excel import read_workbook
-from jaxcpi.data.kinds import Column, Hints, TextColumn, numbers_column
+from jaxcpi.data.kinds import Column, Hints, TextColumn, numbers_column, signs
 from jaxcpi.data.numbers import parse_number
 from jaxcpi.data.options import ReadOptions
 from jaxcpi.data.spelling import find_name, fold, is_missing, listing, quoted, suggestion, tidy
@@ -162,7 +162,12 @@ def _table(
             decimal = "." if native or place in cells.pointed else options.decimal
             hint = replace(hint, decimal=decimal, order=options.date_order, separator=cells.layout.get("separator"))
             texts[name] = (
-                TextColumn(name, text, tuple(options.missing), (*options.not_missing, *real.get(name, ()))),
+                TextColumn(
+                    name,
+                    text,
+                    tuple(options.missing),
+                    (*options.not_missing, *(real[name] if name in real else signs(text))),
+                ),
                 hint,
             )
     decimal = _agreed(text.shown_decimal for text, hint in texts.values() if hint.kind in (None, "number"))

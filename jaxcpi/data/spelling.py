@@ -22,6 +22,7 @@ NO_QUANTITY = (
 """Missing among numbers or dates, but values like any other among categories."""
 
 INVISIBLE = "\0\x1a\u200b\u200e\u200f\u2060\ufeff"
+SPACES = "".join(char for char in map(chr, range(0x3001)) if char.isspace()) + INVISIBLE
 _VISIBLE = dict.fromkeys(map(ord, INVISIBLE))
 FULL_WIDTH = 0xFEE0
 """How far the full-width form of an ASCII character, as East Asian keyboards type it, lies above it."""

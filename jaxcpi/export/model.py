@@ -8,10 +8,13 @@ from safetensors.numpy import save
 
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.export.atomic import atomic_folder
+from jaxcpi.export.card import card_text
 from jaxcpi.export.description import DESCRIPTION, FORMAT, WEIGHTS, description_text
 from jaxcpi.export.fleet import named_arrays
 
-FILES = (WEIGHTS, DESCRIPTION, "model.onnx", "MODEL_CARD.md")
+ONNX = "model.onnx"
+CARD = "MODEL_CARD.md"
+FILES = (WEIGHTS, DESCRIPTION, ONNX, CARD)
 
 
 def write_model(
@@ -22,8 +25,16 @@ def write_model(
     classes: Sequence[str],
     card: Mapping[str, Any],
 ) -> None:
-    """Write all of ``FILES`` or none, in place of an earlier model in ``folder``."""
+    """Write all of ``FILES`` or none, in place of an earlier model in ``folder``.
+
+    Of ``card``, only ``secrets``, ``bands``, ``defense``, ``verdict``, ``access``, ``hidden``, ``epochs`` and
+    ``notes`` are written.
+    """
+    from jaxcpi.export.onnx_graph import build_onnx, input_names
+
     arrays = named_arrays(params)
     with atomic_folder(folder, FILES) as partial:
         (partial / WEIGHTS).write_bytes(save(arrays, metadata={"jaxcpi_format": str(FORMAT)}))
         (partial / DESCRIPTION).write_text(description_text(encoder, label, classes), encoding="utf-8")
+        (partial / ONNX).write_bytes(build_onnx(arrays, encoder, label, classes))
+        (partial / CARD).write_text(card_text(encoder, input_names(encoder), label, classes, card), encoding="utf-8")

@@ -1,0 +1,68 @@
+"""``jaxcpi inspect``."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from jaxcpi.cli.reading import add_reading_arguments, read_options
+from jaxcpi.report.text import printable
+
+HELP = "Show how a file is read: its rows, its columns and their kinds."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, JSON Lines, Parquet or Excel file")
+    parser.add_argument("--label", metavar="COL", help="also count the classes of this column")
+    parser.add_argument("--secret", metavar="S", action="append", help="also give this group's rate, as in age>50")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON, and the notices to stderr")
+    add_reading_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from jaxcpi.api.inspect import inspect
+
+    result = inspect(args.data, label=args.label, secret=args.secret, reading=read_options(args))
+    source = result.pop("source")
+    if args.json:
+        for notice in source["notices"]:
+            print(printable(notice), file=sys.stderr)
+        print(json.dumps(result, indent=2))
+    else:
+        text = "\n".join(printable(line) for line in _lines(result, source))
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding))
+    return 0
+
+
+def _lines(result: dict[str, Any], source: dict[str, Any]) -> Iterator[str]:
+    layout = ", ".join(value if key == "format" else f"{key} {value!r}" for key, value in source["layout"].items())
+    yield f"{result['rows']:,} rows and {len(result['columns']):,} columns ({layout})."
+    yield ""
+    width = min(40, max(6, *(len(printable(column["name"])) for column in result["columns"])))
+    yield f"{'Column':<{width}}  Kind       Missing  Values"
+    for column in result["columns"]:
+        values = _values(column, source["frequent"].get(column["name"], []))
+        yield f"{printable(column['name']):<{width}}  {column['kind']:<8} {column['missing']:>9,}  {values}"
+    closing = []
+    if label := result.get("label"):
+        classes = ", ".join(f"{name} ({rows:,})" for name, rows in zip(source["classes"], label["rows"], strict=True))
+        closing.append(f"Label {label['name']}: {classes}.")
+    for text, secret in zip(source.get("secrets", ()), result.get("secrets", ()), strict=True):
+        closing.append(f"Secret {text}: {secret['rows']:,} rows, a rate of {secret['rate']:.2%}.")
+    if closing or source["notices"]:
+        yield from ("", *closing, *source["notices"])
+
+
+def _values(column: dict[str, Any], frequent: list[str]) -> str:
+    if column["kind"] == "ignored":
+        return f"left out as {column['reason']}"
+    if column["kind"] == "category":
+        shown = [value if len(value) <= 24 else value[:21] + "..." for value in frequent]
+        return f"{column['distinct']:,}: " + ", ".join(shown + ["..."] * (column["distinct"] > len(shown)))
+    if column["min"] is None:
+        return "none"
+    if column["kind"] == "date":
+        return " to ".join(column[end].removesuffix("T00:00:00") for end in ("min", "max"))
+    return f"{column['min']:.10g} to {column['max']:.10g}, mean {column['mean']:.6g}"

@@ -1,0 +1,27 @@
+"""``jaxcpi predict``."""
+
+import argparse
+import sys
+
+from jaxcpi.cli.display import progress_display
+from jaxcpi.cli.reading import add_reading_arguments, read_options
+from jaxcpi.report.text import printable
+
+HELP = "Run a shared model or a fleet on new rows."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="FOLDER", help="the share folder of `protect`, or the folder of `shadows`")
+    parser.add_argument("data", metavar="DATA", help="a file with the model's input columns")
+    parser.add_argument("--out", metavar="FILE", required=True, help="a new .csv or .npy file")
+    add_reading_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from jaxcpi.api.predict import predict_to_file
+
+    with progress_display() as progress:
+        shape = predict_to_file(args.folder, args.data, args.out, reading=read_options(args), progress=progress)
+    models = f" from {shape[0]:,} models" if len(shape) == 3 else ""
+    print(printable(f"Wrote predictions for {shape[-2]:,} rows{models} to {args.out}."), file=sys.stderr)
+    return 0
