@@ -1,0 +1,43 @@
+"""Run ``python -m scripts.marich [EXPERIMENT ...] [--quick]``. Each line of output is one JSON record."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcpi.errors import InputError
+from scripts.marich.experiments import EXPERIMENTS, NEED_ENCODERS, Size
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m scripts.marich", description=__doc__)
+    parser.add_argument("experiments", nargs="*", metavar="EXPERIMENT", help=f"any of {', '.join(EXPERIMENTS)}")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, and by default no pretrained encoders")
+    parser.add_argument("--seeds", type=int, help="runs for each line (default: 5, or 2 with --quick)")
+    args = parser.parse_args(argv)
+    if unknown := set(args.experiments) - set(EXPERIMENTS):
+        parser.error(f"there is no experiment {min(unknown)!r}")
+    if args.seeds is not None and args.seeds < 2:
+        parser.error("a spread needs at least 2 seeds")
+    size = Size(quick=args.quick, seeds=args.seeds or (2 if args.quick else 5))
+    try:
+        for name in args.experiments or [name for name in EXPERIMENTS if not (args.quick and name in NEED_ENCODERS)]:
+            for line, measures in EXPERIMENTS[name](size):
+                summary = {
+                    measure: {"mean": round(float(np.mean(values)), 3), "sd": round(float(np.std(values, ddof=1)), 3)}
+                    for measure, values in measures.items()
+                }
+                print(json.dumps({"experiment": name, "line": line, "seeds": size.seeds} | summary), flush=True)
+    except InputError as error:
+        print(error, file=sys.stderr)
+        return 2
+    except ModuleNotFoundError as error:
+        print(f'{error}. The pretrained encoders need: pip install ".[encoders]"', file=sys.stderr)
+        return 2
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
