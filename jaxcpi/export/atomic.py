@@ -50,7 +50,7 @@ def atomic_file(path: str | os.PathLike[str], *, replace: bool = True) -> Iterat
 
 @contextmanager
 def atomic_folder(path: str | os.PathLike[str], owned: tuple[str, ...]) -> Iterator[Path]:
-    """Like ``atomic_file``, for a folder. An earlier folder is replaced only if all its files are named in ``owned``."""
+    """Like ``atomic_file``, for a folder. An earlier one is replaced only if all its files are named in ``owned``."""
     path = Path(path).resolve()
     partial, earlier = _beside(path), _beside(path)
     try:

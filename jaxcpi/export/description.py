@@ -35,7 +35,12 @@ def read_description(path: Path) -> tuple[Encoder, str, tuple[str, ...]]:
         raise InputError(f"{path}: {error}") from None
 
 
-def check_format(version: object, path: Path) -> None:
+def check_stored_format(text: str, path: object) -> None:
+    """Like ``check_format``, for a version that is stored as text."""
+    check_format(int(text) if isinstance(text, str) and text.isdecimal() and len(text) < 10 else None, path)
+
+
+def check_format(version: object, path: object) -> None:
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} was not written by jaxcpi: it has no format version.")
     if version > FORMAT:

@@ -18,7 +18,14 @@ from safetensors import SafetensorError, safe_open
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.errors import InputError
 from jaxcpi.export.atomic import atomic_file
-from jaxcpi.export.description import DESCRIPTION, FORMAT, WEIGHTS, check_format, description_text, read_description
+from jaxcpi.export.description import (
+    DESCRIPTION,
+    FORMAT,
+    WEIGHTS,
+    check_stored_format,
+    description_text,
+    read_description,
+)
 
 MODELS = "models.csv"
 Layers = dict[str, dict[str, NDArray[np.float32]]]
@@ -170,7 +177,7 @@ def _shapes(path: Path) -> dict[str, tuple[int, ...]]:
             types = {array.get_dtype() for array in arrays.values()}
     except (OSError, SafetensorError) as error:
         raise InputError(f"{path} is damaged: {error}.") from None
-    check_format(int(version) if version.isdecimal() and len(version) < 10 else None, path)
+    check_stored_format(version, path)
     if types != {"F32"}:
         raise InputError(f"{path} was not written by jaxcpi: its arrays are not float32.")
     return shapes

@@ -93,7 +93,9 @@ def build_onnx(
         producer_name="jaxcpi",
     )
     about = {"jaxcpi_format": str(FORMAT), "label": label, "classes": json.dumps(list(classes))}
-    helper.set_model_props(model, about | {"columns": json.dumps({new: old for old, new in names.items()})})
+    about["columns"] = json.dumps({new: old for old, new in names.items()})
+    about["dates"] = json.dumps([names[part.name] for part in encoder.parts if part.kind == "date"])
+    helper.set_model_props(model, about)
     return bytes(model.SerializeToString())
 
 
