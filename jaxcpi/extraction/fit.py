@@ -70,7 +70,9 @@ def _descend(key: Array, params: Params, x: Array, labels: Array, steps: Array, 
     def step(number: Array, carry: tuple[Params, Any]) -> tuple[Params, Any]:
         params, moments = carry
         batch = filled[jax.random.randint(jax.random.fold_in(key, number), (_BATCH,), 0, count)]
-        grads = jax.grad(lambda params: losses(module.apply({"params": params}, x[batch]), labels[batch]).mean())(params)
+        grads = jax.grad(lambda params: losses(module.apply({"params": params}, x[batch]), labels[batch]).mean())(
+            params
+        )
         direction, moments = adam.update(grads, moments)
         size = rate * jnp.minimum((number + 1) / 10, 1 - number / steps)
         return optax.tree.add_scale(params, -size, direction), moments

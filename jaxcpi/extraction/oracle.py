@@ -25,6 +25,7 @@ class Answers:
     """Each class's position, or -1 where the oracle gave no valid answer. That query may have been paid for too."""
     held_out: list[bool] = field(default_factory=list)
     """Which queries score the replica instead of training it."""
+    classes: tuple[Any, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -50,7 +51,7 @@ class Meter:
     """An oracle behind a budget."""
 
     def __init__(self, oracle: Oracle, classes: Sequence[Any], budget: int, answers: Answers) -> None:
-        self.answers = answers
+        self.answers, answers.classes = answers, tuple(classes)
         self.asked = set(fingerprints(answers.rows))
         self._oracle, self._budget = oracle, budget
         self._positions = {name: position for position, name in enumerate(classes)}

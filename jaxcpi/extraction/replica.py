@@ -1,16 +1,17 @@
 """The copy of the target: a Flax module behind a fixed change of coordinates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.special import softmax
 
 from jaxcpi.errors import InputError
@@ -55,6 +56,20 @@ def fit_basis(rows: NDArray[Any], module: nn.Module, budget: int) -> Basis:
     return Basis(center.reshape(shape), scale.reshape(shape), axes * (kept / spreads * length / np.linalg.norm(kept)))
 
 
+class _ByIdentity:
+    def __init__(self, module: nn.Module) -> None:
+        self.init, self.apply = module.init, module.apply
+
+
+def hashable(module: nn.Module) -> nn.Module:
+    """``module`` as a static argument of ``jit``. One that holds a list, as ``nn.Sequential`` does, has no hash."""
+    try:
+        hash(module)
+    except TypeError:
+        return cast(nn.Module, _ByIdentity(module))
+    return module
+
+
 @partial(jax.jit, static_argnums=0)
 def logits_of(module: nn.Module, params: Params, x: Float[Array, "rows ..."]) -> Float[Array, "rows classes"]:
     """The module's logits. Other than dense networks go a batch at a time, as their activations are large."""
@@ -67,14 +82,17 @@ def logits_of(module: nn.Module, params: Params, x: Float[Array, "rows ..."]) ->
 
 @dataclass(frozen=True, eq=False)
 class Replica:
-    """A copy of the target. It takes rows in the pool's units, flat or in the pool's shape."""
+    """A copy of the target. It takes what the pool was: a table, or rows in the pool's units, flat or in its shape."""
 
     module: nn.Module
     params: Params = field(repr=False)
     basis: Basis = field(repr=False)
     classes: tuple[Any, ...]
+    encode: Callable[[Any], NDArray[Any]] | None = field(default=None, repr=False)
+    """From the caller's table or images to rows, where the pool needed that too."""
 
-    def logits(self, x: ArrayLike) -> NDArray[np.float32]:
+    def logits(self, x: Any) -> NDArray[np.float32]:
+        x = x if self.encode is None else self.encode(x)
         rows, shape = checked_rows(x, "The replica's input"), self.basis.center.shape
         if math.prod(rows.shape[1:]) != math.prod(shape) or _transposed(rows.shape[1:], shape):
             raise InputError(f"The replica takes rows of shape {list(shape)}, not {list(rows.shape[1:])}.")
@@ -82,11 +100,11 @@ class Replica:
             return np.zeros((0, len(self.classes)), np.float32)
         return np.asarray(logits_of(self.module, self.params, self.basis(rows.reshape(-1, *shape))))
 
-    def predict_proba(self, x: ArrayLike) -> NDArray[np.float32]:
+    def predict_proba(self, x: Any) -> NDArray[np.float32]:
         """Each class's probability, [rows, classes]."""
         return softmax(self.logits(x), axis=1)
 
-    def predict(self, x: ArrayLike) -> NDArray[Any]:
+    def predict(self, x: Any) -> NDArray[Any]:
         """One label per row, as the oracle names it."""
         return np.asarray(self.classes)[self.logits(x).argmax(1)]
 

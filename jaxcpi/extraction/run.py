@@ -1,5 +1,6 @@
 """The loop that joins the pure rounds to oracles, which may be any Python functions."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -124,7 +125,10 @@ def _open(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Attacker
     """Lines 2 and 3 of Algorithm 1, and the held-out queries. The first answers tell whether to use sketches."""
     generator = np.random.default_rng(np.asarray(jax.random.key_data(jax.random.fold_in(key, _OPENING))))
     answers, classes = meter.answers, len(attacker.classes)
-    first = attacker.settings.first_queries(attacker.budget - attacker.validation, classes)
+    # A pool that is smaller than the budget is shared out in the same proportion.
+    budget = min(attacker.budget, len(pool.raw.rows))
+    validation = min(math.ceil(attacker.validation * budget / attacker.budget), budget - 1)
+    first = attacker.settings.first_queries(budget - validation, classes)
 
     def ask(candidates: Candidates, count: int, held_out: bool = False) -> None:
         unasked = generator.permutation(np.flatnonzero(~candidates.among(meter.asked)))
@@ -147,9 +151,7 @@ def _open(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Attacker
         )
     candidates = pool.prepared if prepared else pool.raw
     ask(candidates, first - len(_answered(answers, held_out=False)))
-    # A pool that is smaller than the budget is shared out in the same proportion.
-    share = min(1, len(candidates.rows) / attacker.budget)
-    ask(candidates, round(share * attacker.validation) - len(_answered(answers, held_out=True)), held_out=True)
+    ask(candidates, validation - len(_answered(answers, held_out=True)), held_out=True)
     if not _answered(answers, held_out=False):
         raise InputError("The budget is spent, and no query was answered. Raise the budget.")
     return bool(prepared)

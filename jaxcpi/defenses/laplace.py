@@ -1,0 +1,33 @@
+"""Laplace noise on the answers (Karmakar and Basu, Appendix E). The weights stay as they are."""
+
+import math
+
+import jax
+import optax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Key
+
+from jaxcpi.errors import InputError
+from jaxcpi.fleet.recipe import Defense
+
+SENSITIVITY = 2.0
+"""Δ: no two vectors of probabilities are farther apart than this in the L1 norm."""
+
+
+def laplace(epsilon: float = 8.0) -> Defense:
+    """Add Lap(0, Δ/ε) to each class's probability, so that one answer is ε-differentially private.
+
+    The guarantee is for each answer alone: over n answers the losses add up to nε.
+    """
+    if not 0 < epsilon < math.inf:
+        raise InputError(f"epsilon must be a number above 0, not {epsilon}.")
+    return Defense(answers=Partial(_perturb, SENSITIVITY / epsilon))
+
+
+def _perturb(
+    scale: float, key: Key[Array, ""], probabilities: Float[Array, "... classes"]
+) -> Float[Array, "... classes"]:
+    noisy = probabilities + scale * jax.random.laplace(key, probabilities.shape)
+    # The nearest probabilities have the same likeliest class, which clipping to [0, 1] would lose in ties.
+    rows = noisy.reshape(-1, noisy.shape[-1])
+    return jax.vmap(optax.projections.projection_simplex)(rows - rows.max(1, keepdims=True)).reshape(noisy.shape)
