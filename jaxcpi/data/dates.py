@@ -37,7 +37,7 @@ SERIAL_OF_1970 = 25569
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
 _TIME = (
     r"(?:(?:t|,? +)<hour>:<minute>(?::<second>(?:[.,][0-9]+)?)?(?:[ \x{a0}\x{202f}]?<half>\.?m\.?)?"
-    r"(?: ?(?:z|utc|gmt))?(?: ?[+-][0-9]{2}(?::?[0-9]{2})?)?)?"
+    r"(?: ?(?:z|utc|gmt)| [a-z]{1,3}t)?(?: ?[+-][0-9]{2}(?::?[0-9]{2})?)?)?"
 )
 _PLAIN_LAYOUTS = (
     "<century><year>[-/.]<month>[-/.]<day>",

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 from itertools import islice
 
 from jaxcpi.errors import InputError
@@ -16,11 +17,14 @@ _MARKS = (
 _FROM_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _ESCAPED = re.compile("[\udc80-\udcff]+")
 _WESTERN_SIGNS = "€£¥¢°µ²³½¼¾§©®™±×·«»‘’‚“”„–—…•´¡¿\xa0\xad"
+_USUAL = (*(f"cp{page}" for page in range(1250, 1257)), "mac_roman", "gb18030", "big5", "cp932", "cp949")
 _BLOCK = 4_000_000
 
 
 def to_utf8(data: bytes, encoding: str | None, notices: list[str]) -> tuple[bytes, str]:
     """The text in UTF-8 without a byte-order mark, and the name of the encoding that it had."""
+    if data[257:265] in (b"ustar\x0000", b"ustar  \0"):
+        raise InputError("This is a tar archive. Unpack the file with the table.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(data)
     data = data.removeprefix(codecs.BOM_UTF8)
     if encoding is not None:
@@ -38,8 +42,8 @@ def to_utf8(data: bytes, encoding: str | None, notices: list[str]) -> tuple[byte
     if len(foreign) > 0.05 * len(odd):
         line = text.count("\n", 0, foreign[0].start()) + 1
         raise InputError(
-            f"Line {line:,} is not UTF-8, and the file does not say which encoding it has. "
-            f"Name it, as in --encoding {_guess(data)}, or save the file as UTF-8."
+            f"Line {line:,} is not UTF-8, and the file does not say which encoding it has. Save it as UTF-8, "
+            f"or give --encoding the name under which this reads right: {_readings(text, foreign[0])}."
         )
     notices.append("Text that is not UTF-8 was read as Western European (cp1252). If accents are off, use --encoding.")
     return _ESCAPED.sub(lambda run: run[0].translate(_FROM_CP1252), text).encode(), "cp1252"
@@ -84,10 +88,12 @@ def _looks_western(text: str, run: re.Match[str]) -> bool:
     return len(chars) <= 3 and all(char in _WESTERN_SIGNS or char.isalpha() for char in chars)
 
 
-def _guess(data: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    lines = islice((line for line in data[:_BLOCK].splitlines() if not line.isascii()), 500)
-    usual = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "gb18030", "big5", "cp932", "cp949"]
-    best = from_bytes(b"\n".join(lines), cp_isolation=usual).best()
-    return best.encoding if best else "cp1252"
+def _readings(text: str, run: re.Match[str]) -> str:
+    """One word under each usual encoding. Detectors guess wrong on so little text, but its owner knows at a glance."""
+    before = re.split("[^A-Za-z]", text[max(run.start() - 8, 0) : run.start()])[-1]
+    after = re.split(r'[\s,;"]', text[run.start() : run.start() + 12])[0]
+    word, found = (before + after).encode("utf-8", "surrogateescape"), []
+    for name in _USUAL:
+        with suppress(UnicodeDecodeError):
+            found.append(f"{name} {codecs.getincrementaldecoder(name)().decode(word)!r}")
+    return ", ".join(found)

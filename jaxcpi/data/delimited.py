@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import pandas as pd
@@ -25,6 +26,7 @@ _CELLS_AT_ONCE = 1_000_000
 
 
 def read_delimited(data: bytes, options: ReadOptions, expected: Collection[str], notices: list[str]) -> Cells:
+    csv.field_size_limit(max(csv.field_size_limit(), limits.LONGEST_LINE))
     data = data.rstrip(b"\x1a\0")
     skipped = options.skip_rows or 0
     offset = sum(len(line.encode()) for line in islice(_lines(data, 0), skipped))
@@ -33,9 +35,15 @@ def read_delimited(data: bytes, options: ReadOptions, expected: Collection[str],
         separator, offset, skipped = separator or declared[1].decode(), offset + declared.end(), skipped + 1
     separator = separator or _find_separator(list(islice(filter(str.strip, _lines(data, offset)), HEAD)))
     head = list(islice(_records(_lines(data, offset), separator, skipped), HEAD))
+    if options.separator is None and (inner := _inner_separator([row for _, row in head if row])):
+        notices.append("Each line was one quoted value, so the table was read from inside the quotes.")
+        text = "\n".join(separator.join(row) for _, row in _records(_lines(data, offset), separator, skipped))
+        return read_delimited(text.encode(), replace(options, separator=inner, skip_rows=None), expected, notices)
     start = find_start([row for _, row in head], options, expected, notices)
     before = head[start.first - 1][0] if start.first else skipped
     offset += sum(len(line.encode()) for line in islice(_lines(data, offset), before - skipped))
+    if len(data) > limits.MOST_CELLS and separator != " " and b'"' not in data:
+        limits.check_shape(data.count(separator.encode()) // start.width, start.width)
     columns = _read_regular(data, offset, separator, start.width)
     if columns is None:
         rows = _checked(_records(_lines(data, offset), separator, before), start.width, separator, notices)
@@ -76,9 +84,17 @@ def _find_separator(lines: list[str]) -> str:
 
     scores = {separator: agreement(separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
-    if scores[best] < 0.5 and len(lines) > 1 and agreement(" ") == 1:
+    # Without a number among them, spaces more likely part the words of one column.
+    if scores[best] < 0.5 and agreement(" ") == 1 and re.search(r"(^|\s)-?[0-9.]+(\s|$)", "".join(lines[1:])):
         return " "
     return best if scores[best] > 0.2 else ","
+
+
+def _inner_separator(rows: list[list[str]]) -> str | None:
+    """The separator of whole rows that sit in one column, as when a spreadsheet saves a file that it did not split."""
+    if len(rows) < 2 or any(len(row) > 1 for row in rows):
+        return None
+    return next((mark for mark in _SEPARATORS if all(row[0].count(mark) > 1 for row in rows)), None)
 
 
 def _reader(lines: Iterable[str], separator: str, *, strict: bool = False) -> Iterator[list[str]]:

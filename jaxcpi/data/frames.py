@@ -1,9 +1,7 @@
-"""Sources whose values already have types: pandas and Polars frames, Parquet, and JSON."""
+"""Sources whose values already have types: pandas and Polars frames, and Parquet."""
 
 import datetime
 import decimal
-import io
-import json
 import re
 from typing import Any
 
@@ -39,8 +37,8 @@ def read_frame(frame: Any) -> Cells:
     if isinstance(frame, pd.DataFrame):
         limits.check_shape(*frame.shape)
         names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
-        return _cells(names, [frame.iloc[:, place] for place in range(len(names))], "frame")
-    if type(frame).__module__.partition(".")[0] == "polars" and hasattr(frame, "columns"):
+        return typed_cells(names, [frame.iloc[:, place] for place in range(len(names))], "frame")
+    if type(frame).__module__.partition(".")[0] == "polars" and hasattr(type(frame), "columns"):
         frame = frame.collect() if hasattr(frame, "collect") else frame
         limits.check_shape(*frame.shape)
         frame = frame.to_arrow()
@@ -68,46 +66,6 @@ def read_parquet(data: bytes) -> Cells:
     return cells
 
 
-def looks_like_json(data: bytes) -> bool:
-    return re.match(rb'\s*(\[\s*)?\{\s*["}]|\s*\[\s*\]\s*$', data[:4096]) is not None
-
-
-def read_json(data: bytes) -> Cells:
-    """JSON Lines, or one list of objects."""
-    columns: dict[str, list[Any]] = {}
-    count = 0
-    for count, record in enumerate(_json_records(data), 1):
-        if not isinstance(record, dict):
-            raise InputError(f"Record {count:,} is not a JSON object.")
-        for name, value in record.items():
-            column = columns.setdefault(name, [])
-            column.extend([None] * (count - 1 - len(column)))
-            column.append(value)
-            limits.check_shape(count, len(columns))
-    if count == 1 and all(isinstance(column[0], _NESTED) for column in columns.values()):
-        raise InputError('JSON must have one object for each row. In pandas, write it with orient="records".')
-    series = [pd.Series(column + [None] * (count - len(column)), dtype=object) for column in columns.values()]
-    return _cells(list(columns), series, "JSON")
-
-
-def _json_records(data: bytes) -> Any:
-    lines = (
-        [data]
-        if data[:4096].lstrip().startswith(b"[")
-        else io.BytesIO(data if b"\n" in data else data.replace(b"\r", b"\n"))
-    )
-    for number, line in enumerate(lines, 1):
-        if line.strip():
-            try:
-                value = json.loads(line)
-            except (ValueError, RecursionError) as error:
-                number += getattr(error, "lineno", 1) - 1 if line is data else 0
-                raise InputError(
-                    f"Line {number:,} is not valid JSON. The file must be a list of objects, or have one on each line."
-                ) from None
-            yield from value if line is data else [value]
-
-
 def _from_arrow(table: pa.Table, source: str) -> Cells:
     limits.check_shape(*table.shape)
     columns = []
@@ -119,10 +77,10 @@ def _from_arrow(table: pa.Table, source: str) -> Cells:
             columns.append(column.to_pandas(date_as_object=False, types_mapper=whole.get))
         except (pa.ArrowException, ValueError) as error:
             raise InputError(f"Column {name!r} cannot be read ({error}).") from None
-    return _cells(table.column_names, columns, source)
+    return typed_cells(table.column_names, columns, source)
 
 
-def _cells(names: list[str], columns: list[pd.Series], source: str) -> Cells:
+def typed_cells(names: list[str], columns: list[pd.Series], source: str) -> Cells:
     cells = Cells([cell_text(name) or "" for name in names], [], {"format": source})
     for place, column in enumerate(columns):
         column = column.reset_index(drop=True)
@@ -145,7 +103,7 @@ def _cells(names: list[str], columns: list[pd.Series], source: str) -> Cells:
             if any(isinstance(value, _FRACTIONS) and value == value for value in values):
                 cells.pointed.add(place)
             column = text_column(pa.array(map(cell_text, values), pa.large_string(), size=len(values)))
-        elif column.dtype.kind not in "iuf":
+        elif column.dtype.kind not in "iuf" or (column.dtype.kind != "f" and column.abs().ge(10**15).any()):
             column = as_text(column)
         cells.columns.append(column)
     return cells

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxcpi.data.limits import check_shape
 from jaxcpi.data.options import ReadOptions
-from jaxcpi.data.spelling import fold, is_missing, quoted, truth
+from jaxcpi.data.spelling import NO_QUANTITY, fold, is_missing, quoted, truth
 from jaxcpi.errors import InputError
 
 HEAD = 150
@@ -20,6 +20,7 @@ _FIGURE = re.compile(
     r"[-+−(]?[$€£¥]? ?[-+−]?[.,]?\d[\d.,'’ :/t+-]*(e[-+]?\d+|z|[ap]m)? ?([%$€£)]|kg|cm|km|eur|usd)?"
     r"|(\d{1,2}[-/ ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]\d[\d,: /apm-]*"
 )
+_RULE = re.compile(r"[-=:+ ]{3,}|")
 _UNIT = re.compile(r"|-|[\[(].*[\])]|text|string")
 
 
@@ -54,10 +55,10 @@ def find_start(
 ) -> Start:
     """Find the header and the first row of data. A row with names from ``expected`` is the header."""
     width = usual_width(head)
-    if not width:
-        raise InputError("The file is empty.")
     check_shape(0, width)
     rows = {index: keys for index, row in enumerate(head) if any(keys := [fold(cell) for cell in row])}
+    if not (width and rows):
+        raise InputError("The file is empty.")
     # With --skip-rows, the user has said where the table starts.
     top = _skip_titles(rows, width) if options.skip_rows is None else min(rows)
     body = _Body([row for index, row in rows.items() if index > top and row != rows[top]], width)
@@ -82,7 +83,7 @@ def find_start(
     names = _fitted(list(head[top]), [row for index, row in rows.items() if index > top and len(row) == width], width)
     following = next((index for index in rows if index > top), None)
     if following is not None and body.is_units(rows[following]):
-        notices.append("Skipped a row of units below the header.")
+        notices.append("Skipped a row of units or dashes below the header.")
         return Start(names, following + 1, len(names))
     return Start(names, top + 1, len(names))
 
@@ -173,18 +174,23 @@ class _Body:
             return known <= words + novel
         if words:
             return words + novel > known
-        # Names such as 0, 1, 2 or 2023, 2024.
+        # Names such as 0, 1, 2 or 2023, 2024 or 400, 410, 420.
         counted = [int(key) for key in row if re.fullmatch("[0-9]{1,4}", key)]
-        in_step = len(counted) >= max(2, figures) and all(b == a + 1 for a, b in pairwise(counted))
-        return in_step and not known and (novel > 0 or (len(counted) > 2 and counted[0] == 0) or counted[0] > 1900)
+        steps = {b - a for a, b in pairwise(counted)}
+        in_step = len(counted) >= figures and (
+            steps == {1} or (len(counted) > 2 and len(steps) == 1 and min(steps) > 0)
+        )
+        return in_step and not known and (novel > 0 or counted[:3] == [0, 1, 2] or counted[0] > 1900)
 
     def is_units(self, row: list[str]) -> bool:
+        if all(map(_RULE.fullmatch, row)):
+            return True
         cells = {place: row[place] for place in self.counts if place < len(row)}
         units = [key for place, key in cells.items() if place in self.figures]
         return (
             all(_UNIT.fullmatch(key) for place, key in cells.items() if place not in self.figures)
             and not any(_is_figure(key) for key in units)
-            and any(key == "-" or not is_missing(key) for key in units)
+            and any(key == "-" or not (is_missing(key) or key in NO_QUANTITY) for key in units)
         )
 
 

@@ -34,6 +34,8 @@ _ID_NAME = re.compile(r"(?i:(^|[ _.-])(id|uuid|guid)$|^id[ _.-]|^(unnamed: \d+|i
 _MOSTLY = 0.9
 _FEW_ROWS = 20
 _MANY_VALUES = 100
+_LONGEST_CATEGORY = 1_000
+_NUMBERED_DATES = ((29_221, 54_789), (19_000_101, 20_991_231))  # Days from 1980 to 2050, and digits run together.
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -69,7 +71,17 @@ def numbers_column(name: str, values: NDArray[np.float64], forced: bool, style: 
         return Column("ignored", series, reason="empty")
     if not forced and _counts_rows(name, values):
         return Column("ignored", series, reason="an identifier")
+    if not forced and notice is None and _may_be_dates(series):
+        notice = (
+            f"Column {quoted(name)} was read as numbers. If it holds dates, as 20241231 or as a spreadsheet's "
+            f"count of days, add --kind {quoted(name + '=date')}."
+        )
     return Column("number", series, style, notice=notice)
+
+
+def _may_be_dates(values: pd.Series) -> bool:
+    least, most = values.min(), values.max()
+    return bool(least < most and any(first <= least and most <= last for first, last in _NUMBERED_DATES))
 
 
 def _counts_rows(name: str, values: NDArray[np.float64]) -> bool:
@@ -155,7 +167,7 @@ class TextColumn:
             return self._ignored(reason)
         column = self._categories(hints)
         if self.number_share > 0.5 and column.notice is None:
-            why = "leading zeros" if self.number_share == 1 else "text"
+            why = "leading zeros or over 15 digits" if self.number_share == 1 else "text"
             return column._replace(notice=f"{self._subject} has {why} among its numbers, so it was read as categories.")
         return column
 
@@ -173,16 +185,18 @@ class TextColumn:
         return Column("ignored", self.cells.where(self.codes >= 0), reason=reason)
 
     def _is_codes(self) -> bool:
-        """Whether values that are mostly numbers name things, as 01234 does, or 1, 2, 3 and 4+."""
+        """Whether values that are mostly numbers name things, as 01234 does, or 16 digits, or 1, 2, 3 and 4+."""
         words = np.isnan(self.numbers.point) & np.isnan(self.numbers.comma) & ~self.vague
         if not words.any():
-            padded = matches(self.texts, "0[0-9]{2,}").any()
-            return bool(padded and (matches(self.texts, "[0-9]+") | self.vague).all())
+            coded = matches(self.texts, "0[0-9]{2,}|[0-9]{16,}").any()
+            return bool(coded and (matches(self.texts, "[0-9]+") | self.vague).all())
         few = len(self.texts) <= 12 and self.counts[words].min() > 2
         yes_no = among(self.lower, YES + NO).all()
         return bool(few or yes_no or words.sum() > _FEW_ROWS or _ID_NAME.search(self.name))
 
     def _reason_to_ignore(self) -> str | None:
+        if pc.max(pc.utf8_length(self.texts)).as_py() > _LONGEST_CATEGORY:
+            return "free text"
         values, rows = len(self.texts), int(self.counts.sum())
         nearly_all = values >= _MOSTLY * rows and rows >= (5 if _ID_NAME.search(self.name) else _FEW_ROWS)
         if not nearly_all and values <= _MANY_VALUES:
@@ -219,11 +233,16 @@ class TextColumn:
         if hints.kind:  # A column of 0 and 1 may come back as no and yes.
             values = np.where(among(self.lower, YES), 1, np.where(among(self.lower, NO), 0, values))
         self._refuse(np.isnan(values), "numbers" + (" with a decimal comma" * (mark == ",")), self._other_kinds(hints))
+        if "%" in numbers.units:
+            self._refuse((abs(values) >= 1) & ~matches(self.texts, ".*[%％].*"), "percentages")
         column = numbers_column(self.name, np.append(values, np.nan)[self.codes], bool(hints.kind), mark)
-        if column.kind == "number" and self.vague.any():
-            words = listing(self.texts.filter(self.vague).to_pylist())
-            return column._replace(notice=f"{self._subject} holds numbers, so {words} counts as missing.")
-        return column
+        if "%" in numbers.units:
+            return column._replace(notice=f"{self._subject} holds percentages: 5% was read as 0.05.")
+        return column._replace(notice=self._vague_notice("numbers") or column.notice)
+
+    def _vague_notice(self, what: str) -> str | None:
+        words = listing(self.texts.filter(self.vague).to_pylist())
+        return f"{self._subject} holds {what}, so {words} counts as missing." if words else None
 
     def _settle_mark(self, differs: NDArray[np.bool_], separator: str | None) -> str:
         """Decide a column in which every mark is followed by exactly three digits."""
@@ -261,7 +280,11 @@ class TextColumn:
         self._refuse(
             np.isnat(moments), f"dates ({_ORDER_NAMES[order]})" if order else "dates", self._other_kinds(hints)
         )
-        return Column("date", pd.Series(np.append(moments, np.datetime64("NaT", "s"))[self.codes]), order)
+        notice = self._vague_notice("dates")
+        if not (matches(self.texts, f".*[0-9]{{4}}.*|{dates.SERIAL}") | self.vague).all():
+            notice = f"{self._subject} has years of two digits, which were read as 1969 to 2068."
+        values = pd.Series(np.append(moments, np.datetime64("NaT", "s"))[self.codes])
+        return Column("date", values, order, notice=notice)
 
     def _categories(self, hints: Hints) -> Column:
         texts = [tidy(text) for text in self.texts.to_pylist()]
@@ -288,7 +311,7 @@ def signs(cells: pd.Series) -> tuple[str, ...]:
 
 
 def _spells_yes_no(keys: set[str]) -> bool:
-    """Whether all are yes or no. Three or more single letters, such as F, N and T, are more likely codes."""
-    if len(keys) > len(YES + NO):
+    """Whether all are yes or no. Three or more single letters, such as F, N and T, or ON without OFF, are codes."""
+    if len(keys) > len(YES + NO) or ("on" in keys and "off" not in keys):
         return False
     return {truth(key) for key in keys} == {True, False} and sum(len(fold(k)) == 1 and k.isalpha() for k in keys) < 3

@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1,234.5 and 1.234,5, (12) and 12-, $5 and 5 %."""
+"""Numbers as people write them: 1,234.5 and 1.234,5, (12) and 12-, $5 and 5 kg. As in a spreadsheet, 5% is 0.05."""
 
 import re
 import unicodedata
@@ -75,11 +75,12 @@ def parse_number(text: str) -> tuple[float, float, str]:
         return np.nan, np.nan, ""
     negations = [found["sign"], found["inner"], found["minus"]].count("-") + bool(found["open"])
     values = [np.nan, np.nan]
+    exponent = int((found["exponent"] or "e0")[1:]) - 2 * (found["after"] == "%")
     for place, (mark, form) in enumerate(_DIGITS.items()):
         if negations < 2 and form.fullmatch(found["digits"]):
             whole, _, fraction = found["digits"].partition(mark)
             if fraction.isdigit() or not fraction:
                 digits = re.sub("[^0-9]", "", whole)
-                values[place] = float(f"{'-' * negations}{digits}.{fraction}{found['exponent'] or ''}")
+                values[place] = float(f"{'-' * negations}{digits}.{fraction}e{exponent}")
     unit = found["before"] or found["within"] or found["after"] or ""
     return values[0], values[1], "" if np.isnan(values).all() else unit

@@ -18,6 +18,7 @@ from jaxcpi.data.excel import read_workbook
 from jaxcpi.data.kinds import Column, Hints, TextColumn, numbers_column, signs
 from jaxcpi.data.numbers import parse_number
 from jaxcpi.data.options import ReadOptions
+from jaxcpi.data.records import looks_like_json, read_json
 from jaxcpi.data.spelling import find_name, fold, is_missing, listing, quoted, suggestion, tidy
 from jaxcpi.data.table import Table
 from jaxcpi.data.unpack import PARQUET, ZIP, read_bytes
@@ -101,7 +102,7 @@ def _read_file(data: bytes, options: ReadOptions, expected: Collection[str], not
     data, encoding = to_utf8(data, options.encoding, notices)
     if data[:200].lstrip().lower().startswith((b"<!doctype", b"<html", b"<?xml")):
         raise InputError("This is a web page or XML, not a table. Save the table as .csv or .xlsx.")
-    cells = frames.read_json(data) if frames.looks_like_json(data) else read_delimited(data, options, expected, notices)
+    cells = read_json(data) if looks_like_json(data) else read_delimited(data, options, expected, notices)
     cells.layout["encoding"] = encoding
     return cells
 

@@ -121,7 +121,7 @@ def _categories(text: str, column: str, categories: list[str]) -> tuple[str, ...
 
 def _number(text: str, table: Table, column: str) -> str:
     try:
-        value = float(text.removesuffix("%"))
+        value = float(text.removesuffix("%").strip() + "e-2" * (text.endswith("%") and _holds_fractions(table, column)))
     except ValueError:
         said = truth(text)
         value = float(said) if said is not None and table.frame[column].dropna().isin((0, 1)).all() else math.nan
@@ -130,6 +130,13 @@ def _number(text: str, table: Table, column: str) -> str:
             f"Column {quoted(column)} holds numbers, and {quoted(text)} is not one. Write it like 50 or 1234.5."
         )
     return number_text(value)
+
+
+def _holds_fractions(table: Table, column: str) -> bool:
+    """Whether 5% is 0.05 in this column, and not 5."""
+    cells = (table.frame if table.cells is None else table.cells)[column]
+    signed = isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.categories.str.contains("%").any()
+    return bool(signed or table.frame[column].abs().max() <= 1)
 
 
 def _date(text: str, table: Table, column: str) -> str:

@@ -26,7 +26,10 @@ SPACES = "".join(char for char in map(chr, range(0x3001)) if char.isspace()) + I
 _VISIBLE = dict.fromkeys(map(ord, INVISIBLE))
 FULL_WIDTH = 0xFEE0
 """How far the full-width form of an ASCII character, as East Asian keyboards type it, lies above it."""
+TYPESET = {"'": "‘’", '"': "“”", "-": "‐‑–—"}
+"""What a word processor puts in place of these signs."""
 _NARROW = {code + FULL_WIDTH: code for code in range(0x21, 0x7F)}
+_NARROW |= {ord(form): ord(plain) for plain, forms in TYPESET.items() for form in forms}
 _TRUTH = dict.fromkeys(YES, True) | dict.fromkeys(NO, False)
 _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
 
@@ -39,7 +42,7 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """A key that is the same for spellings that differ only in letter case and spaces."""
+    """A key that is the same for spellings that differ only in letter case, spaces and typography."""
     text = tidy(text)
     return text.lower() if text.isascii() else unicodedata.normalize("NFC", text.translate(_NARROW).casefold())
 

@@ -26,6 +26,8 @@ def trim_rows(names: list[str] | None, columns: list[pd.Series], notices: list[s
     if repeats.any():
         notices.append(f"Skipped {repeats.sum():,} repeat(s) of the header.")
     kept = np.flatnonzero((filled > 0) & ~repeats)
+    if len(kept) and (empty := int((filled[: kept[-1]] == 0).sum())):
+        notices.append(f"Skipped {empty:,} empty row(s) inside the table.")
     for _ in range(_MOST_NOTES):
         if len(kept) < 3 or not (what := _closing_row(columns, kept)):
             break

@@ -18,7 +18,7 @@ from jaxcpi.errors import InputError
 
 PARQUET = b"PAR1"
 ZIP = b"PK\x03\x04"
-_BLOCK = 4_000_000
+_BLOCK = 8_000_000
 _HELD = 128_000_000
 """Past this size, a file is measured to its end before it is held in memory."""
 _SPARE_LINES = 1_000
@@ -32,7 +32,7 @@ def read_bytes(path: Path) -> bytes:
                 return _unpack(io.BytesIO(_drain(file)))
             limits.check_size(file.seek(0, io.SEEK_END))
             return _unpack(file)
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError) as error:
         raise InputError(f"The compressed file is damaged or cut short ({error}).") from None
     except OSError as error:
         raise InputError(f"The file cannot be read: {error.strerror or error}.") from None

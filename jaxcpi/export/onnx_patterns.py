@@ -5,7 +5,18 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from jaxcpi.data import dates
-from jaxcpi.data.spelling import FULL_WIDTH, MISSING, MISSING_EXACTLY, NO, SPACES, YES, is_yes_no, truth, value_key
+from jaxcpi.data.spelling import (
+    FULL_WIDTH,
+    MISSING,
+    MISSING_EXACTLY,
+    NO,
+    SPACES,
+    TYPESET,
+    YES,
+    is_yes_no,
+    truth,
+    value_key,
+)
 
 
 def _literal(text: str) -> str:
@@ -15,6 +26,7 @@ def _literal(text: str) -> str:
 _SPACE = (
     r"[\p{Z}\x00\t-\r\x1a\x1c-\x1f\x85" + _literal("".join(c for c in SPACES if unicodedata.category(c) == "Cf")) + "]"
 )
+_SIGNS = {" ": f"{_SPACE}+"} | {plain: f"[{_literal(plain + forms)}]" for plain, forms in TYPESET.items()}
 
 
 def _whole(forms: Iterable[str]) -> str:
@@ -29,7 +41,7 @@ def _spellings(text: str) -> Iterator[str]:
     # The text itself too: RE2 does not know that ß is ss, or that İ is i with a dot.
     forms = {key, wide} | (set() if text.isascii() else {text.removesuffix(".") if key[-1:].isalpha() else text})
     for form in sorted({unicodedata.normalize(normal, form) for form in forms for normal in ("NFC", "NFD")}):
-        yield f"{_SPACE}+".join(map(_literal, form.split(" "))) + ending
+        yield "".join(_SIGNS.get(char) or _literal(char) for char in form) + ending
 
 
 def category_patterns(categories: Sequence[str]) -> list[str]:
