@@ -18,7 +18,7 @@ _RUN = """\
 
 `model.onnx` needs only ONNX Runtime 1.20 or later. Each input has the shape [rows, 1] and takes raw values.
 Letter case and outer spaces do not matter. A missing value is NaN or an empty string, and a category that
-is not listed is accepted.
+is not listed is accepted. A percentage such as 5% is given as 0.05.
 
 ```python
 import numpy as np
@@ -31,7 +31,7 @@ feed = {}
 for column in session.get_inputs():
     values = rows[column.name]
     if column.type == "tensor(float)":
-        values = pd.to_numeric(values, errors="coerce").astype(np.float32)
+        values = values.str.strip().replace(["", "?", "NA"], "nan").astype(np.float32)
     feed[column.name] = values.to_numpy().reshape(-1, 1)
 (probabilities,) = session.run(["probabilities"], feed)  # [rows, classes]
 ```

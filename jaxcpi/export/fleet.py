@@ -118,7 +118,7 @@ class Stored:
             return None
         path = self.folder / MODELS
         try:
-            rates = pd.read_csv(path, float_precision="round_trip")["rate"].to_numpy(np.float64)
+            rates = pd.read_csv(path, dtype=object)["rate"].to_numpy(np.float64)
         except (OSError, ValueError, KeyError):
             raise InputError(f"{path} is missing or damaged: it must have a column of numbers named rate.") from None
         if len(rates) != self.count:
@@ -156,7 +156,7 @@ def open_folder(folder: str | os.PathLike[str]) -> Stored:
     shapes = _shapes(folder / WEIGHTS)
     biases = [shapes.get(f"layer{index}.bias") or (0,) for index in range(max(1, len(shapes) // 2))]
     leading, hidden = biases[0][:-1], tuple(bias[-1] for bias in biases[:-1])
-    expected = {}
+    expected: dict[str, tuple[int, ...]] = {}
     for index, (inputs, outputs) in enumerate(pairwise((encoder.width, *hidden, len(classes)))):
         expected |= {f"layer{index}.kernel": (*leading, inputs, outputs), f"layer{index}.bias": (*leading, outputs)}
     if shapes != expected or len(leading) > 1 or 0 in (*leading, *hidden, len(classes)):

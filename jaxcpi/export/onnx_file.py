@@ -25,7 +25,10 @@ def load_onnx(path: str | os.PathLike[str]) -> onnx.ModelProto:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except DecodeError:
         model = onnx.ModelProto()
-    if not (model.graph.node and model.graph.output and model.opset_import):
+    names = [value.name for value in (*model.graph.input, *model.graph.output)]
+    names += [name for node in model.graph.node for name in (node.op_type, *node.input)]
+    garbled = any(isinstance(name, bytes) for name in names)  # How Protocol Buffers returns text that is not UTF-8.
+    if garbled or not (model.graph.node and model.graph.output and model.opset_import):
         raise InputError(f"{path} is not an ONNX model, or it is damaged. Export the model to ONNX first.")
     if (version := properties(model).get("jaxcpi_format")) is not None:
         check_stored_format(version, path)

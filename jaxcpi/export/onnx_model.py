@@ -41,6 +41,9 @@ class OnnxModel:
         columns: The columns that it needs, or None if it takes one matrix.
         width: How many values it takes for each row, or None if it does not say.
         classes: Its classes in the order of the output, or None if it does not name them.
+        outputs: How many classes it has, or None if only running it would tell.
+        shape: The shape of one row of its first input, with None for a size that is left open.
+        dtype: The type of its first input.
 
     Raises:
         InputError: If the file is damaged, refers to other files, or is not a classifier of rows.
@@ -66,7 +69,11 @@ class OnnxModel:
         self.width = self._inputs[0].width if is_matrix else len(self._inputs)
         classes = classes or _listed(model.graph, ("classlabels_strings", "classlabels_ints", "classlabels_int64s"))
         self.classes = tuple(dict.fromkeys(classes)) or None
+        self.shape, self.dtype = self._inputs[0].shape, self._inputs[0].dtype
         self._session = _session(model, path)
+        declared = next(output.shape for output in self._session.get_outputs() if output.name == self._output)
+        last = len(self.classes) if self.classes else 1 if len(declared) == 1 else declared and declared[-1]
+        self.outputs = max(last, 2) if isinstance(last, int) and last > 0 else None
 
     def probabilities(
         self, table: Table, rows: ArrayLike | slice | None = None, *, columns: Sequence[str] | None = None

@@ -84,7 +84,7 @@ def test_a_pipeline_with_one_input_per_column_answers_as_scikit_learn_does(tmp_p
 def test_a_model_of_one_matrix_answers_as_scikit_learn_does(tmp_path, estimator, options, classes):
     pipeline = make_pipeline(StandardScaler(), estimator).fit(X, (Y == "good") + (classes - 2) * (X[:, 0] > 60))
     model = OnnxModel(save(tmp_path, skl2onnx.to_onnx(pipeline, X[:1], options={id(estimator): options})))
-    assert (model.columns, model.width) == (None, 3)
+    assert (model.columns, model.width, model.outputs) == (None, 3, classes)
     np.testing.assert_allclose(model.run_matrix(X), pipeline.predict_proba(X), atol=1e-5)
     found = model.probabilities(read_table(FRAME), columns=["age (years)", "balance", "housing"])
     np.testing.assert_allclose(found, pipeline.predict_proba(X), atol=1e-5)
@@ -96,8 +96,9 @@ def test_a_model_of_one_matrix_answers_as_scikit_learn_does(tmp_path, estimator,
 @pytest.mark.parametrize("shape", [("rows", 3), (4, 3), (1, 1, 3, 1)])
 def test_logits_and_fixed_batches_give_probabilities(tmp_path, last, shape):
     weights = np.random.default_rng(1).normal(size=(3, 4)) / 30
-    found = OnnxModel(save(tmp_path, linear(weights, last, shape))).run_matrix(X[:10])
-    np.testing.assert_allclose(found, softmax(X[:10] @ weights, axis=1), atol=1e-5)
+    model = OnnxModel(save(tmp_path, linear(weights, last, shape)))
+    assert (model.shape, model.dtype, model.outputs) == (shape[1:], np.float32, 4)
+    np.testing.assert_allclose(model.run_matrix(X[:10]), softmax(X[:10] @ weights, axis=1), atol=1e-5)
 
 
 @pytest.mark.parametrize("last", ["Identity", "Sigmoid"])
@@ -123,7 +124,7 @@ def test_damaged_files_and_references_to_other_files_are_refused(tmp_path, use):
     path, whole = tmp_path / "model.onnx", linear(np.ones((3, 2))).SerializeToString()
     with pytest.raises(InputError, match="No such file"):
         use(path)
-    for content in (b"", b"a,b\n1,2\n", whole[: len(whole) // 2], b"\x80\x04\x95 a pickle"):
+    for content in (b"", b"a,b\n1,2\n", whole[:99], whole.replace(b"flat", b"\xff" * 4), b"\x80\x04\x95 a pickle"):
         path.write_bytes(content)
         with pytest.raises(InputError, match="not an ONNX model"):
             use(path)
