@@ -17,9 +17,7 @@ Scorer = Callable[[np.ndarray], np.ndarray]
 def torch_loop(x: np.ndarray, y: np.ndarray, draws: np.ndarray, hidden: tuple[int, ...], epochs: int) -> list[Scorer]:
     """One model after another, as the papers' code does, though without a DataLoader's overhead."""
     torch.set_num_threads(1)  # Faster than several at this size.
-    return [
-        _torch_model(torch.from_numpy(x[rows]), torch.from_numpy(y[rows]).long(), hidden, epochs) for rows in draws
-    ]
+    return [_torch_model(torch.from_numpy(x[rows]), torch.from_numpy(y[rows]).long(), hidden, epochs) for rows in draws]
 
 
 def _torch_model(x: torch.Tensor, y: torch.Tensor, hidden: tuple[int, ...], epochs: int) -> Scorer:
@@ -45,7 +43,15 @@ def sklearn_loop(x: np.ndarray, y: np.ndarray, draws: np.ndarray, hidden: tuple[
 
 
 def torch_batched(
-    x: np.ndarray, y: np.ndarray, draws: np.ndarray, hidden: tuple[int, ...], epochs: int, *, chunk: int, workers: int, threads: int
+    x: np.ndarray,
+    y: np.ndarray,
+    draws: np.ndarray,
+    hidden: tuple[int, ...],
+    epochs: int,
+    *,
+    chunk: int,
+    workers: int,
+    threads: int,
 ) -> list[Scorer]:
     """``bmm`` with a hand-written backward pass, one flat vector under fused Adam, and one visiting order.
 
@@ -71,7 +77,8 @@ def _torch_chunk(
     flat = torch.zeros(sum(sizes))
     flat.grad = torch.zeros_like(flat)
     weights, grads = (
-        [part.view(shape) for part, shape in zip(vector.split(sizes), shapes, strict=True)] for vector in (flat, flat.grad)
+        [part.view(shape) for part, shape in zip(vector.split(sizes), shapes, strict=True)]
+        for vector in (flat, flat.grad)
     )
     for kernel in weights[::2]:
         kernel.normal_(std=kernel.shape[1] ** -0.5)

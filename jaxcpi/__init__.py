@@ -1,1 +1,69 @@
-"""Find out whether a model gives away a confidential figure about its training data, and get one that does not."""
+"""Find out whether a model gives away a confidential figure about its training data, and get one that does not.
+
+Importing this package loads nothing heavy and changes no setting. Each name is imported when it is first used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxcpi.api.audit import audit
+    from jaxcpi.api.equalize import equalize
+    from jaxcpi.api.extract import Answers, Extraction, OracleError, extract
+    from jaxcpi.api.inspect import inspect
+    from jaxcpi.api.predict import predict
+    from jaxcpi.api.protect import protect
+    from jaxcpi.api.result import Result
+    from jaxcpi.api.shadows import shadows
+    from jaxcpi.data.options import ReadOptions
+    from jaxcpi.errors import InputError
+    from jaxcpi.fleet.influence import hvp
+    from jaxcpi.fleet.recipe import Defense
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Answers": "api.extract",
+    "Defense": "fleet.recipe",
+    "Extraction": "api.extract",
+    "InputError": "errors",
+    "OracleError": "api.extract",
+    "ReadOptions": "data.options",
+    "Result": "api.result",
+    "audit": "api.audit",
+    "equalize": "api.equalize",
+    "extract": "api.extract",
+    "hvp": "fleet.influence",
+    "inspect": "api.inspect",
+    "predict": "api.predict",
+    "protect": "api.protect",
+    "shadows": "api.shadows",
+}
+
+__all__ = [
+    "Answers",
+    "Defense",
+    "Extraction",
+    "InputError",
+    "OracleError",
+    "ReadOptions",
+    "Result",
+    "audit",
+    "equalize",
+    "extract",
+    "hvp",
+    "inspect",
+    "predict",
+    "protect",
+    "shadows",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxcpi' has no attribute {name!r}")
+    return getattr(import_module(f"jaxcpi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

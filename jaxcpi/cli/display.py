@@ -1,9 +1,11 @@
 """Progress on stderr: bars at a terminal, a line now and then in a log."""
 
+import json
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from jaxcpi.progress import Progress
 from jaxcpi.report.text import printable
@@ -14,8 +16,8 @@ _SECONDS_BETWEEN_LINES = 10
 @contextmanager
 def progress_display() -> Iterator[Progress]:
     if sys.stderr.isatty():
-        with _bars() as show:
-            yield show
+        with _bars() as tell:
+            yield tell
     else:
         yield _lines()
 
@@ -23,13 +25,13 @@ def progress_display() -> Iterator[Progress]:
 def _lines() -> Progress:
     last_shown: dict[str, float] = {}
 
-    def show(stage: str, done: int, total: int) -> None:
+    def tell(stage: str, done: int, total: int) -> None:
         now = time.monotonic()
         if stage not in last_shown or done >= total or now - last_shown[stage] > _SECONDS_BETWEEN_LINES:
             last_shown[stage] = now
             print(printable(stage) + (f": {done:,}/{total:,}" if total else ""), file=sys.stderr, flush=True)
 
-    return show
+    return tell
 
 
 @contextmanager
@@ -46,7 +48,7 @@ def _bars() -> Iterator[Progress]:
     with rich.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
         tasks: dict[str, rich.TaskID] = {}
 
-        def show(stage: str, done: int, total: int) -> None:
+        def tell(stage: str, done: int, total: int) -> None:
             if not total:
                 bars.console.print(printable(stage), markup=False, highlight=False, emoji=False)
                 return
@@ -54,4 +56,18 @@ def _bars() -> Iterator[Progress]:
                 tasks[stage] = bars.add_task(printable(stage), total=total)
             bars.update(tasks[stage], completed=done, total=total)
 
-        yield show
+        yield tell
+
+
+def show(text: str) -> None:
+    """Print a result, whatever the terminal's encoding."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def show_result(result: Any, as_json: bool) -> None:
+    show(json.dumps(result.to_dict(), indent=2) if as_json else str(result))
+
+
+def remark(text: str) -> None:
+    print(printable(text), file=sys.stderr)

@@ -70,6 +70,24 @@ class Band:
         return np.searchsorted(np.asarray(self.thresholds) + 1e-7, rates)
 
 
+def spread_rates(generator: np.random.Generator, bands: Sequence[Band], count: int) -> np.ndarray:
+    """Rates, [count, secrets], that cover the bands evenly. A larger count starts with the same ones.
+
+    They follow Roberts's additive sequence from a random start, so each one alone is uniform in its band.
+    """
+    root = 2.0
+    for _ in range(40):
+        root = (1 + root) ** (1 / (len(bands) + 1))
+    uniform = (generator.random(len(bands)) + np.arange(count)[:, None] * root ** -np.arange(1, len(bands) + 1)) % 1
+    return np.stack([band.sample(column) for band, column in zip(bands, uniform.T, strict=True)], axis=1)
+
+
+def joint_classes(bands: Sequence[Band], rates: np.ndarray) -> np.ndarray:
+    """One class number for each row of rates, over all combinations of the secrets' classes."""
+    each = [band.classify(column) for band, column in zip(bands, rates.T, strict=True)]
+    return np.ravel_multi_index(each, [band.classes for band in bands]).astype(np.int32)
+
+
 def choose_band(
     rate: float,
     between: Sequence[Rate] | None = None,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
 from jaxcpi.fleet.packing import Packed, pack
 
@@ -28,6 +28,9 @@ class Pool(NamedTuple):
     """Padded to the table's length, so that every pool of a table runs the same compiled program."""
     starts: Int[Array, " cells"]
     sizes: Int[Array, " cells"]
+    bootstrap: Bool[Array, ""]
+    """Whether each model draws from a bootstrap resample of its own. Shadows that all draw from the same rows teach
+    an attack those rows' quirks, which no victim shares."""
 
 
 class Draw(NamedTuple):
@@ -44,7 +47,7 @@ def make_data(x: ArrayLike, y: ArrayLike, cell: ArrayLike) -> Data:
     return Data(*arrays, packed=pack(inputs))
 
 
-def make_pool(data: Data, rows: ArrayLike, secrets: int = 1) -> Pool:
+def make_pool(data: Data, rows: ArrayLike, secrets: int = 1, *, bootstrap: bool = False) -> Pool:
     """The pool of the given row numbers. Every cell needs at least one of them."""
     chosen = np.asarray(rows)
     cell = np.asarray(data.cell)[chosen]
@@ -53,7 +56,7 @@ def make_pool(data: Data, rows: ArrayLike, secrets: int = 1) -> Pool:
         raise ValueError(f"a pool needs rows in every cell, but its cells hold {sizes.tolist()}")
     members = np.zeros(len(data.y), np.int32)
     members[: len(chosen)] = chosen[np.argsort(cell, kind="stable")]
-    return Pool(*jax.device_put((members, np.cumsum(sizes, dtype=np.int32) - sizes, sizes)))
+    return Pool(*jax.device_put((members, np.cumsum(sizes, dtype=np.int32) - sizes, sizes, np.bool_(bootstrap))))
 
 
 def cell_shares(rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
@@ -63,7 +66,7 @@ def cell_shares(rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
 
 
 def draw_rows(key: Key[Array, ""], data: Data, pool: Pool, rates: Float[Array, " secrets"], rows: int) -> Draw:
-    """Draw ``rows`` rows at the given rates, exact to one row, with replacement within each cell."""
+    """Draw ``rows`` rows at the given rates, exact to one row, with replacement within each cell, sorted by cell."""
     ends = jnp.cumsum(cell_shares(rates))[:-1] * rows
     cell = (jnp.arange(rows)[:, None] + 0.5 > ends).sum(axis=1)
     return take(data, draw_from_cells(key, pool, cell))
@@ -72,8 +75,19 @@ def draw_rows(key: Key[Array, ""], data: Data, pool: Pool, rates: Float[Array, "
 def draw_from_cells(key: Key[Array, ""], pool: Pool, cell: Int[Array, " rows"]) -> Int[Array, " rows"]:
     """One random member of each given cell."""
     # The modulo's bias is below size / 2³², at most 0.2%, and it costs half as many random bits as randint.
-    offset = jax.random.bits(key, cell.shape, jnp.uint32) % pool.sizes[cell].astype(jnp.uint32)
-    return pool.members[pool.starts[cell] + offset.astype(jnp.int32)]
+    bits = jax.random.bits(key, (len(cell) + 1,), jnp.uint32)
+    start, size = pool.starts[cell].astype(jnp.uint32), pool.sizes[cell].astype(jnp.uint32)
+    place = start + bits[1:] % size
+    # A salted hash says which row the resample holds at each place, so the resample is never built.
+    place = jnp.where(pool.bootstrap, start + _scramble(_scramble(place) + bits[0]) % size, place)
+    return pool.members[place]
+
+
+def _scramble(word: UInt32[Array, " rows"]) -> UInt32[Array, " rows"]:
+    """MurmurHash3's finalizer."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        word = (word ^ word >> shift) * jnp.uint32(factor)
+    return word ^ word >> 16
 
 
 def take(data: Data, index: Int[Array, " rows"]) -> Draw:

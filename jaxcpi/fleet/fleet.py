@@ -10,10 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Key
 
 from jaxcpi.fleet.draw import Data, Pool
-from jaxcpi.fleet.mesh import count, default_mesh, join, map_chunks, models_per_device, split
+from jaxcpi.fleet.mesh import count, default_mesh, join, map_chunks, models_per_device, rechunk, split
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.fleet.train import Job, Member, harden_members, plan, train_members, visiting_order
 from jaxcpi.models.mlp import Params
+
+# In an arms race, each model has an attacker of its own, with its gradients and moments.
+_HARDENING_BYTES = 3 << 20
 
 
 def train_fleet(
@@ -61,14 +64,14 @@ def stream_trained(job: Job, members: Member, size: int, mesh: Mesh) -> Iterator
     return map_chunks(train_members, (job, visiting_order(job)), split(members, size), size, mesh)
 
 
-def stream_hardened(
-    job: Job, members: Member, trained: Iterable[Params], size: int, mesh: Mesh
-) -> Iterator[tuple[Params, Any]]:
-    """Each chunk of ``trained`` as the defense leaves it, with the defense's info record or None."""
+def stream_hardened(job: Job, members: Member, trained: Iterable[Params], mesh: Mesh) -> Iterator[tuple[Params, Any]]:
+    """The models of ``trained`` as the defense leaves them, in chunks, each with the defense's info record or None."""
     if job.defense.harden is None:
         return ((params, None) for params in trained)
-    return map_chunks(harden_members, job, zip(split(members, size), trained, strict=True), size, mesh)
+    size = mesh.size * min(models_per_device(mesh, _HARDENING_BYTES), -(-count(members) // mesh.size))
+    chunks = zip(split(members, size), rechunk(trained, size), strict=True)
+    return map_chunks(harden_members, job, chunks, size, mesh)
 
 
 def stream_defended(job: Job, members: Member, size: int, mesh: Mesh) -> Iterator[tuple[Params, Any]]:
-    return stream_hardened(job, members, stream_trained(job, members, size, mesh), size, mesh)
+    return stream_hardened(job, members, stream_trained(job, members, size, mesh), mesh)

@@ -103,7 +103,10 @@ def _backpropagate(
         errors = [error * _shrink(jnp.sqrt(squares) * len(labels), clip) for error in errors]
 
     kernels = [jnp.einsum("ob,ib->oi", error, below) for error, below in zip(errors, inputs, strict=True)]
-    return [(kernels[0],), *((kernel, error.sum(axis=1)) for kernel, error in zip(kernels[1:], errors[1:], strict=True))]
+    return [
+        (kernels[0],),
+        *((kernel, error.sum(axis=1)) for kernel, error in zip(kernels[1:], errors[1:], strict=True)),
+    ]
 
 
 def _softmax_error(logits: Float[Array, "classes batch"], labels: Array) -> Float[Array, "classes batch"]:

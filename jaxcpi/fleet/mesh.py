@@ -9,6 +9,8 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from jaxcpi.progress import Progress
+
 AXIS = "models"
 
 # A CPU is fastest while a device's parameters, moments and activations stay near its caches.
@@ -84,3 +86,28 @@ def split(fleet: Any, size: int) -> Iterator[Any]:
 
 def join(chunks: Iterable[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
+
+
+def rechunk(chunks: Iterable[Any], size: int) -> Iterator[Any]:
+    """The same models in chunks of ``size``, but for the last."""
+    held: list[Any] = []
+    for chunk in chunks:
+        held.append(chunk)
+        if sum(map(count, held)) >= size:
+            *full, last = split(join(held), size)
+            yield from full
+            held = [last] if count(last) < size else []
+            if not held:
+                yield last
+    if held:
+        yield join(held)
+
+
+def counted(chunks: Iterable[Any], progress: Progress, stage: str, total: int) -> Iterator[Any]:
+    """Pass the chunks on, and tell ``progress`` how many models have gone by."""
+    done = 0
+    progress(stage, done, total)
+    for chunk in chunks:
+        done += count(chunk)
+        progress(stage, done, total)
+        yield chunk

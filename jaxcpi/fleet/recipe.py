@@ -40,7 +40,7 @@ class Defense(NamedTuple):
     """
 
     rows: Callable[..., Any] | None = None
-    """``(key, draw, data) -> draw``: change which rows are used, or their labels."""
+    """``(key, draw, data) -> draw``: change which rows are used, or their labels. The draw is sorted by cell."""
     inputs: Callable[..., Any] | None = None
     """``(key, x) -> x``: change one training row. A row gets the same key in every epoch."""
     update: Callable[..., Any] | None = None
@@ -52,6 +52,10 @@ class Defense(NamedTuple):
     """``(key, probabilities) -> probabilities``: change what queries return."""
     source_rows: "Count | None" = None
     """How many rows ``rows`` picks from, where that is not the recipe's number."""
+
+    @property
+    def changes_training(self) -> bool:
+        return any(hook is not None for hook in (self.rows, self.inputs, self.update))
 
 
 @jax.tree_util.register_static

@@ -49,10 +49,15 @@ def visiting_order(job: Job) -> Int[Array, "steps batch"]:
     return batches(jax.random.fold_in(job.key, _ORDER), rows, job.recipe)
 
 
+def generator_of(key: Key[Array, ""]) -> np.random.Generator:
+    """A NumPy generator that the key seeds, for work on the host."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def batches(key: Key[Array, ""], rows: int, recipe: Recipe) -> Int[Array, "steps batch"]:
     """Cut one permutation per epoch into batches. An epoch's last rows share a batch with the next one's first."""
     # NumPy shuffles in linear time, where XLA sorts.
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    generator = generator_of(key)
     order = np.concatenate([generator.permutation(rows) for _ in range(recipe.epochs)]).astype(np.int32)
     size = min(recipe.batch_size, rows)
     return jax.device_put(order[: len(order) // size * size].reshape(-1, size))
@@ -65,12 +70,21 @@ def member_key(job: Job, member: Member) -> Key[Array, ""]:
     return jax.random.fold_in(jax.random.fold_in(job.key, _MODEL), member.number)
 
 
+def _draw_keys(job: Job, member: Member) -> Key[Array, "2"]:
+    return jax.random.split(jax.random.fold_in(jax.random.fold_in(job.key, _DRAW), member.draw))
+
+
+def source_rows(job: Job, member: Member) -> Draw:
+    """The rows that the member's owner has, sorted by cell."""
+    rows = job.defense.source_rows or job.recipe.rows
+    return draw_rows(_draw_keys(job, member)[0], job.data, job.pool, member.rates, rows)
+
+
 def member_rows(job: Job, member: Member) -> Draw:
     """The member's training set, after the defense has had its say, in an order of the member's own."""
-    draw_key, defense_key = jax.random.split(jax.random.fold_in(jax.random.fold_in(job.key, _DRAW), member.draw))
-    draw = draw_rows(draw_key, job.data, job.pool, member.rates, job.defense.source_rows or job.recipe.rows)
+    draw = source_rows(job, member)
     if job.defense.rows is not None:
-        draw = job.defense.rows(defense_key, draw, job.data)
+        draw = job.defense.rows(_draw_keys(job, member)[1], draw, job.data)
     return _mix(jax.random.fold_in(member_key(job, member), _ORDER), draw)
 
 
@@ -108,7 +122,9 @@ def train_model(
         def gradient(clip: Any = None) -> Any:
             return learner.gradient(weights, x, labels, clip)
 
-        grads = gradient() if defense.update is None else defense.update(jax.random.fold_in(update_key, number), gradient)
+        grads = (
+            gradient() if defense.update is None else defense.update(jax.random.fold_in(update_key, number), gradient)
+        )
         updates, moments = optimizer.update(grads, moments, weights)
         return (optax.apply_updates(weights, updates), moments), None
 

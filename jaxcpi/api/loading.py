@@ -1,0 +1,11 @@
+"""From whatever the user gave as data to a data set."""
+
+from typing import Any
+
+from jaxcpi.data.dataset import Dataset, Question, table_dataset
+from jaxcpi.data.options import ReadOptions
+from jaxcpi.data.read import read_table
+
+
+def load_dataset(data: Any, question: Question, reading: ReadOptions | None) -> Dataset:
+    return table_dataset(read_table(data, reading), question)

@@ -1,0 +1,83 @@
+"""The keyword arguments that ``audit``, ``protect``, ``compare`` and ``shadows`` share."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from difflib import get_close_matches
+from typing import Any, TypedDict
+
+from jaxcpi.data.band import Rate
+from jaxcpi.data.dataset import Question
+from jaxcpi.data.options import ReadOptions
+from jaxcpi.progress import Progress
+from jaxcpi.study.settings import Settings
+
+
+class Options(TypedDict, total=False):
+    """Each is the command line's flag of the same name. None leaves the default."""
+
+    between: Sequence[Rate] | Sequence[Sequence[Rate]] | None
+    """The band, as ``(0.3, 0.7)`` or ``("30%", "70%")``. With several secrets, one for all or a list of one each."""
+    worlds: Sequence[Rate] | None
+    """Only these rates, in place of a band."""
+    thresholds: Sequence[Rate] | None
+    """The cut points that the attacker decides between. By default, the middle of the band."""
+    drop: str | Sequence[str] | None
+    """Columns that are not inputs."""
+    access: str | None
+    """``"weights"`` or ``"queries"``."""
+    tolerance: float | None
+    """The AUC that the interval must stay below for ``no-leak-found``. The default is 0.6."""
+    quick: bool | None
+    seed: int | None
+    rows: int | None
+    epochs: int | None
+    hidden: Sequence[int] | None
+    """The widths of the hidden layers. ``()`` is logistic regression."""
+    batch_size: int | None
+    learning_rate: float | None
+    shadows: int | None
+    selection: int | None
+    victims: int | None
+    model: Any
+    """A ``flax.linen.Module`` from rows to logits, in place of the MLP."""
+    estimator: Any
+    """A scikit-learn-style classifier or pipeline, in place of the MLP. It is attacked through queries."""
+    reading: ReadOptions | None
+    out: str | os.PathLike[str] | None
+    """A folder for the results, and for the checkpoints from which the same call carries on."""
+    progress: Progress | None
+    """Called with a stage's name, the units done and the units in all."""
+
+
+def check_names(options: Mapping[str, Any]) -> None:
+    for name in options.keys() - Options.__annotations__.keys():
+        near = get_close_matches(name, Options.__annotations__, 1)
+        raise TypeError(f"unexpected keyword argument {name!r}" + (f". Did you mean {near[0]!r}?" if near else ""))
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if hasattr(value, "__iter__") and not isinstance(value, str) else (value,)
+
+
+def question_of(label: str | None, secret: str | Sequence[str], options: Mapping[str, Any]) -> Question:
+    between = as_tuple(options.get("between"))
+    one_band = between and (isinstance(between[0], str) or not hasattr(between[0], "__iter__"))
+    worlds, thresholds = (None if options.get(n) is None else as_tuple(options[n]) for n in ("worlds", "thresholds"))
+    return Question(
+        secrets=as_tuple(secret),
+        label=label,
+        between=(between,) if one_band else tuple(map(as_tuple, between)),
+        worlds=worlds,
+        thresholds=thresholds,
+        drop=as_tuple(options.get("drop")),
+    )
+
+
+def settings_of(options: Mapping[str, Any]) -> Settings:
+    given = {field.name: options[field.name] for field in fields(Settings) if options.get(field.name) is not None}
+    if "hidden" in given:
+        given["hidden"] = as_tuple(given["hidden"])
+    return Settings(**given)

@@ -1,0 +1,64 @@
+"""Ridge regression on families of features, each with its own penalty from leave-one-out error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from jaxcpi.attacks.attack import Cuts, Rates, Weights
+from jaxcpi.attacks.features import even, fit_scaler, flatten
+
+PENALTIES = np.logspace(-2.5, 3.5, 19, dtype=np.float32)
+
+
+class Ridge(NamedTuple):
+    mean: Float[Array, " features"]
+    slope: Float[Array, " features"]
+
+    def __call__(self, x: Float[Array, "models features"]) -> Float[Array, " models"]:
+        """The estimated rate, less the shadows' mean rate."""
+        return (x - self.mean) @ self.slope
+
+
+def fit_ridge(x: Float[Array, "models features"], rates: Rates, weights: Weights = None) -> tuple[Ridge, Rates]:
+    """The best ridge on standardized features, and each shadow's estimate when it is left out."""
+    with jax.default_matmul_precision("highest"):
+        shares, scaler = even(rates, weights), fit_scaler(x, weights)
+        root, centered = jnp.sqrt(shares), rates - shares @ rates
+        design, target = root[:, None] * scaler(x), root * centered
+        scores, sizes = principal_scores(design)
+        inverse = 1 / (sizes[:, None] + PENALTIES)
+        leverage = shares[:, None] + scores**2 @ inverse
+        residual = target[:, None] - scores @ (inverse * (target @ scores)[:, None])
+        left_out = residual / jnp.maximum(1 - leverage, 1e-6)
+        best = jnp.argmin((left_out**2).sum(axis=0))
+        slope = scaler.gain * (residual[:, best] @ design) / jnp.asarray(PENALTIES)[best]
+        return Ridge(scaler.mean, slope), centered - left_out[:, best] / jnp.maximum(root, 1e-12)
+
+
+def principal_scores(x: Float[Array, "models features"]) -> tuple[Float[Array, "models rank"], Float[Array, " rank"]]:
+    """US and S² of the singular value decomposition, smallest first, from the smaller of the two Gram matrices."""
+    if x.shape[1] <= x.shape[0]:
+        sizes, axes = jnp.linalg.eigh(x.T @ x)
+        return x @ axes, jnp.maximum(sizes, 0)
+    sizes, axes = jnp.linalg.eigh(x @ x.T)
+    return axes * jnp.sqrt(jnp.maximum(sizes, 0)), jnp.maximum(sizes, 0)
+
+
+_fit_one = jax.jit(fit_ridge)
+
+
+def fit(key: Key[Array, ""], views: dict[str, Any], rates: Rates, cuts: Cuts = None, weights: Weights = None) -> Any:
+    return {name: _fit_one(flatten(family), rates, weights)[0] for name, family in views.items()}
+
+
+@jax.jit
+def score(state: dict[str, Ridge], views: dict[str, Any]) -> Float[Array, " models"]:
+    """The plain sum of the families' estimates.
+
+    A weak family's penalty has already shrunk it. Weights learned on the shadows do worse on victims, because they
+    favor the families that fit the quirks of the shadows' pool.
+    """
+    return jnp.stack([ridge(flatten(views[name])) for name, ridge in state.items()]).sum(axis=0)

@@ -1,0 +1,39 @@
+"""Ridge regression on the answers to queries that are chosen, and toggled, to expose the secret."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcpi.attacks import ridge
+from jaxcpi.attacks.attack import Attack, Seen
+from jaxcpi.attacks.queries import Queries, log_chances, masked_means, side_means
+
+_MOST_CLASSES = 10
+
+
+def answer_probes(seen: Seen, queries: Queries) -> dict[str, Array]:
+    """Families of summaries of the answers: by group and label, and as linear functions of the inputs."""
+    logs = log_chances(seen.answers)
+    truth = jax.nn.one_hot(queries.y, logs.shape[-1])
+    logits = (logs[..., 1:] - logs[..., :1]).transpose(0, 2, 1)[:, :_MOST_CLASSES]
+    loss, doubt = -(logs * truth).sum(axis=-1), -(logs * seen.answers).sum(axis=-1)
+    labels = truth[:, :_MOST_CLASSES] > 0
+    cells = jnp.hstack([labels & queries.inside[:, None], labels & ~queries.inside[:, None]])
+    centered = logits - logits.mean(axis=-1, keepdims=True)
+    chances = seen.answers[..., 1:].transpose(0, 2, 1)[:, :_MOST_CLASSES]
+    outputs = [masked_means(loss, cells), masked_means(doubt, cells), side_means(logits, queries)]
+    outputs += [side_means(chances, queries), jnp.log(side_means(centered**2, queries) + 1e-9)]
+    families = {"linear": logits[0] @ queries.basis, "square": jnp.abs(centered[0]) @ queries.basis}
+    if len(logits) > 1:
+        shift = logits[1] - logits[2]
+        outputs.append(jnp.log(side_means((shift - shift.mean(axis=-1, keepdims=True)) ** 2, queries) + 1e-9))
+        families["shift"] = shift @ queries.basis
+    return {"outputs": jnp.concatenate([part.ravel() for part in outputs]), **families}
+
+
+def toggled(seen: Seen, queries: Queries) -> dict[str, Array]:
+    logs = log_chances(seen.answers[0])
+    return {**answer_probes(seen, queries), "logits": logs[:, 1:] - logs[:, :1]}
+
+
+ATTACK = Attack(toggled, ridge.fit, ridge.score)

@@ -1,0 +1,93 @@
+"""The flags that the commands which train models share."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from jaxcpi.attacks.table import ACCESS
+from jaxcpi.cli.reading import add_reading_arguments, read_options
+from jaxcpi.defenses.table import DEFENSES
+from jaxcpi.errors import InputError
+
+_PASSED_ON = (
+    *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
+    *("access", "tolerance", "shadows", "selection", "victims", "quick", "seed", "out"),
+)
+
+
+def add_secret_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help="a CSV, TSV, JSON Lines, Parquet or Excel file")
+    add(
+        "--secret",
+        metavar="S",
+        action="append",
+        required=True,
+        help="the group whose share is confidential: COL=VALUE, COL=A,B, 'COL>N' or 'COL<N'; may repeat",
+    )
+    add(
+        "--between",
+        metavar=("LOW", "HIGH"),
+        nargs=2,
+        action="append",
+        help="the band that everyone may know the share to lie in, as in 30%% 70%%; once, or once for each secret",
+    )
+    add("--seed", type=int, help="by default one is drawn, and recorded")
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")
+
+
+def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: bool = True) -> None:
+    add_secret_arguments(parser)
+    add = parser.add_argument
+    add("--label", metavar="COL", required=True, help="the column that the model predicts")
+    add("--worlds", metavar="RATE", nargs="+", help="only these shares, in place of a band")
+    add("--thresholds", metavar="RATE", nargs="+", help="the cut points to decide between (default: the middle)")
+    add("--access", choices=ACCESS, help="what the attacker gets (default: weights, which allows queries too)")
+    add("--quick", action="store_true", help="fewer and smaller models, for a first look")
+    add("--out", metavar="DIR", help=out_help)
+
+    add = parser.add_argument_group("how each model is trained").add_argument
+    add("--drop", metavar="COL", action="append", help="a column that is not an input; may repeat")
+    add("--rows", type=int, metavar="N", help="training rows (default: at most 10,000)")
+    add("--epochs", type=int, metavar="N", help="default: 10")
+    add("--hidden", type=int, metavar="N", nargs="*", help="hidden layers (default: 32 16); 0 for logistic regression")
+    add("--batch-size", type=int, metavar="N", help="default: 32")
+    add("--learning-rate", type=float, metavar="X", help="of Adam (default: 0.001)")
+    if audits:
+        add = parser.add_argument_group("the audit's size").add_argument
+        add("--shadows", type=int, metavar="N", help="models that the attacker learns from")
+        add("--selection", type=int, metavar="N", help="models on which the headline attack is chosen")
+        add("--victims", type=int, metavar="N", help="models on which the attacker is scored")
+        add("--tolerance", type=float, metavar="AUC", help="the most that counts as no leak (default: 0.6)")
+    add_reading_arguments(parser)
+
+
+def add_defense_arguments(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_argument_group("the defense").add_argument
+    names = ", ".join(dict.fromkeys([default, *DEFENSES]))
+    add("--defense", metavar="NAME", default=default, help=f"{names} (default: {default})")
+    add("--strength", type=float, metavar="X", help="the defense's main setting")
+    add("--set", metavar="NAME=VALUE", action="append", help="another of its settings; may repeat")
+
+
+def study_options(args: argparse.Namespace) -> dict[str, Any]:
+    options = {name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None}
+    return options | {"hidden": [] if args.hidden == [0] else args.hidden, "reading": read_options(args)}
+
+
+def defense_options(args: argparse.Namespace) -> dict[str, Any]:
+    settings = {}
+    for text in args.set or ():
+        name, equals, settings_value = text.partition("=")
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, such as rounds=10, and not {text!r}.")
+        settings[name.strip()] = settings_value
+    return {"defense": args.defense, "strength": args.strength, "defense_settings": settings}
+
+
+def free_folder(stem: str) -> str:
+    """``stem``, or ``stem-2`` and so on if that is taken."""
+    number = 1
+    while Path(name := stem + f"-{number}" * (number > 1)).exists():
+        number += 1
+    return name

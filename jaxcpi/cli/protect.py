@@ -1,0 +1,28 @@
+"""``jaxcpi protect``."""
+
+import argparse
+import os
+
+from jaxcpi.cli.display import progress_display, remark, show_result
+from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, free_folder, study_options
+from jaxcpi.cli.runtime import start_jax
+
+HELP = "Train a model that does not give the share away, with the evidence."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser, "a folder for the private report and for share/ (default: a new jaxcpi-protect)")
+    add_defense_arguments(parser, "auto")
+
+
+def run(args: argparse.Namespace) -> int:
+    start_jax()
+    from jaxcpi.api.protect import protect
+
+    args.out = args.out or free_folder("jaxcpi-protect")
+    with progress_display() as progress:
+        result = protect(args.data, **defense_options(args), **study_options(args), progress=progress)
+    show_result(result, args.json)
+    model = "" if result.model is None else f" The model is in {os.path.join(args.out, 'share')}."
+    remark(f"The private report is in {args.out}.{model}")
+    return 0 if result.to_dict()["passes"] else 3

@@ -1,0 +1,49 @@
+"""``jaxcpi shadows``."""
+
+import argparse
+import json
+
+from jaxcpi.cli.display import progress_display, show
+from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, free_folder, study_options
+from jaxcpi.cli.runtime import start_jax
+from jaxcpi.report.text import printable
+
+HELP = "Train a fleet of shadow models, each at its own rate."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(
+        parser, "a folder for the fleet and its checkpoints (default: a new jaxcpi-shadows)", audits=False
+    )
+    parser.add_argument("--count", type=int, metavar="N", required=True, help="how many models")
+    add_defense_arguments(parser, "none")
+    add = parser.add_argument_group("approximation").add_argument
+    add("--references", type=int, metavar="K", help="train only K models, and approximate the rest from them")
+    add("--approximation", dest="method", metavar="NAME", help="swap (the default) or paper")
+    add("--perturbation-size", dest="budget", type=int, metavar="N", help="the most rows or cells that change")
+    add("--curvature", metavar="NAME", help="gauss-newton (the default) or exact")
+    add("--damping", type=float, metavar="X", help="added to the curvature's diagonal")
+
+
+def run(args: argparse.Namespace) -> int:
+    start_jax()
+    from jaxcpi.api.shadows import shadows
+    from jaxcpi.fleet.approximate import Approximation
+    from jaxcpi.fleet.influence import Solver
+
+    def given(*names: str) -> dict:  # type: ignore[type-arg]
+        return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+    approximation = Approximation(**given("method", "budget"), solver=Solver(**given("curvature", "damping")))
+    args.out = args.out or free_folder("jaxcpi-shadows")
+    with progress_display() as progress:
+        options = {**defense_options(args), **study_options(args), "progress": progress}
+        made = shadows(args.data, count=args.count, references=args.references, approximation=approximation, **options)
+    if args.json:
+        show(json.dumps(made, indent=2))
+        return 0
+    parts = f" ({made['trained']:,} trained, {made['approximated']:,} approximated)" if args.references else ""
+    show(printable(f"Wrote {made['count']:,} models{parts} to {args.out}. Seed: {made['seed']}"))
+    if failed := sum(made["failed_solves"].values()):
+        show(f"{failed:,} solves failed, and those models were trained instead. More --damping avoids that.")
+    return 0

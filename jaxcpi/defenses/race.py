@@ -1,0 +1,141 @@
+"""The arms race of D-S²HARE (Algorithm 2), for one model, as pure ``init`` and ``step`` functions."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Key
+from optax import tree
+
+from jaxcpi.attacks.network import Network, minimize, train_network
+from jaxcpi.attacks.responsive import effective_size, kernel_weights
+from jaxcpi.attacks.sorted_weights import sort_weights
+from jaxcpi.fleet.draw import Data, Draw
+from jaxcpi.fleet.gradients import cross_entropy, logits_of, task_loss
+from jaxcpi.models.mlp import Params
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """The part of a race's settings that shapes its program."""
+
+    model: nn.Module
+    rounds: int = 5
+    """The paper's T."""
+    tolerance: float = 0.01
+    """The paper's ε: the race ends once a round moves the weights by less."""
+    defender_steps: int = 20
+    attacker_steps: int = 5
+    batch_size: int = 32
+    learning_rate: float = 1e-3
+    responsive: bool = True
+    kernel_width: float | None = None
+
+
+class Course(NamedTuple):
+    """What all races of a fleet have in common."""
+
+    rules: Rules
+    shadow_views: Float[Array, "shadows features"]
+    shadow_classes: Int[Array, " shadows"]
+    attacker: Network
+    """Fitted on all shadows alike. Every race starts from it."""
+    queries: Float[Array, "queries ..."] | None
+    """None where the attacker reads the weights."""
+    trade_off: Float[Array, ""]
+    """The paper's λ."""
+
+
+class Owner(NamedTuple):
+    """One model's training set, and the class that its rate is in."""
+
+    data: Data
+    draw: Draw
+    truth: Int[Array, ""]
+
+
+class RaceState(NamedTuple):
+    model: Params
+    attacker: Network
+
+
+class RaceInfo(NamedTuple):
+    moved: Float[Array, ""]
+    effective_shadows: Float[Array, ""]
+    attacker_belief: Float[Array, ""]
+    """The probability that the refitted attacker gives to the true class."""
+    task_loss: Float[Array, ""]
+
+
+def race_view(model: nn.Module, params: Params, queries: Array | None) -> Float[Array, " features"]:
+    """The paper's F: sorted weights, or the answers to the queries."""
+    if queries is None:
+        return sort_weights(params)
+    return jax.nn.softmax(logits_of(model, params, queries))[:, 1:].ravel()
+
+
+def respond(key: Key[Array, ""], attacker: Network, view: Array, course: Course) -> tuple[Network, Float[Array, ""]]:
+    """Eq. 5: carry on training the attacker, on the shadows that resemble the model."""
+    rules = course.rules
+    if not rules.responsive:
+        return attacker, jnp.float32(len(course.shadow_views))
+    weights = kernel_weights(course.shadow_views, view, rules.kernel_width)
+    refitted = train_network(key, attacker, course.shadow_views, course.shadow_classes, weights, rules.attacker_steps)
+    return refitted, effective_size(weights)
+
+
+def defend(key: Key[Array, ""], model: Params, attacker: Network, owner: Owner, course: Course) -> Params:
+    """Eq. 6: maximize the attacker's loss, less λ times the task's."""
+    rules, (data, draw, truth) = course.rules, owner
+
+    def loss(params: Params, batch: Int[Array, " batch"]) -> Float[Array, ""]:
+        guess = attacker.logits(race_view(rules.model, params, course.queries)[None])
+        task = task_loss(rules.model, params, data.x[draw.index[batch]], draw.labels[batch])
+        return course.trade_off * task - cross_entropy(guess, truth[None])[0]
+
+    batches = jax.random.randint(key, (rules.defender_steps, rules.batch_size), 0, len(draw.index))
+    return minimize(loss, model, batches, rules.learning_rate)
+
+
+def race_init(key: Key[Array, ""], model: Params, course: Course) -> RaceState:
+    """Line 8: the attacker responds to the undefended model."""
+    view = race_view(course.rules.model, model, course.queries)
+    return RaceState(model, respond(key, course.attacker, view, course)[0])
+
+
+def race_step(key: Key[Array, ""], state: RaceState, owner: Owner, course: Course) -> tuple[RaceState, RaceInfo]:
+    """One round: the defender moves (Eq. 6), then the attacker answers (Eq. 5)."""
+    defender_key, attacker_key = jax.random.split(key)
+    model = defend(defender_key, state.model, state.attacker, owner, course)
+    view = race_view(course.rules.model, model, course.queries)
+    attacker, effective = respond(attacker_key, state.attacker, view, course)
+    index, labels = (column[:256] for column in owner.draw)
+    info = RaceInfo(
+        moved=tree.norm(tree.sub(model, state.model)),
+        effective_shadows=effective,
+        attacker_belief=jax.nn.softmax(attacker.logits(view[None])[0])[owner.truth],
+        task_loss=task_loss(course.rules.model, model, owner.data.x[index], labels),
+    )
+    return RaceState(model, attacker), info
+
+
+def race(key: Key[Array, ""], model: Params, owner: Owner, course: Course) -> tuple[Params, RaceInfo]:
+    """Step until line 13's rule holds. The info has an entry for each round, NaN for those that were not run."""
+    rules = course.rules
+
+    def unsettled(carry: tuple[Array, RaceState, RaceInfo]) -> Array:
+        done, _, history = carry
+        return (done < rules.rounds) & ((done == 0) | (history.moved[done - 1] >= rules.tolerance))
+
+    def play(carry: tuple[Array, RaceState, RaceInfo]) -> tuple[Array, RaceState, RaceInfo]:
+        done, state, history = carry
+        state, info = race_step(jax.random.fold_in(key, done + 1), state, owner, course)
+        return done + 1, state, jax.tree.map(lambda past, now: past.at[done].set(now), history, info)
+
+    blank = RaceInfo(*jnp.full((len(RaceInfo._fields), rules.rounds), jnp.nan))
+    start = race_init(jax.random.fold_in(key, 0), model, course)
+    _, state, history = jax.lax.while_loop(unsettled, play, (jnp.int32(0), start, blank))
+    return state.model, history

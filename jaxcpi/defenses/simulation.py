@@ -1,0 +1,82 @@
+"""The attacker that an owner simulates: its shadows, its queries, and the classes that it tells apart."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Key
+
+from jaxcpi.data.band import joint_classes, spread_rates
+from jaxcpi.defenses.arena import Arena, columns_of
+from jaxcpi.fleet.approximate import Approximation, failures, stream_siblings
+from jaxcpi.fleet.draw import make_pool
+from jaxcpi.fleet.fleet import chunk_size, stream_trained
+from jaxcpi.fleet.mesh import counted, join, select
+from jaxcpi.fleet.solve import Status
+from jaxcpi.fleet.train import Job, generator_of, plan
+from jaxcpi.models.mlp import Params
+
+QUERIES = 1000
+
+
+class Simulation(NamedTuple):
+    params: Params
+    rates: Float[np.ndarray, "shadows secrets"]
+    classes: Int[np.ndarray, " shadows"]
+    """With several secrets, a class for each combination of their classes."""
+    details: dict[str, Any]
+
+
+def simulate(key: Key[Array, ""], arena: Arena, shadows: int, references: int, method: str = "paper") -> Simulation:
+    """Algorithm 1 on the owner's rows: train ``references`` shadows, and approximate the rest from them.
+
+    With several secrets all are trained. The paper's perturbations edit the secret's column, so rows are swapped
+    instead where that is not an input.
+    """
+    dataset = arena.dataset
+    references = shadows if len(dataset.groups) > 1 else min(references, shadows)
+    name = ("simulation", np.asarray(jax.random.key_data(key)).tobytes(), shadows, references, method)
+    if name in arena.cache:
+        return arena.cache[name]  # type: ignore[no-any-return]
+
+    job = Job(key, arena.data, make_pool(arena.data, arena.rows, len(dataset.groups), bootstrap=True), arena.recipe)
+    members = plan(spread_rates(generator_of(key), dataset.bands, references))
+    trained = stream_trained(job, members, chunk_size(job, arena.mesh, shadows), arena.mesh)
+    params = join(counted(trained, arena.progress, "Training the defense's own shadows", references))
+    rates, details = np.asarray(members.rates), {"trained_shadows": references}
+    if wanted := shadows - references:
+        columns = columns_of(dataset)
+        approximation = Approximation(method="swap" if columns is None else method)
+        each = math.ceil(wanted / references)
+        stream = stream_siblings(job, members, [params], each, dataset.bands[0], approximation, columns, arena.mesh)
+        siblings = join(counted(stream, arena.progress, "Approximating the defense's shadows", each * references))
+        siblings = select(siblings, np.argsort(np.arange(each * references) % each, kind="stable")[:wanted])
+        solved = select(siblings, siblings.status == Status.SOLVED)
+        params, rates = join([(params, rates), (solved.params, solved.rates)])
+        details |= {"approximated_shadows": len(solved.rates), "failed_solves": failures(siblings.status)}
+    arena.cache[name] = Simulation(params, rates, joint_classes(dataset.bands, rates), details)
+    return arena.cache[name]  # type: ignore[no-any-return]
+
+
+def own_queries(key: Key[Array, ""], arena: Arena) -> Float[np.ndarray, "queries ..."]:
+    """Rows for the simulated attacker to ask about. The owner cannot know which the real one will use."""
+    most = max(50, QUERIES // (len(arena.dataset.classes) - 1))
+    return arena.dataset.x[generator_of(key).permutation(arena.rows)[: min(most, 250) if arena.quick else most]]
+
+
+def cuts_of(arena: Arena) -> list[np.ndarray]:
+    return [np.asarray(band.thresholds, np.float32) for band in arena.dataset.bands]
+
+
+def class_count(arena: Arena) -> int:
+    return math.prod(band.classes for band in arena.dataset.bands)
+
+
+def true_class(rates: Float[Array, " secrets"], cuts: list[Float[Array, " _"]]) -> Int[Array, ""]:
+    """``joint_classes`` for one model, inside a compiled program."""
+    number = jnp.int32(0)
+    for rate, edges in zip(rates, cuts, strict=True):
+        number = number * (len(edges) + 1) + (rate > edges + 1e-7).sum()
+    return number

@@ -1,0 +1,74 @@
+"""Every defense. This module imports none of them, so reading it needs no JAX.
+
+A defense's module has a frozen dataclass ``Settings``, and ``build(key, arena, settings) -> (Defense, details)``,
+where ``details`` is a dict of plain values for the report.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from difflib import get_close_matches
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from jaxcpi.errors import InputError
+
+
+class Entry(NamedTuple):
+    module: str
+    summary: str
+    strength: str | None = None
+    """The setting that ``--strength`` sets."""
+    sweep: tuple[float, ...] = ()
+    """The strengths that ``compare`` tries."""
+    proof: bool = False
+    """Whether the training set has the same distribution at every rate in the band."""
+
+
+DEFENSES = {
+    "none": Entry("none", "No defense"),
+    "equalize": Entry("equalize", "Train on rows whose mix is the same at every rate in the band", proof=True),
+    "dshare": Entry("dshare", "An arms race against a responsive attacker", "trade_off", (0.1, 0.3, 0.5, 0.7)),
+}
+
+
+def load_defense(name: str) -> ModuleType:
+    if name not in DEFENSES:
+        near = get_close_matches(str(name), DEFENSES, 1)
+        hint = f"Did you mean {near[0]}?" if near else f"The defenses are {', '.join(DEFENSES)}."
+        raise InputError(f"There is no defense {name!r}. {hint}")
+    return import_module(f"jaxcpi.defenses.{DEFENSES[name].module}")
+
+
+def defense_settings(name: str, strength: float | None = None, changes: Mapping[str, Any] | None = None) -> Any:
+    """The defense's checked settings. Values may be text, as they come from the command line."""
+    kind = load_defense(name).Settings
+    given = {key.replace("-", "_"): value for key, value in (changes or {}).items()}
+    if strength is not None:
+        if (field := DEFENSES[name].strength) is None:
+            raise InputError(f"The defense {name} has no strength to set.")
+        given[field] = strength
+    defaults = {field.name: field.default for field in fields(kind)}
+    if unknown := sorted(set(given) - set(defaults)):
+        known = f"Its settings are {', '.join(defaults)}." if defaults else "It has no settings."
+        raise InputError(f"The defense {name} has no setting {unknown[0]!r}. {known}")
+    return kind(**{key: _convert(key, value, defaults[key]) for key, value in given.items()})
+
+
+def _convert(name: str, value: Any, default: Any) -> Any:
+    """Read ``value`` as the type of ``default``. A default of None stands for an optional number."""
+    if value is None and default is None:
+        return None
+    kind, text = float if default is None else type(default), str(value).strip()
+    try:
+        if kind is bool:
+            return {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}[text.lower()]
+        if kind in (int, float):
+            number = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+            if number - number != 0 or kind(number) != number:
+                raise ValueError(text)
+            return kind(number)
+    except (KeyError, ValueError):
+        wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
+        raise InputError(f"The setting {name} takes {wanted}, not {text!r}.") from None
+    return value

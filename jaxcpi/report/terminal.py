@@ -1,0 +1,80 @@
+"""A report as text for a terminal."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+
+from jaxcpi.report.sentences import Report, cautions, error_sentence, next_step, utility_sentence, verdict_sentence
+from jaxcpi.report.text import printable
+
+_WIDTH = 100
+
+
+def summary(report: Report) -> str:
+    return "\n".join(printable(line).rstrip() for line in _lines(report))
+
+
+def wrapped(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(
+        printable(text), _WIDTH, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
+    )
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
+    return ("  " + "   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+
+
+def auc_text(score: Report) -> str:
+    low, high = score["auc_interval"]
+    return f"{score['auc']:.2f} ({low:.2f} to {high:.2f})"
+
+
+def _lines(report: Report) -> Iterator[str]:
+    pairs = zip(report["secrets"], report["undefended"]["secrets"], strict=True)
+    pairs_worst_first = sorted(pairs, key=lambda pair: pair[0]["secret"] != report["secret"])
+    for finding, _ in pairs_worst_first:
+        yield from (*wrapped(verdict_sentence(report, finding)), *wrapped(error_sentence(finding)), "")
+    yield from (*wrapped(utility_sentence(report)), "")
+    for finding, control in pairs_worst_first:
+        yield f"Attack AUC on {finding['secret']}, over {finding['leak']['victims']:,} victims (0.5 is a coin flip):"
+        yield from (*aligned(_attack_rows(report, finding, control)), "")
+    if len(report.get("tried", ())) > 1:
+        rows = [
+            [o["defense"], o["verdict"], auc_text(o["leak"]), f"{o['utility']['auc'] or 0:.3f}"]
+            for o in report["tried"]
+        ]
+        yield from (
+            "Defenses that were tried:",
+            *aligned([["defense", "verdict", "attack AUC", "task AUC"], *rows]),
+            "",
+        )
+    for caution in cautions(report):
+        yield from wrapped(f"Note: {caution}", "  ")
+    yield from wrapped(f"Next: {next_step(report)}", "  ")
+    yield f"Seed: {report['settings']['seed']}"
+
+
+def _attack_rows(report: Report, finding: Report, control: Report) -> list[list[str]]:
+    def by_name(of: Report, informed: bool) -> dict[str, str]:
+        return {score["attack"]: auc_text(score) for score in of["attacks"] if score["informed"] == informed}
+
+    columns = {"undefended": by_name(control, True)}
+    if report["defense"] != "none":
+        columns |= {"unaware attacker": by_name(finding, False), "informed attacker": by_name(finding, True)}
+    leak = finding["leak"]
+    rows = [["attack", *columns, ""]]
+    for name in columns["undefended"]:
+        mark = "<- headline" + ("" if leak["informed"] else ", unaware") + ", read backward" * leak["flipped"]
+        rows.append([name, *(column[name] for column in columns.values()), mark * (name == leak["attack"])])
+    return rows
+
+
+def before_and_after(report: Report) -> str:
+    """The control's verdict, then the defended one's, without the tables."""
+    lines = []
+    for title, stage in (("Before", {**report, **report["undefended"]}), (f"After {report['defense']}", report)):
+        finding = stage["secrets"][0]
+        sentences = (verdict_sentence(stage, finding), error_sentence(finding), utility_sentence(stage))
+        figures = f"Attack AUC {auc_text(finding['leak'])}, where 0.5 is a coin flip. Verdict: {finding['verdict']}"
+        lines += [f"{title}:", *("  " + line for text in (*sentences, figures) for line in wrapped(text)), ""]
+    return "\n".join(lines[:-1])

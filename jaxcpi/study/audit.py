@@ -1,0 +1,83 @@
+"""The audit: attackers learn on shadows, settle their choices on selection models, and are scored on victims."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from jaxcpi.data.dataset import require_rows
+from jaxcpi.data.pools import FEWEST_ROWS
+from jaxcpi.study.attacker import Attacker, fit_attacker
+from jaxcpi.study.choice import Built, choose
+from jaxcpi.study.estimators import check_estimator
+from jaxcpi.study.finding import judge, line_up
+from jaxcpi.study.lab import Lab
+from jaxcpi.study.observe import observe, test_rows
+from jaxcpi.study.result import Outcome
+from jaxcpi.study.utility import measure_utility
+from jaxcpi.study.verdict import LEAKS, worst
+
+
+class _Audited(NamedTuple):
+    outcome: Outcome
+    attackers: list[Attacker]
+
+
+def check_auditable(lab: Lab) -> None:
+    """Refuse, before any training, what an audit cannot judge."""
+    require_rows(lab.dataset.groups, lab.dataset.cell, FEWEST_ROWS)
+    if lab.settings.estimator is not None:
+        check_estimator(lab.settings.estimator)
+    lab.recipe  # noqa: B018
+
+
+def audit_control(lab: Lab) -> Outcome:
+    """The undefended models. A lab audits them once."""
+    return _control(lab).outcome
+
+
+def audit_defense(lab: Lab, built: Built) -> Outcome:
+    """The defended models, under the control's attackers, which are unaware, and under informed ones."""
+    if built.choice.name == "none":
+        return audit_control(lab)
+    if lab.settings.estimator is not None:
+        check_estimator(lab.settings.estimator, built.defense, built.choice.proof)
+    return _audit(lab, built, _control(lab).attackers).outcome
+
+
+def _control(lab: Lab) -> _Audited:
+    if "control" not in lab.cache:
+        lab.cache["control"] = _audit(lab, lab.build(choose("none")), None)
+    return lab.cache["control"]  # type: ignore[no-any-return]
+
+
+def _audit(lab: Lab, built: Built, unaware: list[Attacker] | None) -> _Audited:
+    choice, lineups = built.choice, []
+    shadows, selection = observe(lab, "shadows", built), observe(lab, "selection", built)
+    for secret, group in enumerate(lab.dataset.groups):
+        stage = f"Fitting attacks on {group.text}" + (f" ({choice.name})" if unaware else "")
+        informed = fit_attacker(lab, secret, shadows, selection, stage)
+        views, rates = selection.views[secret], selection.rates[:, secret].astype(float)
+        lineups.append(line_up(group.band, informed, unaware[secret] if unaware else None, views, rates))
+
+    victims = observe(lab, "victims", built)
+    findings = [judge(lab, secret, lineup, victims, choice.proof) for secret, lineup in enumerate(lineups)]
+    if choice.proof and any(finding.verdict == LEAKS for finding in findings):
+        # One audit in forty raises an alarm by chance. Against a proof, it counts only if it comes again.
+        fresh = observe(lab, "victims", built, run=1)
+        findings = [
+            replace(judge(lab, secret, lineups[secret], fresh, True), first_run=first.leak)
+            if first.verdict == LEAKS
+            else first
+            for secret, first in enumerate(findings)
+        ]
+    assert victims.test_answers is not None
+    outcome = Outcome(
+        defense=choice.name,
+        defense_settings=choice.values,
+        proof=choice.proof,
+        verdict=worst(finding.verdict for finding in findings),
+        secrets=tuple(findings),
+        utility=measure_utility(victims.test_answers, lab.dataset, test_rows(lab)),
+        details=built.details,
+        history=victims.history,
+    )
+    return _Audited(outcome, [lineup.attackers[True] for lineup in lineups])

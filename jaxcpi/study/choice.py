@@ -1,0 +1,57 @@
+"""A defense as the user chose it, and as it was then set up."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from jaxtyping import Array, Key
+
+from jaxcpi.defenses.arena import Arena
+from jaxcpi.defenses.table import DEFENSES, defense_settings, load_defense
+from jaxcpi.errors import InputError
+from jaxcpi.fleet.recipe import Defense
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    name: str
+    settings: Any = None
+    own: Any = None
+    """A researcher's ``Defense``, or a function ``(key, arena) -> Defense``."""
+
+    @property
+    def proof(self) -> bool:
+        return self.own is None and DEFENSES[self.name].proof
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return {} if self.settings is None else asdict(self.settings)
+
+    @property
+    def identity(self) -> str:
+        return f"{self.name} {json.dumps(self.values, sort_keys=True)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    choice: Choice
+    defense: Defense
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def choose(defense: Any, strength: float | None = None, changes: Mapping[str, Any] | None = None) -> Choice:
+    """Check a defense's name and settings, before any work is done."""
+    if isinstance(defense, str):
+        return Choice(defense, defense_settings(defense, strength, changes))
+    if not (isinstance(defense, Defense) or callable(defense)):
+        raise InputError(f"A defense is a name such as 'equalize', or a Defense, not {defense!r}.")
+    if strength is not None or changes:
+        raise InputError("Only a defense that is given by name takes a strength or settings.")
+    return Choice("custom", own=defense)
+
+
+def build(key: Key[Array, ""], arena: Arena, choice: Choice) -> Built:
+    if choice.own is None:
+        return Built(choice, *load_defense(choice.name).build(key, arena, choice.settings))
+    return Built(choice, choice.own if isinstance(choice.own, Defense) else choice.own(key, arena))

@@ -1,0 +1,109 @@
+"""What a study found, as plain records. ``report.json`` holds the same fields."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class AttackScore:
+    """One attack on the victims. An unaware attack keeps the direction that it learned on undefended models."""
+
+    attack: str
+    informed: bool
+    auc: float
+    auc_interval: tuple[float, float]
+    accuracy: float
+    error_points: float
+    """The mean distance of the estimated rate from the true one, in percentage points."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Leak(AttackScore):
+    """The attack that heads the report."""
+
+    flipped: bool
+    """Whether its score is read backward, because the defense made it reliably wrong."""
+    victims: int
+    confidence: float
+    blind_error_points: float
+    """The error of the best guess that knows only the band."""
+    n_leaked: float
+    """How many training rows an attacker would have to see to be this accurate (Suri and Evans, Theorem 4.2)."""
+    twin_correlation: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ToSettle:
+    needs: str
+    """``models``, or ``rows`` where more victims alone would not do."""
+    victims: int
+    rows: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """The verdict on one secret."""
+
+    secret: str
+    rate: float
+    band: dict[str, Any]
+    verdict: str
+    slight: bool
+    """Whether a leak is certain, and yet below the tolerance."""
+    to_settle: ToSettle | None
+    leak: Leak
+    attacks: tuple[AttackScore, ...]
+    estimates: dict[str, list[float]]
+    """The true ``rate`` and the attacker's ``estimate`` for some of the victims."""
+    where: dict[str, Any] | None = None
+    """The input columns and layers that carry the secret."""
+    first_run: Leak | None = None
+    """Under a proof, the alarm that made the audit run again on fresh victims."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupUtility:
+    group: str
+    rows: int
+    auc: float | None
+    accuracy: float
+    majority_accuracy: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Utility:
+    """Means over models, on rows that none of them trained on. The AUC is None if those rows have one class."""
+
+    auc: float | None
+    auc_interval: tuple[float, float] | None
+    """For the mean over models, on these rows. It suits comparing defenses, not predicting other rows."""
+    accuracy: float
+    majority_accuracy: float
+    rows: int
+    groups: tuple[GroupUtility, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """One defense, audited."""
+
+    defense: str
+    defense_settings: dict[str, Any]
+    proof: bool
+    verdict: str
+    secrets: tuple[Finding, ...]
+    utility: Utility
+    details: dict[str, Any] = field(default_factory=dict)
+    """What the defense reported while it was set up."""
+    history: dict[str, Any] = field(default_factory=dict)
+    """What it recorded while hardening, as means over the victims: for an arms race, by round."""
+
+    @property
+    def headline(self) -> Finding:
+        """The secret that fares worst."""
+        return max(self.secrets, key=lambda finding: (finding.verdict == self.verdict, finding.leak.auc))
+
+    @property
+    def passes(self) -> bool:
+        """A proof stands unless the audit contradicts it."""
+        return self.verdict != "leaks" if self.proof else self.verdict == "no-leak-found"

@@ -1,0 +1,94 @@
+"""How a study is run: what is trained, how many of it, and how it is judged."""
+
+import math
+import secrets
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+from jaxcpi.attacks.table import ACCESS
+from jaxcpi.errors import InputError
+
+MOST_MODELS = 10_000_000
+_LIMITS = {
+    "rows": (10, 10_000_000),
+    "epochs": (1, 10_000),
+    "batch_size": (1, 10_000_000),
+    "shadows": (16, MOST_MODELS),
+    "selection": (16, MOST_MODELS),
+    "victims": (16, MOST_MODELS),
+    "seed": (0, 2**32 - 1),
+}
+_WIDEST_LAYER = 16_384
+
+
+class Sizes(NamedTuple):
+    rows: int
+    epochs: int
+    shadows: int
+    selection: int
+    victims: int
+
+
+# By what is trained, and whether the run is quick. Estimators and CNNs cost ten to a hundred times an MLP.
+SIZES = {
+    ("table", False): Sizes(rows=10_000, epochs=10, shadows=1280, selection=384, victims=1024),
+    ("table", True): Sizes(rows=2_000, epochs=10, shadows=384, selection=128, victims=512),
+    ("estimator", False): Sizes(rows=10_000, epochs=1, shadows=384, selection=128, victims=768),
+    ("estimator", True): Sizes(rows=2_000, epochs=1, shadows=96, selection=48, victims=192),
+    ("images", False): Sizes(rows=4_000, epochs=5, shadows=512, selection=192, victims=768),
+    ("images", True): Sizes(rows=1_000, epochs=3, shadows=96, selection=48, victims=128),
+}
+
+
+def fresh_seed() -> int:
+    return secrets.randbits(32)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """None stands for the default of ``SIZES``. ``jaxcpi.api.options.Options`` describes each setting."""
+
+    seed: int = field(default_factory=fresh_seed)
+    access: str = "weights"
+    quick: bool = False
+    tolerance: float = 0.6
+    rows: int | None = None
+    epochs: int | None = None
+    hidden: tuple[int, ...] | None = None
+    batch_size: int = 32
+    learning_rate: float = 1e-3
+    shadows: int | None = None
+    selection: int | None = None
+    victims: int | None = None
+    model: Any = None
+    estimator: Any = None
+
+    def __post_init__(self) -> None:
+        for name, (least, most) in _LIMITS.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(name, value, least, most))
+        if self.hidden is not None:
+            object.__setattr__(self, "hidden", tuple(whole_number("hidden", w, 1, _WIDEST_LAYER) for w in self.hidden))
+        if self.access not in ACCESS:
+            raise InputError(f"--access must be weights or queries, not {self.access!r}.")
+        if not (isinstance(self.tolerance, Real) and 0.5 < float(self.tolerance) < 1):
+            raise InputError(f"--tolerance is an AUC above 0.5 and below 1, such as 0.6, not {self.tolerance!r}.")
+        if not (isinstance(self.learning_rate, Real) and 0 < float(self.learning_rate) < math.inf):
+            raise InputError(f"--learning-rate must be above 0, not {self.learning_rate!r}.")
+        if sum(choice is not None for choice in (self.model, self.estimator, self.hidden)) > 1:
+            raise InputError("Give only one of a model, an estimator and --hidden.")
+
+    def sizes(self, table_rows: int, images: bool = False) -> Sizes:
+        kind = "estimator" if self.estimator is not None else "images" if images else "table"
+        usual = SIZES[kind, bool(self.quick)]
+        # Some rows stay out of a shared model's training, so that its utility can be measured.
+        usual = usual._replace(rows=min(usual.rows, table_rows * 7 // 8))
+        return Sizes(*(getattr(self, name) or value for name, value in usual._asdict().items()))
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        flag = "--" + name.replace("_", "-")
+        raise InputError(f"{flag} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    return int(value)
