@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxcpi.api.audit import audit
+    from jaxcpi.api.compare import compare
     from jaxcpi.api.equalize import equalize
     from jaxcpi.api.extract import Answers, Extraction, OracleError, extract
     from jaxcpi.api.inspect import inspect
@@ -31,6 +32,7 @@ _HOMES = {
     "ReadOptions": "data.options",
     "Result": "api.result",
     "audit": "api.audit",
+    "compare": "api.compare",
     "equalize": "api.equalize",
     "extract": "api.extract",
     "hvp": "fleet.influence",
@@ -49,6 +51,7 @@ __all__ = [
     "ReadOptions",
     "Result",
     "audit",
+    "compare",
     "equalize",
     "extract",
     "hvp",

@@ -2,11 +2,19 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
+from jaxcpi.data.synthetic import loan_book
+
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 jax.config.update("jax_num_cpu_devices", 2)
+# Compiling is most of the tests' time, so workers and the commands that they start share one cache.
+_CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+jax.config.update("jax_compilation_cache_dir", _CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -18,3 +26,23 @@ def public_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("JAXCPI_DATA is not set")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def loans():
+    """A synthetic table with a strong leak. Do not change it in place."""
+    return loan_book(np.random.default_rng(0), 12_000, effect=2.0)
+
+
+@pytest.fixture
+def tiny():
+    """The options of a small audit of ``loans``. Tests that keep its sizes share their compiled programs."""
+    sizes = {"rows": 512, "epochs": 8, "hidden": (8,), "learning_rate": 0.01, "shadows": 128, "selection": 64}
+    return {"label": "accepts", "secret": "arrears=yes", "seed": 0, "quick": True, "victims": 256, **sizes}
+
+
+@pytest.fixture
+def tiny_flags(tiny):
+    """The same, for the command line."""
+    values = {name: value[0] if name == "hidden" else value for name, value in tiny.items() if name != "quick"}
+    return ["--quick", *(f"--{name.replace('_', '-')}={value}" for name, value in values.items())]

@@ -10,7 +10,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
 
 # Each names a module of this package with HELP, add_arguments(parser) and run(args) -> exit code.
-COMMANDS: tuple[str, ...] = ("demo", "inspect", "audit", "protect", "equalize", "shadows", "predict")
+COMMANDS: tuple[str, ...] = ("demo", "inspect", "audit", "protect", "compare", "equalize", "shadows", "predict")
 
 
 class _Parser(argparse.ArgumentParser):

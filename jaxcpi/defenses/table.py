@@ -29,6 +29,18 @@ DEFENSES = {
     "none": Entry("none", "No defense"),
     "equalize": Entry("equalize", "Train on rows whose mix is the same at every rate in the band", proof=True),
     "dshare": Entry("dshare", "An arms race against a responsive attacker", "trade_off", (0.1, 0.3, 0.5, 0.7)),
+    "noisy-label": Entry("noisy_label", "Flip a share of the labels", "share", (0.1, 0.2, 0.3, 0.4)),
+    "dp-sgd": Entry("dp_sgd", "Clip each row's gradient and add noise", "epsilon", (0.1, 0.5, 1.0, 2.0)),
+    "resample": Entry("resample", "Drop a share of the group's rows", "share", (0.2, 0.4, 0.6, 0.8)),
+    "unlearn": Entry("unlearn", "Move the weights until one adversary cannot tell"),
+    "adversarial": Entry("adversarial", "Train against a fixed attacker", "trade_off", (0.2, 0.4, 0.6, 0.8)),
+    "adversarial-plus": Entry("adversarial_plus", "The same, with approximation", "trade_off", (0.2, 0.4, 0.6, 0.8)),
+    "gaussian-noise": Entry("gaussian_noise", "Add Gaussian noise to the inputs", "scale", (0.1, 0.5)),
+    "salt-and-pepper": Entry("salt_and_pepper", "Set a share of the inputs to their extremes", "share", (0.05, 0.2)),
+    "mirror": Entry("mirror", "Mirror images"),
+    "mondrian": Entry("mondrian", "Make the rows k-anonymous", "k", (10, 100)),
+    "censor": Entry("censor", "Blank a column"),
+    "ctgan": Entry("ctgan", "Train on synthetic rows from CTGAN"),
 }
 
 
