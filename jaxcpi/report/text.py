@@ -9,3 +9,7 @@ def printable(text: str) -> str:
         char.encode("unicode_escape").decode() if unicodedata.category(char) in ("Cc", "Cf", "Cs") else char
         for char in text
     )
+
+
+def percent(rate: float) -> str:
+    return f"{100 * rate:.3g}%"
