@@ -1,10 +1,12 @@
 """Copy a model from the labels that it returns."""
 
+import json
 import os
 import secrets
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
@@ -16,6 +18,7 @@ from jaxcpi.api.served import Served, Serving, serve
 from jaxcpi.data.options import ReadOptions
 from jaxcpi.data.spelling import quoted, suggestion
 from jaxcpi.errors import InputError
+from jaxcpi.export.atomic import atomic_file, check_new_file
 from jaxcpi.extraction.oracle import Answers, Oracle, OracleError
 from jaxcpi.extraction.replica import Replica, hashable
 from jaxcpi.extraction.run import Attacker, ExtractionInfo, QueryPool, extract_many
@@ -24,6 +27,8 @@ from jaxcpi.extraction.settings import Extraction, check_count
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP, logistic
 from jaxcpi.progress import Progress, silent
+from jaxcpi.report.document import json_text
+from jaxcpi.report.extraction import document
 from jaxcpi.study import extraction as study
 
 __all__ = ["Answers", "Extraction", "OracleError", "extract", "measure_extraction"]
@@ -95,6 +100,7 @@ def measure_extraction(
     members: Any = None,
     seed: int | None = None,
     serving: Serving | None = None,
+    out: str | os.PathLike[str] | None = None,
     progress: Progress = silent,
 ) -> study.ExtractionResult:
     """``jaxcpi extract``: copy a stored model, and score the copy.
@@ -112,6 +118,8 @@ def measure_extraction(
             "--members needs rows that the model was not trained on" if members is not None else "No query is held out"
         )
         raise InputError(f"{needy}: give --test too.")
+    if out is not None:
+        _check_out(Path(out))
     served = serve(model, pool, serving or Serving(), progress)
     if served.sample is None:
         raise InputError("The model must be a share folder or an ONNX file.")
@@ -122,7 +130,7 @@ def measure_extraction(
     if pair is not None and len(labeled) < 2:
         raise InputError("Membership inference needs the true classes in both --members and --test. Give --label.")
     info = _run(jax.random.key(seed), served, attacker, None, progress)
-    return study.ExtractionResult(
+    result = study.ExtractionResult(
         seed=int(seed),
         strategy=strategy,
         replica=replica,
@@ -137,6 +145,25 @@ def measure_extraction(
         membership=study.membership(info.rounds[-1].replica, *labeled) if labeled else None,
         warnings=info.warnings,
     )
+    if out is not None:
+        _write(Path(out), result)
+    return result
+
+
+def _check_out(out: Path) -> None:
+    """Only an earlier report of this command is replaced. That of ``protect`` has the same name."""
+    try:
+        earlier = json.loads((out / "report.json").read_bytes())["command"] == "extract"
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        earlier = False
+    for name in () if earlier else ("report.json", "report.html"):
+        check_new_file(out / name)
+
+
+def _write(out: Path, result: study.ExtractionResult) -> None:
+    _check_out(out)
+    with atomic_file(out / "report.json") as data:
+        data.write_text(json_text(document(result)), encoding="utf-8")
 
 
 def _run(

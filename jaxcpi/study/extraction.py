@@ -1,7 +1,7 @@
 """How close a copy came: on the queries that the attacker held out, and on rows that only the owner has."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,6 @@ from scipy.stats import binomtest
 from jaxcpi.extraction.measures import Membership, agreement, kl_divergence, membership_inference
 from jaxcpi.extraction.replica import Replica
 from jaxcpi.extraction.run import ExtractionInfo, held_out_answers
-
-FORMAT = 1
 
 
 class Sample(NamedTuple):
@@ -78,11 +76,6 @@ class ExtractionResult:
     def headline(self) -> Fidelity | None:
         """The owner's rows where there are any: they are what the model is for, and the pool may be far from them."""
         return self.test or self.held_out
-
-    def to_dict(self) -> dict[str, Any]:
-        agreement = {"agreement": self.headline.agreement if self.headline else None}
-        membership = {"membership": self.membership._asdict() if self.membership else None}
-        return {"format": FORMAT} | agreement | asdict(self) | membership
 
 
 def held_out_fidelity(info: ExtractionInfo) -> Fidelity | None:

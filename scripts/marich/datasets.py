@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from PIL import Image
 
+from jaxcpi.data.read import read_table
+from jaxcpi.data.table import Table
 from jaxcpi.errors import InputError
 from scripts.marich.encoders import embed_images, embed_texts
 
@@ -47,6 +49,10 @@ def mnist(quick: bool) -> Private:
         rows, tested = (6000, 1000) if quick else (60_000, 10_000)
         test = Rows(_unit(file["x_test"][:tested]), file["y_test"][:tested])
         return _split(_unit(file["x_train"][:rows]), file["y_train"][:rows], rows * 5 // 6, test)
+
+
+def bank() -> Table:
+    return read_table(_path("bank-full.csv.gz"))
 
 
 def emnist_letters(rows: int | None) -> np.ndarray:

@@ -1,16 +1,18 @@
 """Each experiment yields a name and its measures for every line of its table."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+from jaxcpi.defenses.laplace import laplace
 from jaxcpi.extraction.run import QueryPool
 from jaxcpi.extraction.samplers import SAMPLERS
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import logistic
 from scripts.marich import datasets
+from scripts.marich.copying import attack_aucs
 from scripts.marich.targets import Target, train_target
 from scripts.marich.trial import trial
 
@@ -27,7 +29,9 @@ class Size:
     quick: bool
     seeds: int
 
-    def run(self, target: Target, pool: QueryPool, strategy: str, budget: int, module: Any, **settings: Any) -> Measures:
+    def run(
+        self, target: Target, pool: QueryPool, strategy: str, budget: int, module: Any, **settings: Any
+    ) -> Measures:
         if self.quick:
             budget, settings = 300, settings | {"rounds": 2, "epochs": 1}
         return trial(target, pool, strategy, budget, self.seeds, module, **settings)
@@ -92,5 +96,30 @@ def bert(size: Size) -> Lines:
         yield f"AG News, {strategy}", size.run(target, pool, strategy, 1070, logistic(5), prepare=False)
 
 
-EXPERIMENTS = {"logistic": logistic_target, "cnn": cnn_target, "mismatch": mismatch, "resnet": resnet, "bert": bert}
+def laplace_noise(size: Size) -> Lines:
+    """The attacker knows of the noise. It makes any pool look varied, and a fit must not follow it too closely."""
+    clear = _mnist_target(size, _BRIEFLY)
+    for epsilon in (0.25, 2, 8):
+        target = replace(clear, defense=laplace(epsilon))
+        for name in ("EMNIST", "CIFAR-10"):
+            informed = {"prepare": name == "CIFAR-10", "l2": 2.0}
+            yield f"ε={epsilon}, {name}", size.run(target, _pool(size, name), "marich", _BUDGET, _LOGISTIC, **informed)
+
+
+def copied_weights(size: Size) -> Lines:
+    table = datasets.bank()
+    for secret, band in {"housing=yes": (0.3, 0.7), "default=yes": (0.01, 0.09)}.items():
+        runs = [attack_aucs(table, secret, band, seed) for seed in range(size.seeds)]
+        yield secret, {name: [run[name] for run in runs] for name in runs[0]}
+
+
+EXPERIMENTS = {
+    "logistic": logistic_target,
+    "cnn": cnn_target,
+    "mismatch": mismatch,
+    "resnet": resnet,
+    "bert": bert,
+    "laplace": laplace_noise,
+    "copying": copied_weights,
+}
 NEED_ENCODERS = ("resnet", "bert")

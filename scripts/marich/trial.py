@@ -50,6 +50,8 @@ def _score(target: Target, replica: Replica) -> dict[str, float]:
     if target.module == replica.module == logistic(theirs.shape[1]):
         kernels = (_kernel(model.logits, test.x.shape[1:]) for model in (target, replica))
         scores["parametric fidelity"] = parametric_fidelity(*kernels)
+    if target.defense.answers is not None:
+        scores["served accuracy"] = 100 * agreement(target.oracle(0)(test.x), test.y)
     return scores | {f"MI {name.replace('_', ' ')}": 100 * value for name, value in membership._asdict().items()}
 
 
