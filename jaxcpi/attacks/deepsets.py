@@ -1,4 +1,4 @@
-"""A network that reads each layer as a set of neurons or channels (Ganju et al. 2018; Stock et al., section 4)."""
+"""A network that reads each layer as a set of neurons or channels (Ganju et al. 2018; Stock et al., section 5.1)."""
 
 from functools import partial
 from typing import NamedTuple
@@ -58,6 +58,10 @@ class Adversary(NamedTuple):
     def logits(self, views: list[Layer]) -> Float[Array, "models classes"]:
         model = DeepSets(self.params["out"]["bias"].shape[-1])
         return model.apply({"params": self.params}, jax.tree.map(jnp.multiply, views, self.gains))  # type: ignore[return-value]
+
+    def judge(self, params: Params) -> Float[Array, " classes"]:
+        """The logits for one model's weights."""
+        return self.logits(jax.tree.map(lambda leaf: leaf[None], layers_of(params)))[0]
 
 
 def layers(seen: Seen, queries: Queries) -> list[Layer]:
