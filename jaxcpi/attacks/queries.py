@@ -12,7 +12,7 @@ _MOST_SECRET_INPUTS = 4
 
 class Queries(NamedTuple):
     x: Float[Array, "variants queries ..."]
-    """The rows as they are. If the secret's column is an input, then also with it switched into and out of the group."""
+    """The rows as they are, and if the secret's column is an input, with it switched into and out of the group."""
     y: Int[Array, " queries"]
     inside: Bool[Array, " queries"]
     source: Int[Array, "variants queries"]
@@ -35,7 +35,8 @@ def choose_queries(
     """Up to ``count`` of ``rows``, with as many as half from the smaller side of the secret."""
     members, others = generator.permutation(rows[inside[rows]]), generator.permutation(rows[~inside[rows]])
     few, many = sorted((members, others), key=len)
-    chosen = np.concatenate([few[: count // 2], many])[:count]
+    chosen = np.concatenate([few[: count // 2], many])
+    chosen = chosen[: min(count, round_count(len(chosen)))]
     donors = [generator.choice(side, len(chosen)) for side in (members, others)] if len(secret_inputs) else []
     variants = np.stack([x[chosen]] * (1 + len(donors)))
     for variant, donor in zip(variants[1:], donors, strict=True):
@@ -49,6 +50,12 @@ def choose_queries(
     directions = np.vstack([watched[:, None] == np.arange(len(gap)), gap, flat.mean(axis=0)]).astype(np.float32)
     source = np.stack([chosen, *donors]).astype(np.int32)
     return Queries(*map(jnp.asarray, (variants, y[chosen], inside[chosen], source, basis, directions)))
+
+
+def round_count(count: int) -> int:
+    """Up to an eighth fewer, so that tables of nearly the same size share compiled programs."""
+    unit = 1 << max(count.bit_length() - 4, 0)
+    return count // unit * unit
 
 
 def side_means(values: Float[Array, "... queries"], queries: Queries) -> Float[Array, "... 2"]:

@@ -1,5 +1,7 @@
 """One table on the device, and each model's own draw of rows from it."""
 
+from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
+from jaxcpi.data.band import Band
 from jaxcpi.fleet.packing import Packed, pack
 
 
@@ -31,12 +34,14 @@ class Pool(NamedTuple):
     bootstrap: Bool[Array, ""]
     """Whether each model draws from a bootstrap resample of its own. Shadows that all draw from the same rows teach
     an attack those rows' quirks, which no victim shares."""
+    repeats: Float[Array, ""]
+    """The least chance that two of a model's rows are the same one. See ``level_repeats``."""
 
 
 class Draw(NamedTuple):
     """One model's training set."""
 
-    index: Int[Array, " rows"]
+    index: Int[Array, " rows"]  # type: ignore[assignment]
     labels: Int[Array, " rows"]
 
 
@@ -44,7 +49,7 @@ def make_data(x: ArrayLike, y: ArrayLike, cell: ArrayLike) -> Data:
     """Put inputs, class numbers and group membership (or cells, for several secrets) on the device."""
     inputs = np.asarray(x, np.float32)
     arrays = jax.device_put((inputs, np.asarray(y, np.int32), np.asarray(cell, np.int32)))
-    return Data(*arrays, packed=pack(inputs))
+    return Data(arrays[0], arrays[1], arrays[2], pack(inputs))
 
 
 def make_pool(data: Data, rows: ArrayLike, secrets: int = 1, *, bootstrap: bool = False) -> Pool:
@@ -56,7 +61,22 @@ def make_pool(data: Data, rows: ArrayLike, secrets: int = 1, *, bootstrap: bool 
         raise ValueError(f"a pool needs rows in every cell, but its cells hold {sizes.tolist()}")
     members = np.zeros(len(data.y), np.int32)
     members[: len(chosen)] = chosen[np.argsort(cell, kind="stable")]
-    return Pool(*jax.device_put((members, np.cumsum(sizes, dtype=np.int32) - sizes, sizes, np.bool_(bootstrap))))
+    return Pool(*jax.device_put((members, np.cumsum(sizes, dtype=np.int32) - sizes, sizes, np.bool_(bootstrap), np.float32(0))))
+
+
+def level_repeats(pool: Pool, bands: Sequence[Band]) -> Pool:
+    """The same pool, from which rows repeat equally often at every rate in the bands.
+
+    A model that needs many rows of a small group gets the same ones again and again, and overfits more. An attack
+    reads the rate from that, even for a coin flip, although a real training set has no such repeats. So models at
+    other rates draw from fewer rows, until all repeat as much as the worst.
+    """
+    corners = np.array(list(product(*((band.low, band.high) for band in bands))), np.float32)
+    return pool._replace(repeats=jax.device_put(np.max(_repeats(pool, jax.vmap(cell_shares)(corners)))))
+
+
+def _repeats(pool: Pool, shares: Float[Array, "... cells"]) -> Float[Array, "..."]:
+    return (1 + pool.bootstrap) * (shares**2 / pool.sizes).sum(axis=-1)
 
 
 def cell_shares(rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
@@ -67,20 +87,26 @@ def cell_shares(rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
 
 def draw_rows(key: Key[Array, ""], data: Data, pool: Pool, rates: Float[Array, " secrets"], rows: int) -> Draw:
     """Draw ``rows`` rows at the given rates, exact to one row, with replacement within each cell, sorted by cell."""
-    ends = jnp.cumsum(cell_shares(rates))[:-1] * rows
-    cell = (jnp.arange(rows)[:, None] + 0.5 > ends).sum(axis=1)
-    return take(data, draw_from_cells(key, pool, cell))
+    shares = cell_shares(rates)
+    cell = (jnp.arange(rows)[:, None] + 0.5 > jnp.cumsum(shares)[:-1] * rows).sum(axis=1)
+    more_repeats = jnp.maximum(pool.repeats - _repeats(pool, shares), 0) / (shares**2).sum()
+    return take(data, draw_from_cells(key, pool, cell, more_repeats))
 
 
-def draw_from_cells(key: Key[Array, ""], pool: Pool, cell: Int[Array, " rows"]) -> Int[Array, " rows"]:
-    """One random member of each given cell."""
+def draw_from_cells(
+    key: Key[Array, ""], pool: Pool, cell: Int[Array, " rows"], more_repeats: Float[Array, ""] | float = 0.0
+) -> Int[Array, " rows"]:
+    """One random member of each given cell.
+
+    Rows are drawn through a resample of the cell that is the model's own, and that is endless unless the pool asks
+    for a bootstrap or for more repeats. A salted hash says which row it holds at each place, so it is never built.
+    """
+    places = (1 / jnp.maximum(pool.bootstrap / pool.sizes + more_repeats, 2.0**-30)).round().astype(jnp.uint32)
+    bits = jax.random.bits(key, (len(cell) + len(places),), jnp.uint32)
+    salts, bits = bits[: len(places)], bits[len(places) :]
     # The modulo's bias is below size / 2³², at most 0.2%, and it costs half as many random bits as randint.
-    bits = jax.random.bits(key, (len(cell) + 1,), jnp.uint32)
-    start, size = pool.starts[cell].astype(jnp.uint32), pool.sizes[cell].astype(jnp.uint32)
-    place = start + bits[1:] % size
-    # A salted hash says which row the resample holds at each place, so the resample is never built.
-    place = jnp.where(pool.bootstrap, start + _scramble(_scramble(place) + bits[0]) % size, place)
-    return pool.members[place]
+    offset = _scramble(_scramble(bits % places[cell]) + salts[cell]) % pool.sizes[cell].astype(jnp.uint32)
+    return pool.members[pool.starts[cell] + offset.astype(jnp.int32)]
 
 
 def _scramble(word: UInt32[Array, " rows"]) -> UInt32[Array, " rows"]:

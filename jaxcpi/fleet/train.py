@@ -44,9 +44,15 @@ def plan(rates: np.ndarray, twins: bool = False) -> Member:
 
 def visiting_order(job: Job) -> Int[Array, "steps batch"]:
     """The positions in a training set that each step reads: a new permutation each epoch, shared by the fleet."""
-    member = Member(jnp.int32(0), jnp.int32(0), jnp.zeros(len(job.pool.sizes).bit_length() - 1))
-    rows = len(jax.eval_shape(member_rows, job, member).index)
-    return batches(jax.random.fold_in(job.key, _ORDER), rows, job.recipe)
+    return batches(jax.random.fold_in(job.key, _ORDER), training_rows(job), job.recipe)
+
+
+def training_rows(job: Job) -> int:
+    """How many rows each model trains on."""
+    if job.defense.rows is None:
+        return job.defense.source_rows or job.recipe.rows
+    rates = np.zeros(len(job.pool.sizes).bit_length() - 1, np.float32)
+    return len(jax.eval_shape(member_rows, job, Member(np.int32(0), np.int32(0), rates)).index)  # type: ignore[arg-type]
 
 
 def generator_of(key: Key[Array, ""]) -> np.random.Generator:

@@ -17,10 +17,10 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.pools import Pools, deal
 from jaxcpi.defenses.arena import Arena
 from jaxcpi.errors import InputError
-from jaxcpi.fleet.draw import Data, make_data, make_pool
+from jaxcpi.fleet.draw import Data, level_repeats, make_data, make_pool
 from jaxcpi.fleet.mesh import default_mesh
 from jaxcpi.fleet.recipe import Defense, Recipe
-from jaxcpi.fleet.train import Job, Member, plan
+from jaxcpi.fleet.train import Job, Member, plan, training_rows
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP
 from jaxcpi.progress import Progress, silent
@@ -112,7 +112,12 @@ class Lab:
         pool = make_pool(self.data, getattr(self.pools, role), len(self.dataset.groups), bootstrap=role == "shadows")
         draws = -(-getattr(self.sizes, role) // (2 if twins else 1))
         rates = spread_rates(self.generator(purpose), self.dataset.bands, draws)
-        return Job(self.key(purpose), self.data, pool, self.recipe, defense), plan(rates, twins)
+        job = Job(self.key(purpose), self.data, pool, self.recipe, defense)
+        # A defense that picks a subset, as equalize does, sets the mix itself. Leveling would then follow a rate that
+        # its models never see, and put a leak into them.
+        if training_rows(job) == (defense.source_rows or self.recipe.rows):
+            job = job._replace(pool=level_repeats(pool, self.dataset.bands))
+        return job, plan(rates, twins)
 
 
 def _checked(model: Any, dataset: Dataset) -> nn.Module:

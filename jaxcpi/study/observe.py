@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcpi.attacks.attack import Seen
-from jaxcpi.attacks.queries import Queries
+from jaxcpi.attacks.queries import Queries, round_count
 from jaxcpi.attacks.table import attacks_for, load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.errors import InputError
@@ -37,7 +37,7 @@ class Observed(NamedTuple):
 
 
 def test_rows(lab: Lab) -> np.ndarray:
-    return lab.pools.test[:_TEST_ROWS]
+    return lab.pools.test[: min(_TEST_ROWS, round_count(len(lab.pools.test)))]
 
 
 def observe(lab: Lab, role: str, built: Built, run: int = 0) -> Observed:
