@@ -6,15 +6,17 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 from optax import tree
 
 from jaxcpi.attacks.network import Network, minimize, train_network
 from jaxcpi.attacks.responsive import effective_size, kernel_weights
 from jaxcpi.attacks.sorted_weights import sort_weights
 from jaxcpi.fleet.draw import Data, Draw
-from jaxcpi.fleet.gradients import cross_entropy, logits_of, task_loss
+from jaxcpi.fleet.gradients import logits_of, task_loss
 from jaxcpi.models.mlp import Params
+
+_WATCHED_ROWS = 256
 
 
 @jax.tree_util.register_static
@@ -27,26 +29,35 @@ class Rules:
     """The paper's T."""
     tolerance: float = 0.01
     """The paper's ε: the race ends once a round moves the weights by less."""
-    defender_steps: int = 20
-    attacker_steps: int = 5
+    defender_steps: int = 10
+    attacker_steps: int = 3
     batch_size: int = 32
     learning_rate: float = 1e-3
-    responsive: bool = True
     kernel_width: float | None = None
 
 
+class Aim(NamedTuple):
+    """The weights of the terms that the defender minimizes. Eq. 6 is ``Aim(task=λ, wrong=1)``."""
+
+    task: float
+    wrong: float = 0.0
+    """Of the log of the probability that the attacker gives to the true class."""
+    unsure: float = 0.0
+    """Of half the squared distance between the attacker's probabilities and even ones."""
+
+
 class Course(NamedTuple):
-    """What all races of a fleet have in common."""
+    """What all races of a fleet have in common. All but the rules can change without compiling again."""
 
     rules: Rules
+    aim: Aim
+    responsive: Bool[Array, ""] | bool
     shadow_views: Float[Array, "shadows features"]
     shadow_classes: Int[Array, " shadows"]
     attacker: Network
     """Fitted on all shadows alike. Every race starts from it."""
     queries: Float[Array, "queries ..."] | None
     """None where the attacker reads the weights."""
-    trade_off: Float[Array, ""]
-    """The paper's λ."""
 
 
 class Owner(NamedTuple):
@@ -66,7 +77,7 @@ class RaceInfo(NamedTuple):
     moved: Float[Array, ""]
     effective_shadows: Float[Array, ""]
     attacker_belief: Float[Array, ""]
-    """The probability that the refitted attacker gives to the true class."""
+    """The probability that the refitted attacker gives to the true class, before the defender moves."""
     task_loss: Float[Array, ""]
 
 
@@ -79,40 +90,43 @@ def race_view(model: nn.Module, params: Params, queries: Array | None) -> Float[
 
 def respond(key: Key[Array, ""], attacker: Network, view: Array, course: Course) -> tuple[Network, Float[Array, ""]]:
     """Eq. 5: carry on training the attacker, on the shadows that resemble the model."""
-    rules = course.rules
-    if not rules.responsive:
-        return attacker, jnp.float32(len(course.shadow_views))
-    weights = kernel_weights(course.shadow_views, view, rules.kernel_width)
-    refitted = train_network(key, attacker, course.shadow_views, course.shadow_classes, weights, rules.attacker_steps)
-    return refitted, effective_size(weights)
+    rules, views = course.rules, course.shadow_views
+
+    def refit() -> tuple[Network, Float[Array, ""]]:
+        # The kernel needs only the distances, which take one pass over the views.
+        distances = jnp.linalg.norm(views - view, axis=1, keepdims=True)
+        weights = kernel_weights(distances, jnp.zeros(1), rules.kernel_width)
+        refitted = train_network(key, attacker, views, course.shadow_classes, weights, rules.attacker_steps)
+        return refitted, effective_size(weights)
+
+    return jax.lax.cond(course.responsive, refit, lambda: (attacker, jnp.float32(len(views))))  # type: ignore[no-any-return]
 
 
 def defend(key: Key[Array, ""], model: Params, attacker: Network, owner: Owner, course: Course) -> Params:
-    """Eq. 6: maximize the attacker's loss, less λ times the task's."""
-    rules, (data, draw, truth) = course.rules, owner
+    """Eq. 6: maximize the attacker's loss, less λ times the task's. Other aims weigh the terms differently."""
+    rules, aim, (data, draw, truth) = course.rules, course.aim, owner
 
     def loss(params: Params, batch: Int[Array, " batch"]) -> Float[Array, ""]:
-        guess = attacker.logits(race_view(rules.model, params, course.queries)[None])
+        logs = jax.nn.log_softmax(attacker.logits(race_view(rules.model, params, course.queries)[None])[0])
+        right, sure = logs @ jax.nn.one_hot(truth, len(logs)), ((jnp.exp(logs) - 1 / len(logs)) ** 2).sum() / 2
         task = task_loss(rules.model, params, data.x[draw.index[batch]], draw.labels[batch])
-        return course.trade_off * task - cross_entropy(guess, truth[None])[0]
+        return aim.task * task + aim.wrong * right + aim.unsure * sure
 
     batches = jax.random.randint(key, (rules.defender_steps, rules.batch_size), 0, len(draw.index))
     return minimize(loss, model, batches, rules.learning_rate)
 
 
-def race_init(key: Key[Array, ""], model: Params, course: Course) -> RaceState:
-    """Line 8: the attacker responds to the undefended model."""
-    view = race_view(course.rules.model, model, course.queries)
-    return RaceState(model, respond(key, course.attacker, view, course)[0])
+def race_init(model: Params, course: Course) -> RaceState:
+    return RaceState(model, course.attacker)
 
 
 def race_step(key: Key[Array, ""], state: RaceState, owner: Owner, course: Course) -> tuple[RaceState, RaceInfo]:
-    """One round: the defender moves (Eq. 6), then the attacker answers (Eq. 5)."""
-    defender_key, attacker_key = jax.random.split(key)
-    model = defend(defender_key, state.model, state.attacker, owner, course)
-    view = race_view(course.rules.model, model, course.queries)
+    """One round: the attacker responds to the model (Eq. 5; line 8 or 12), then the defender moves (Eq. 6; line 11)."""
+    attacker_key, defender_key = jax.random.split(key)
+    view = race_view(course.rules.model, state.model, course.queries)
     attacker, effective = respond(attacker_key, state.attacker, view, course)
-    index, labels = (column[:256] for column in owner.draw)
+    model = defend(defender_key, state.model, attacker, owner, course)
+    index, labels = (column[:_WATCHED_ROWS] for column in owner.draw)
     info = RaceInfo(
         moved=tree.norm(tree.sub(model, state.model)),
         effective_shadows=effective,
@@ -132,10 +146,9 @@ def race(key: Key[Array, ""], model: Params, owner: Owner, course: Course) -> tu
 
     def play(carry: tuple[Array, RaceState, RaceInfo]) -> tuple[Array, RaceState, RaceInfo]:
         done, state, history = carry
-        state, info = race_step(jax.random.fold_in(key, done + 1), state, owner, course)
+        state, info = race_step(jax.random.fold_in(key, done), state, owner, course)
         return done + 1, state, jax.tree.map(lambda past, now: past.at[done].set(now), history, info)
 
     blank = RaceInfo(*jnp.full((len(RaceInfo._fields), rules.rounds), jnp.nan))
-    start = race_init(jax.random.fold_in(key, 0), model, course)
-    _, state, history = jax.lax.while_loop(unsettled, play, (jnp.int32(0), start, blank))
+    _, state, history = jax.lax.while_loop(unsettled, play, (jnp.int32(0), race_init(model, course), blank))
     return state.model, history

@@ -13,12 +13,10 @@ from jaxcpi.defenses.arena import Arena, columns_of
 from jaxcpi.fleet.approximate import Approximation, failures, stream_siblings
 from jaxcpi.fleet.draw import make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_trained
-from jaxcpi.fleet.mesh import counted, join, select
+from jaxcpi.fleet.mesh import count, counted, join, select
 from jaxcpi.fleet.solve import Status
 from jaxcpi.fleet.train import Job, generator_of, plan
 from jaxcpi.models.mlp import Params
-
-QUERIES = 1000
 
 
 class Simulation(NamedTuple):
@@ -29,7 +27,9 @@ class Simulation(NamedTuple):
     details: dict[str, Any]
 
 
-def simulate(key: Key[Array, ""], arena: Arena, shadows: int, references: int, method: str = "paper") -> Simulation:
+def simulate(
+    key: Key[Array, ""], arena: Arena, shadows: int, references: int, method: str = "paper", budget: int = 1000
+) -> Simulation:
     """Algorithm 1 on the owner's rows: train ``references`` shadows, and approximate the rest from them.
 
     With several secrets all are trained. The paper's perturbations edit the secret's column, so rows are swapped
@@ -37,18 +37,24 @@ def simulate(key: Key[Array, ""], arena: Arena, shadows: int, references: int, m
     """
     dataset = arena.dataset
     references = shadows if len(dataset.groups) > 1 else min(references, shadows)
-    name = ("simulation", np.asarray(jax.random.key_data(key)).tobytes(), shadows, references, method)
+    seed = np.asarray(jax.random.key_data(key)).tobytes(), arena.rows.tobytes()
+    name = ("simulation", seed, shadows, references, method, budget)
     if name in arena.cache:
         return arena.cache[name]  # type: ignore[no-any-return]
 
     job = Job(key, arena.data, make_pool(arena.data, arena.rows, len(dataset.groups), bootstrap=True), arena.recipe)
     members = plan(spread_rates(generator_of(key), dataset.bands, references))
-    trained = stream_trained(job, members, chunk_size(job, arena.mesh, shadows), arena.mesh)
-    params = join(counted(trained, arena.progress, "Training the defense's own shadows", references))
+    # A larger plan starts with the same members, so defenses and settings share the shadows that they have in common.
+    parts = arena.cache.setdefault(("own shadows", seed), [])
+    if (done := sum(map(count, parts))) < references:
+        todo = select(members, slice(done, None))
+        trained = stream_trained(job, todo, chunk_size(job, arena.mesh, shadows), arena.mesh)
+        parts.append(join(counted(trained, arena.progress, "Training the defense's own shadows", count(todo))))
+    params = select(join(parts), slice(references))
     rates, details = np.asarray(members.rates), {"trained_shadows": references}
     if wanted := shadows - references:
         columns = columns_of(dataset)
-        approximation = Approximation(method="swap" if columns is None else method)
+        approximation = Approximation(method="swap" if columns is None else method, budget=budget)
         each = math.ceil(wanted / references)
         stream = stream_siblings(job, members, [params], each, dataset.bands[0], approximation, columns, arena.mesh)
         siblings = join(counted(stream, arena.progress, "Approximating the defense's shadows", each * references))
@@ -60,10 +66,9 @@ def simulate(key: Key[Array, ""], arena: Arena, shadows: int, references: int, m
     return arena.cache[name]  # type: ignore[no-any-return]
 
 
-def own_queries(key: Key[Array, ""], arena: Arena) -> Float[np.ndarray, "queries ..."]:
+def own_queries(key: Key[Array, ""], arena: Arena, most: int) -> Float[np.ndarray, "queries ..."]:
     """Rows for the simulated attacker to ask about. The owner cannot know which the real one will use."""
-    most = max(50, QUERIES // (len(arena.dataset.classes) - 1))
-    return arena.dataset.x[generator_of(key).permutation(arena.rows)[: min(most, 250) if arena.quick else most]]
+    return arena.dataset.x[generator_of(key).permutation(arena.rows)[:most]]
 
 
 def cuts_of(arena: Arena) -> list[np.ndarray]:

@@ -34,7 +34,9 @@ DEFENSES = {
     "resample": Entry("resample", "Drop a share of the group's rows", "share", (0.2, 0.4, 0.6, 0.8)),
     "unlearn": Entry("unlearn", "Move the weights until one adversary cannot tell"),
     "adversarial": Entry("adversarial", "Train against a fixed attacker", "trade_off", (0.2, 0.4, 0.6, 0.8)),
-    "adversarial-plus": Entry("adversarial_plus", "The same, with approximation", "trade_off", (0.2, 0.4, 0.6, 0.8)),
+    "adversarial-plus": Entry(
+        "adversarial_plus", "Train against an attacker who refits each round", "trade_off", (0.2, 0.4, 0.6, 0.8)
+    ),
     "gaussian-noise": Entry("gaussian_noise", "Add Gaussian noise to the inputs", "scale", (0.1, 0.5)),
     "salt-and-pepper": Entry("salt_and_pepper", "Set a share of the inputs to their extremes", "share", (0.05, 0.2)),
     "mirror": Entry("mirror", "Mirror images"),
