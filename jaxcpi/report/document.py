@@ -2,11 +2,14 @@
 
 import json
 import math
+import os
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxcpi
+from jaxcpi.errors import InputError
 
 if TYPE_CHECKING:
     from jaxcpi.data.dataset import Question
@@ -33,6 +36,7 @@ def context_fields(lab: "Lab", question: "Question") -> dict[str, Any]:
     """The data and the settings: enough to run the study again."""
     dataset, settings = lab.dataset, lab.settings
     own = settings.estimator if settings.estimator is not None else settings.model
+    named = isinstance(own, str)
     return {
         "data": {
             "rows": len(dataset.y),
@@ -47,22 +51,35 @@ def context_fields(lab: "Lab", question: "Question") -> dict[str, Any]:
             "access": lab.access,
             "quick": bool(settings.quick),
             "tolerance": float(settings.tolerance),
-            "model": type(lab.recipe.model if own is None else own).__name__,
+            "model": own if named else type(lab.recipe.model if own is None else own).__name__,
+            "estimator": None if settings.estimator is None else own if named else _estimator_text(own),
+            "own": None if own is None or named else "model" if settings.estimator is None else "estimator",
             "hidden": getattr(lab.recipe.model, "hidden", None) if own is None else None,
             "batch_size": settings.batch_size,
             "learning_rate": float(settings.learning_rate),
             **lab.sizes._asdict(),
             "drop": question.drop,
+            "reading": {} if dataset.table is None else _given(dataset.table.options),
         },
         "version": jaxcpi.__version__,
     }
 
 
+def _estimator_text(estimator: Any) -> str:
+    """scikit-learn's own text names the settings. Any other might hold an address in memory, or data."""
+    return " ".join(repr(estimator).split()) if hasattr(estimator, "_repr_html_inner") else type(estimator).__name__
+
+
+def _given(options: Any) -> dict[str, Any]:
+    values = {field.name: getattr(options, field.name) for field in fields(options)}
+    return {name: value for name, value in values.items() if value not in (None, (), [], {})}
+
+
 def audit_report(
     command: str, lab: "Lab", question: "Question", outcome: "Outcome", control: "Outcome"
 ) -> dict[str, Any]:
-    fields = {"format": FORMAT, "command": command, **outcome_fields(outcome), "undefended": outcome_fields(control)}
-    return plain(fields | context_fields(lab, question))  # type: ignore[no-any-return]
+    found = {"format": FORMAT, "command": command, **outcome_fields(outcome), "undefended": outcome_fields(control)}
+    return plain(found | context_fields(lab, question))  # type: ignore[no-any-return]
 
 
 def protect_report(lab: "Lab", question: "Question", protection: "Protection", control: "Outcome") -> dict[str, Any]:
@@ -87,3 +104,23 @@ def plain(value: Any) -> Any:
 
 def json_text(report: Mapping[str, Any]) -> str:
     return json.dumps(report, indent=2, allow_nan=False) + "\n"
+
+
+def read_report(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A stored ``report.json``, given as the file or as its folder."""
+    path = Path(os.path.expanduser(path))
+    path = path / "report.json" if os.path.isdir(path) else path
+    try:
+        report = json.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a report.json, or it is damaged: {error}.") from None
+    version = report.get("format") if isinstance(report, dict) else None
+    if type(version) is int and version > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, from a newer jaxcpi. This one reads format {FORMAT}: upgrade jaxcpi."
+        )
+    if version != FORMAT or not isinstance(report.get("command"), str):
+        raise InputError(f"{path} is not a report of jaxcpi's.")
+    return report  # type: ignore[no-any-return]

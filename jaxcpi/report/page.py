@@ -32,7 +32,8 @@ def _environment() -> Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"percent": percent, "fixed": _fixed, "thousands": "{:,}".format, "prose": _prose}
+    environment.filters |= {"percent": percent, "share": "{:.1%}".format, "thousands": "{:,}".format}
+    environment.filters |= {"fixed": _fixed, "prose": _prose}
     return environment
 
 

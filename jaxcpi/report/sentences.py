@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxcpi.report.text import percent
+
 Report = Mapping[str, Any]
 
 TITLES = {"leaks": "Leaks", "no-leak-found": "No leak found", "inconclusive": "Inconclusive"}
-
-
-def percent(rate: float) -> str:
-    return f"{100 * rate:.3g}%"
 
 
 def band_text(finding: Report) -> str:
@@ -19,33 +17,62 @@ def band_text(finding: Report) -> str:
     return f"between {percent(band['low'])} and {percent(band['high'])}"
 
 
-def verdict_sentence(report: Report, finding: Report) -> str:
-    """The finding in one sentence."""
-    model = "a model trained on this data" + ("" if report["defense"] == "none" else f" with {report['defense']}")
+def worst_first(report: Report) -> list[tuple[Report, Report]]:
+    """Each secret's finding, with that of the undefended control."""
+    pairs = zip(report["secrets"], report["undefended"]["secrets"], strict=True)
+    order = ("leaks", "inconclusive", "no-leak-found")
+    return sorted(pairs, key=lambda pair: (order.index(pair[0]["verdict"]), pair[0]["secret"] != report["secret"]))
+
+
+def verdict_title(report: Report, finding: Report) -> str:
+    if finding["verdict"] == "inconclusive" and report["proof"]:
+        return "Inconclusive, but protected"
+    return "Leaks slightly" if finding["slight"] else TITLES[finding["verdict"]]
+
+
+def verdict_claim(report: Report, finding: Report) -> str:
+    """What follows the title. It starts in lower case."""
+    model = "a model trained " + ("on this data" if report["defense"] == "none" else f"with {_defense(report)}")
     figure = f"the share of rows with {finding['secret']}"
-    reach = "weights" if report["settings"]["access"] == "weights" else "answers"
+    weights = report["settings"]["access"] == "weights"
     if finding["verdict"] == "leaks":
-        amount = "a little about " if finding["slight"] else ""
-        title = "Leaks slightly" if finding["slight"] else "Leaks"
-        return f"{title}: {model} gives away {amount}{figure} to anyone who has its {reach}."
+        reach = "has its weights" if weights else "can query it"
+        return f"{model} gives away {'a little about ' * finding['slight']}{figure} to anyone who {reach}."
     if finding["verdict"] == "no-leak-found":
-        return f"No leak found: our attackers could not tell {figure} from the {reach} of {model}."
+        return f"no attack could tell {figure} from the {'weights' if weights else 'answers'} of {model}."
     if report["proof"]:
-        return f"Inconclusive, but protected: {report['defense']} provably hides {figure}, and the audit does not contradict it."
-    return f"Inconclusive: this audit can neither show nor rule out that {model} gives away {figure}."
+        return f"{_defense(report)} provably hides {figure}, and the audit does not contradict it."
+    return f"this audit can neither show nor rule out that {model} gives away {figure}."
+
+
+def _defense(report: Report) -> str:
+    return "your defense" if report["defense"] == "custom" else f"the {report['defense']} defense"
+
+
+def verdict_sentence(report: Report, finding: Report) -> str:
+    return f"{verdict_title(report, finding)}: {verdict_claim(report, finding)}"
+
+
+def points(error: float, finding: Report) -> str:
+    """An error in percentage points, with a second decimal where the band is narrow."""
+    return f"{error:.{1 if finding['leak']['blind_error_points'] >= 3 else 2}f}"
 
 
 def error_sentence(finding: Report) -> str:
     leak = finding["leak"]
     return (
-        f"Knowing only that it is {band_text(finding)}, a blind guess is off by {leak['blind_error_points']:.1f} "
-        f"percentage points. The best attacker is off by {leak['error_points']:.1f}."
+        f"The attacker's estimate is off by {points(leak['error_points'], finding)} percentage points on average. "
+        f"A blind guess, knowing only that the share is {band_text(finding)}, is off by "
+        f"{points(leak['blind_error_points'], finding)}."
     )
 
 
 def utility_sentence(report: Report) -> str:
     utility, before = report["utility"], report["undefended"]["utility"]
-    accuracy = f"{percent(utility['accuracy'])}, where always giving the most common answer scores {percent(utility['majority_accuracy'])}"
+    accuracy = (
+        f"{utility['accuracy']:.1%}, where always giving the most common answer scores "
+        f"{utility['majority_accuracy']:.1%}"
+    )
     if utility["auc"] is None:
         return f"At its task, the model's accuracy is {accuracy}."
     change = "" if report["defense"] == "none" else f", against {before['auc']:.3f} without the defense"
@@ -74,27 +101,52 @@ def cautions(report: Report) -> list[str]:
         lines.append(f"Rows with {name} are left out of training altogether, because the band reaches a share of 0.")
     if failed := sum(report["details"].get("failed_solves", {}).values()):
         lines.append(f"{failed} of the defense's approximated shadows had a failed solve, and were left out.")
+    if report["settings"]["access"] == "queries" and not report["proof"] and report["verdict"] != "leaks":
+        lines.append("The attacker saw only answers. Someone who has the model's file may learn more.")
+    lines += (report.get("share") or {}).get("notes", ())
     if report["settings"]["quick"]:
         lines.append("This was a quick run, with fewer and smaller models. Larger models can leak more.")
     return lines
 
 
 def next_step(report: Report) -> str:
+    """Commands and flags are in backticks. It holds none of the user's text."""
     if report["command"] == "protect":
-        if report["model"] is None:
-            return "No defense passed, so there is no model to share. Try a narrower band, or `jaxcpi compare`."
-        if report["passes"]:
-            return "Hand over the model in share/, and nothing else. This report is private."
-        return "The model in share/ did not pass, and its card says so. Use --defense equalize for one that does."
+        return _hand_over(report)
     open_ones = [finding["to_settle"] for finding in report["secrets"] if finding["to_settle"]]
     if report["verdict"] == "leaks":
         return "Do not share such a model as it is. `jaxcpi protect`, on the same data and secret, makes one to share."
+    if report["passes"] and report["defense"] != "none":
+        return "The defense holds. Run `jaxcpi protect` with it to get a model to share."
     if not open_ones:
         return "No action is needed for this figure. The verdict covers these attacks and this way of training."
     need = max(open_ones, key=lambda need: (need["rows"] or 0, need["victims"]))
     if need["needs"] == "models":
-        return f"More models would settle it: run again with --victims {need['victims']}."
+        return f"More models would settle it: run again with `--victims {need['victims']}`."
     return (
-        f"More models alone would not settle it. It takes a table of about {need['rows']:,} rows, with --rows "
-        f"{report['settings']['rows']} --victims {need['victims']}. `jaxcpi protect` gives a proof with the rows you have."
+        f"More models alone would not settle it. It takes a table of about {need['rows']:,} rows, with `--rows "
+        f"{report['settings']['rows']} --victims {need['victims']}`. `jaxcpi protect` gives a proof with the rows "
+        "that you have."
     )
+
+
+def _hand_over(report: Report) -> str:
+    if report["model"] is None:
+        return "No defense passed, so there is no model to share. Try a narrower band, or `jaxcpi compare`."
+    share = report.get("share")
+    if not report["passes"]:
+        card = ", and its card in `share/` says so" if share else ""
+        return f"This model did not pass{card}. Run again with `--defense equalize`, which comes with a proof."
+    if share is None:
+        return "The protected model is in the result. Nothing was written: give `out=` for a folder to hand over."
+    if not share["runnable"]:
+        return "No model file was written. Serve the estimator that `jaxcpi.protect` returns, through queries only."
+    return "Hand over the folder `share/`, and nothing else. Keep this report private."
+
+
+def model_text(settings: Report) -> str:
+    if settings["hidden"] is None:
+        return str(settings.get("estimator") or settings["model"])
+    if not settings["hidden"] and settings["model"] == "MLP":
+        return "logistic regression"
+    return f"{settings['model']} with hidden layers of {' and '.join(map(str, settings['hidden']))}"

@@ -3,7 +3,15 @@
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from jaxcpi.report.sentences import Report, cautions, error_sentence, next_step, utility_sentence, verdict_sentence
+from jaxcpi.report.sentences import (
+    Report,
+    cautions,
+    error_sentence,
+    next_step,
+    utility_sentence,
+    verdict_sentence,
+    worst_first,
+)
 from jaxcpi.report.text import printable
 
 _WIDTH = 100
@@ -30,8 +38,7 @@ def auc_text(score: Report) -> str:
 
 
 def _lines(report: Report) -> Iterator[str]:
-    pairs = zip(report["secrets"], report["undefended"]["secrets"], strict=True)
-    pairs_worst_first = sorted(pairs, key=lambda pair: pair[0]["secret"] != report["secret"])
+    pairs_worst_first = worst_first(report)
     for finding, _ in pairs_worst_first:
         yield from (*wrapped(verdict_sentence(report, finding)), *wrapped(error_sentence(finding)), "")
     yield from (*wrapped(utility_sentence(report)), "")

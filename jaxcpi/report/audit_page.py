@@ -1,0 +1,55 @@
+"""The page of ``audit`` and ``protect``."""
+
+from typing import Any
+
+from jaxcpi.attacks.table import ATTACKS, COMBINATION
+from jaxcpi.defenses.table import DEFENSES
+from jaxcpi.report import figures, sentences
+from jaxcpi.report.page import render
+from jaxcpi.report.rerun import rerun_text
+from jaxcpi.report.sentences import Report
+
+
+def audit_page(report: Report) -> str:
+    return render("audit.html", **page_values(report))
+
+
+def page_values(report: Report) -> dict[str, Any]:
+    """What ``audit.html``, and any template that extends it, draws on."""
+    about = {name: entry.summary for name, entry in (ATTACKS | DEFENSES).items()}
+    return {
+        "report": report,
+        "defended": report["defense"] != "none",
+        "pairs": sentences.worst_first(report),
+        "say": sentences,
+        "figures": figures,
+        "about": about | {COMBINATION: "A weighted sum of all the others"},
+        "facts": settings_facts(report),
+        "rerun": rerun_text(report),
+    }
+
+
+def settings_facts(report: Report) -> list[tuple[str, str]]:
+    data, settings = report["data"], report["settings"]
+    inputs = f", {len(data['inputs']):,} input columns" if data["inputs"] else ""
+    training = f"{settings['rows']:,} rows"
+    if not settings.get("estimator"):
+        training += (
+            f", {settings['epochs']} epochs, batches of {settings['batch_size']}, Adam at {settings['learning_rate']:g}"
+        )
+    changed = ", ".join(f"{name}={value}" for name, value in report["defense_settings"].items() if value is not None)
+    return [
+        ("Data", f"{data['rows']:,} rows{inputs}"),
+        ("Label", f"{data['label']}, with {len(data['classes'])} classes"),
+        *(
+            ("Secret", f"{finding['secret']}: truly {finding['rate']:.2%}, known to be {sentences.band_text(finding)}")
+            for finding in report["secrets"]
+        ),
+        ("Model", sentences.model_text(settings)),
+        ("Training", training),
+        ("Defense", report["defense"] + (f" ({changed})" if changed else "")),
+        ("The attacker has", "the weights, and answers" if settings["access"] == "weights" else "answers to queries"),
+        ("Models", "{shadows:,} shadows, {selection:,} to choose the attack, {victims:,} victims".format_map(settings)),
+        ("Seed", str(settings["seed"])),
+        ("Version", f"jaxcpi {report['version']}"),
+    ]

@@ -1,0 +1,69 @@
+"""The command, or the call, that repeats a study."""
+
+import shlex
+from collections.abc import Iterator
+from typing import Any
+
+from jaxcpi.report.sentences import Report
+
+_SIZES = ("shadows", "selection", "victims", "tolerance", "seed")
+
+
+def rerun_text(report: Report) -> str:
+    """A model that was given as an object has no flag, so its study is repeated from Python."""
+    arguments = _arguments(report)
+    if (own := report["settings"].get("own")) is None and report["defense"] != "custom":
+        return shlex.join(["jaxcpi", report["command"], "DATA", *_flags(arguments)])
+    objects = {name: "..." for name, given in ((own, own), ("defense", report["defense"] == "custom")) if given}
+    if reading := arguments.pop("reading", None):
+        objects["reading"] = f"jaxcpi.ReadOptions(**{reading!r})"
+    written = {name: repr(value) for name, value in arguments.items()} | objects
+    return f"jaxcpi.{report['command']}(data, {', '.join(f'{name}={text}' for name, text in written.items())})"
+
+
+def _arguments(report: Report) -> dict[str, Any]:
+    settings, findings = report["settings"], report["secrets"]
+    band = findings[0]["band"]
+    arguments = {"label": report["data"]["label"], "secret": [finding["secret"] for finding in findings]}
+    if band["worlds"]:
+        arguments["worlds"] = band["worlds"]
+    else:
+        arguments["between"] = [[finding["band"]["low"], finding["band"]["high"]] for finding in findings]
+    if len(findings) == 1 and [round(2 * cut - band["low"] - band["high"], 9) for cut in band["thresholds"]] != [0]:
+        arguments["thresholds"] = band["thresholds"]
+    if len(report.get("tried", ())) < 2:
+        changed = {name: value for name, value in report["defense_settings"].items() if value is not None}
+        arguments |= {"defense": report["defense"], "defense_settings": changed}
+    if "trained" in report:
+        arguments["model"] = report["trained"]["file"]
+    training = ("estimator",) if settings.get("estimator") else ("hidden", "epochs", "batch_size", "learning_rate")
+    names = ("drop", "access", "quick", "rows", *training, *_SIZES, "reading")
+    arguments |= {name: settings.get(name) for name in names}
+    return {
+        name: value for name, value in arguments.items() if value or name == "seed" or (name, value) == ("hidden", [])
+    }
+
+
+def _flags(arguments: dict[str, Any]) -> Iterator[str]:
+    for name, value in (arguments | arguments.get("reading", {})).items():
+        flag = "--" + {"defense_settings": "set", "kinds": "kind"}.get(name, name).replace("_", "-")
+        if name == "reading":
+            continue
+        if isinstance(value, bool):
+            yield flag if value else f"--no-{name}"
+        elif name == "between":
+            yield from (str(word) for band in value for word in (flag, *band))
+        elif name in ("worlds", "thresholds", "hidden"):
+            yield from (flag, *map(str, value or [0]))
+        else:
+            for each in _values(name, value):
+                # After a space, a value that starts with a dash would be taken for a flag.
+                yield from [f"{flag}={each}"] if each.startswith("-") else [flag, each]
+
+
+def _values(name: str, value: Any) -> list[str]:
+    if isinstance(value, dict):
+        return [f"{key}={item}" for key, item in value.items()]
+    if isinstance(value, list):
+        return [",".join(value)] if name == "columns" else value
+    return ["tab" if (name, value) == ("separator", "\t") else str(value)]
