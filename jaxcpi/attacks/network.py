@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, Key
 from jaxcpi.attacks.attack import Cuts, Rates, Weights
 from jaxcpi.attacks.features import Scaler, classes_of, fit_scaler, flatten
 from jaxcpi.fleet.gradients import logits_of, task_loss
-from jaxcpi.models.mlp import MLP, Params
+from jaxcpi.models.mlp import MLP, Params, init_params
 
 HIDDEN = (32, 16, 8)
 BATCH = 32
@@ -31,7 +31,7 @@ class Network(NamedTuple):
 
 
 def init_network(key: Key[Array, ""], x: Float[Array, "models features"], classes: int) -> Network:
-    return Network(fit_scaler(x), MLP(HIDDEN, classes).init(key, x[:1])["params"])
+    return Network(fit_scaler(x), init_params(key, MLP(HIDDEN, classes), x))
 
 
 def train_network(
@@ -48,8 +48,16 @@ def train_network(
     def loss(params: Params, batch: Int[Array, " batch"]) -> Float[Array, ""]:
         return task_loss(network.model, params, network.scaler(x[batch]), classes[batch])
 
-    batches = jax.random.choice(key, len(x), (steps, BATCH), p=weights)
+    batches = draw_batches(key, len(x), steps, weights)
     return network._replace(params=minimize(loss, network.params, batches, learning_rate))
+
+
+def draw_batches(key: Key[Array, ""], models: int, steps: int, weights: Weights) -> Int[Array, "steps batch"]:
+    uniform = jax.random.uniform(key, (steps, BATCH))
+    if weights is None:
+        return jnp.minimum((uniform * models).astype(int), models - 1)
+    ends = jnp.cumsum(weights)
+    return jnp.searchsorted(ends, (1 - uniform) * ends[-1])
 
 
 def minimize(loss: Callable[[Params, Any], Array], params: Params, batches: Array, learning_rate: float) -> Params:

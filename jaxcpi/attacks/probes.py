@@ -1,5 +1,7 @@
 """Ridge regression on probes: figures of a model that do not depend on the order of its neurons."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -39,7 +41,7 @@ def weight_probes(seen: Seen, queries: Queries) -> dict[str, Array]:
 def _reach(layers: list[Layer]) -> Float[Array, "units outputs"]:
     """How each unit of the first layer would move the outputs, were the network linear."""
     reach = jnp.eye(len(layers[0].bias))
-    for below, above in zip(layers, layers[1:], strict=False):
+    for below, above in pairwise(layers):
         if not feeds(below, above):
             return jnp.ones((len(reach), 1))
         reach = reach @ above.kernel.mean(axis=0)
@@ -48,7 +50,7 @@ def _reach(layers: list[Layer]) -> Float[Array, "units outputs"]:
 
 def activation_probes(seen: Seen, queries: Queries) -> dict[str, Array]:
     """How active each layer is: by group, with the secret toggled, and as a linear function of the inputs."""
-    assert seen.model is not None
+    assert seen.model is not None and seen.params is not None
     stride = -(-len(queries.y) // _ACTIVATION_QUERIES)
     few = queries._replace(inside=queries.inside[::stride], basis=queries.basis[::stride])
     x = queries.x[:, ::stride]

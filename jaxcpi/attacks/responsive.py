@@ -83,4 +83,4 @@ def responsive(attack: Attack, width: float | None = None, effective_share: floa
 # An audit refits for over a thousand targets, which only a summary of the views makes affordable.
 _BRIEF = partial(network.fit, steps=50, learning_rate=5e-3)
 ON_WEIGHTS = summarized(responsive(sorted_weights.ATTACK._replace(fit=_BRIEF)))
-ON_ANSWERS = summarized(responsive(answers.ATTACK._replace(fit=_BRIEF)))
+ON_ANSWERS = ON_WEIGHTS._replace(view=answers.answers)

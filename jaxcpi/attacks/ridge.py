@@ -50,8 +50,17 @@ def principal_scores(x: Float[Array, "models features"]) -> tuple[Float[Array, "
 _fit_one = jax.jit(fit_ridge)
 
 
+def _padded(family: Any) -> Float[Array, "models features"]:
+    """Zeros change no ridge, and with them families of similar width share one compiled program."""
+    x = flatten(family)
+    return jnp.pad(x, ((0, 0), (0, -x.shape[1] % (64 if x.shape[1] <= 64 else 320))))
+
+
+_pad_all = jax.jit(lambda views: {name: _padded(family) for name, family in views.items()})
+
+
 def fit(key: Key[Array, ""], views: dict[str, Any], rates: Rates, cuts: Cuts = None, weights: Weights = None) -> Any:
-    return {name: _fit_one(flatten(family), rates, weights)[0] for name, family in views.items()}
+    return {name: _fit_one(x, rates, weights)[0] for name, x in _pad_all(views).items()}
 
 
 @jax.jit
@@ -61,4 +70,4 @@ def score(state: dict[str, Ridge], views: dict[str, Any]) -> Float[Array, " mode
     A weak family's penalty has already shrunk it. Weights learned on the shadows do worse on victims, because they
     favor the families that fit the quirks of the shadows' pool.
     """
-    return jnp.stack([ridge(flatten(views[name])) for name, ridge in state.items()]).sum(axis=0)
+    return jnp.stack([ridge(_padded(views[name])) for name, ridge in state.items()]).sum(axis=0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, Key
 from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
 from jaxcpi.fleet.gradients import autodiff_learner, choose_learner
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
-from jaxcpi.models.mlp import Params
+from jaxcpi.models.mlp import Params, init_params
 
 
 class Member(NamedTuple):
@@ -44,7 +44,7 @@ def plan(rates: np.ndarray, twins: bool = False) -> Member:
 
 def visiting_order(job: Job) -> Int[Array, "steps batch"]:
     """The positions in a training set that each step reads: a new permutation each epoch, shared by the fleet."""
-    return batches(jax.random.fold_in(job.key, _ORDER), training_rows(job), job.recipe)
+    return batches(job.key, training_rows(job), job.recipe)
 
 
 def training_rows(job: Job) -> int:
@@ -69,35 +69,36 @@ def batches(key: Key[Array, ""], rows: int, recipe: Recipe) -> Int[Array, "steps
     return jax.device_put(order[: len(order) // size * size].reshape(-1, size))
 
 
-_ORDER, _DRAW, _MODEL = range(3)
+# Each derivation of a key is a loop for XLA to compile, so the undefended path makes as few as it can.
+_ROWS, _INPUTS, _UPDATE, _HARDEN = range(4)
 
 
 def member_key(job: Job, member: Member) -> Key[Array, ""]:
-    return jax.random.fold_in(jax.random.fold_in(job.key, _MODEL), member.number)
+    return jax.random.fold_in(job.key, 2 * member.number)
 
 
-def _draw_keys(job: Job, member: Member) -> Key[Array, "2"]:
-    return jax.random.split(jax.random.fold_in(jax.random.fold_in(job.key, _DRAW), member.draw))
+def _draw_key(job: Job, member: Member) -> Key[Array, ""]:
+    return jax.random.fold_in(job.key, 2 * member.draw + 1)
 
 
 def source_rows(job: Job, member: Member) -> Draw:
     """The rows that the member's owner has, sorted by cell."""
     rows = job.defense.source_rows or job.recipe.rows
-    return draw_rows(_draw_keys(job, member)[0], job.data, job.pool, member.rates, rows)
+    return draw_rows(_draw_key(job, member), job.data, job.pool, member.rates, rows)
 
 
 def member_rows(job: Job, member: Member) -> Draw:
     """The member's training set, after the defense has had its say, in an order of the member's own."""
     draw = source_rows(job, member)
     if job.defense.rows is not None:
-        draw = job.defense.rows(_draw_keys(job, member)[1], draw, job.data)
-    return _mix(jax.random.fold_in(member_key(job, member), _ORDER), draw)
+        draw = job.defense.rows(jax.random.fold_in(_draw_key(job, member), _ROWS), draw, job.data)
+    return _mix(member_key(job, member), draw)
 
 
 def _mix(key: Key[Array, ""], draw: Draw) -> Draw:
     """Two random rotations around a fixed shuffle: enough that no two models meet their groups in step, and no sort."""
     rows = len(draw.index)
-    first, second = (jax.random.bits(key, (2,), jnp.uint32) % rows).astype(jnp.int32)
+    first, second = (jax.random.key_data(key)[-2:] % rows).astype(jnp.int32)
     shuffle = jnp.asarray(np.random.default_rng(0).permutation(rows), jnp.int32)
     place = (shuffle[(jnp.arange(rows) + first) % rows] + second) % rows
     return Draw(draw.index[place], draw.labels[place])
@@ -112,7 +113,7 @@ def train_model(
     defense: Defense = NO_DEFENSE,
 ) -> Params:
     """Initialize one model and train it on ``draw``, one Adam step per row of ``order``."""
-    init_key, inputs_key, update_key = jax.random.split(key, 3)
+    inputs_key, update_key = jax.random.fold_in(key, _INPUTS), jax.random.fold_in(key, _UPDATE)
     learner = choose_learner(recipe.model, data) if defense.inputs is None else autodiff_learner(recipe.model, data)
     optimizer = optax.adam(recipe.learning_rate)
     if recipe.l2:
@@ -134,7 +135,7 @@ def train_model(
         updates, moments = optimizer.update(grads, moments, weights)
         return (optax.apply_updates(weights, updates), moments), None
 
-    weights = learner.enter(recipe.model.init(init_key, data.x[:1])["params"])
+    weights = learner.enter(init_params(key, recipe.model, data.x))
     (weights, _), _ = jax.lax.scan(step, (weights, optimizer.init(weights)), (jnp.arange(len(order)), order), unroll=2)
     return learner.leave(weights)
 
@@ -153,7 +154,7 @@ def harden_members(job: Job, chunk: tuple[Member, Params]) -> tuple[Params, Any]
 
     def harden(member: Member, params: Params) -> tuple[Params, Any]:
         assert job.defense.harden is not None
-        key = jax.random.fold_in(member_key(job, member), _MODEL + 1)
+        key = jax.random.fold_in(member_key(job, member), _HARDEN)
         return job.defense.harden(key, params, member_rows(job, member), member.rates, job.data)
 
     return jax.vmap(harden)(*chunk)

@@ -1,9 +1,12 @@
 """The paper's multilayer perceptron, and logistic regression as its case without hidden layers."""
 
+import math
+from itertools import pairwise
 from typing import Any
 
 import flax.linen as nn
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Key
 
 Params = Any
 """A Flax module's ``params`` collection. In a fleet, every leaf has a leading axis over the models."""
@@ -21,6 +24,19 @@ class MLP(nn.Module):
         for index, width in enumerate(self.hidden):
             x = nn.relu(nn.Dense(width, name=f"layer{index}")(x))
         return nn.Dense(self.classes, name=f"layer{len(self.hidden)}")(x)
+
+
+def init_params(key: Key[Array, ""], model: nn.Module, x: Float[Array, "rows ..."]) -> Params:
+    """``model.init``, or for an MLP the same distribution from a single draw, which compiles far sooner."""
+    if type(model) is not MLP:
+        return model.init(key, x[:1])["params"]
+    shapes = list(pairwise((math.prod(x.shape[1:]), *model.hidden, model.classes)))
+    # Flax's lecun_normal, at a fan-in of 1.
+    noise, params = nn.initializers.lecun_normal()(key, (1, sum(map(math.prod, shapes))))[0], {}
+    for index, (inputs, outputs) in enumerate(shapes):
+        kernel, noise = noise[: inputs * outputs].reshape(inputs, outputs), noise[inputs * outputs :]
+        params[f"layer{index}"] = {"kernel": kernel / inputs**0.5, "bias": jnp.zeros(outputs)}
+    return params
 
 
 def logistic(classes: int = 2) -> MLP:

@@ -8,7 +8,7 @@ from jaxcpi.data.pools import FEWEST_ROWS
 from jaxcpi.study.attacker import Attacker, fit_attacker
 from jaxcpi.study.choice import Built, choose
 from jaxcpi.study.estimators import check_estimator
-from jaxcpi.study.finding import judge, line_up
+from jaxcpi.study.finding import Lineup, judge, line_up
 from jaxcpi.study.lab import Lab
 from jaxcpi.study.observe import observe, test_rows
 from jaxcpi.study.result import Outcome
@@ -18,7 +18,7 @@ from jaxcpi.study.verdict import LEAKS, worst
 
 class _Audited(NamedTuple):
     outcome: Outcome
-    attackers: list[Attacker]
+    lineups: list[Lineup]
 
 
 def check_auditable(lab: Lab) -> None:
@@ -34,13 +34,18 @@ def audit_control(lab: Lab) -> Outcome:
     return _control(lab).outcome
 
 
+def control_lineups(lab: Lab) -> list[Lineup]:
+    """Each secret's attackers, as they were fitted and chosen on the undefended models."""
+    return _control(lab).lineups
+
+
 def audit_defense(lab: Lab, built: Built) -> Outcome:
     """The defended models, under the control's attackers, which are unaware, and under informed ones."""
     if built.choice.name == "none":
         return audit_control(lab)
     if lab.settings.estimator is not None:
         check_estimator(lab.settings.estimator, built.defense, built.choice.proof)
-    return _audit(lab, built, _control(lab).attackers).outcome
+    return _audit(lab, built, [lineup.attackers[True] for lineup in control_lineups(lab)]).outcome
 
 
 def _control(lab: Lab) -> _Audited:
@@ -80,4 +85,4 @@ def _audit(lab: Lab, built: Built, unaware: list[Attacker] | None) -> _Audited:
         details=built.details,
         history=victims.history,
     )
-    return _Audited(outcome, [lineup.attackers[True] for lineup in lineups])
+    return _Audited(outcome, lineups)

@@ -32,7 +32,7 @@ class Shadows(NamedTuple):
 def stream_shadows(
     lab: Lab, choice: Choice, total: int, references: int, approximation: Approximation
 ) -> Iterator[Shadows]:
-    """``total`` models on all of the table's rows: first the trained ``references``, then those approximated from them."""
+    """``total`` models on the whole table: first the trained ``references``, then those approximated from them."""
     dataset, rows = lab.dataset, np.arange(len(lab.dataset.y))
     if references < total and len(dataset.groups) > 1:
         raise InputError("--references works with one secret.")
