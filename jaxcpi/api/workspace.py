@@ -1,20 +1,33 @@
-"""Setting up a job: its data, its settings and its output folder."""
+"""Setting up a job: its data, its settings, and its folder with the checkpoints that it carries on from."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
+from jaxcpi.api.identity import differences, identify, unknown_parts
 from jaxcpi.api.loading import load_dataset
 from jaxcpi.api.options import check_names, question_of, settings_of
 from jaxcpi.data.dataset import Question, outside_band
 from jaxcpi.errors import InputError
-from jaxcpi.export.atomic import check_new_file
-from jaxcpi.progress import silent
+from jaxcpi.export.checkpoints import Checkpoints
+from jaxcpi.export.description import DESCRIPTION, WEIGHTS
+from jaxcpi.export.fleet import MODELS, NETWORK
+from jaxcpi.export.job_folder import JobFolder
+from jaxcpi.export.model import FILES
+from jaxcpi.fleet import hosts
+from jaxcpi.progress import Progress, silent
 from jaxcpi.study.lab import Lab
 
-PRIVATE = ".jaxcpi"
+_REPORTS = ("report.json", "report.html")
+# No file of a user's is ever overwritten. For these names, that is found out before the work rather than after it.
+_RESULTS = {
+    "shadows": (WEIGHTS, DESCRIPTION, MODELS, NETWORK),
+    "protect": (*_REPORTS, *(f"share/{name}" for name in FILES)),
+}
 
 
 class Request(NamedTuple):
@@ -26,38 +39,118 @@ class Request(NamedTuple):
     secret: str | Sequence[str]
     options: Mapping[str, Any]
     particulars: Mapping[str, Any]
-    """The command's own settings, as plain values, as far as they change its models."""
+    """The command's own settings, as far as they change its models. A user's objects count by their fingerprints.
+    A user's own defense goes under ``"custom defense"``."""
 
 
 class Workspace(NamedTuple):
     lab: Lab
     question: Question
     out: Path | None
-    """Where this process writes the results, if anywhere."""
+    """Where this process writes the results, if anywhere. They move to the user's folder when the block ends."""
 
 
 @contextmanager
 def open_workspace(request: Request, check: Callable[[Lab], Any]) -> Iterator[Workspace]:
     """``check`` refuses bad input. It runs before anything is written."""
-    options = request.options
+    options, first = request.options, hosts.is_first()
     check_names(options)
-    question, settings = question_of(request.label, request.secret, options), settings_of(options)
-    out = None if options.get("out") is None else Path(options["out"])
-    if out is not None:
-        _check_folder(out)
-    progress = options.get("progress") or silent
-    lab = Lab(load_dataset(request.data, question, options.get("reading")), settings, progress)
-    check(lab)
+    progress = (options.get("progress") or silent) if first else silent
+    folder = None if options.get("out") is None else JobFolder(Path(options["out"]), progress)
+    lab, question = _prepare(request, folder, progress)
+    with hosts.together():
+        check(lab)
     for notice in (*lab.dataset.notices, outside_band(lab.dataset.groups)):
         if notice:
             progress(notice, 0, 0)
-    if out is not None:
-        (out / PRIVATE).mkdir(parents=True, exist_ok=True)
-    yield Workspace(lab, question, out)
+    if folder is None and jax.process_count() == 1:
+        yield Workspace(lab, question, None)
+        return
+
+    job = identify(request.command, lab, question, request.particulars)
+    jobs = hosts.from_all(job | {"--out": "given" if folder else None})
+    for host, other in enumerate(jobs):
+        if other != jobs[0]:
+            raise hosts.SharedError(f"Host {host} was given another job: {differences(other, jobs[0])}.")
+    if folder is None:
+        yield Workspace(lab, question, None)
+        return
+
+    checkpoints = Checkpoints(folder.checkpoints, job, progress)
+    with _claimed(folder, job, _RESULTS.get(request.command, _REPORTS)):
+        if unknown := unknown_parts(job):
+            progress(f"No checkpoints are kept, because a later run could not tell if {unknown[0]} is the same.", 0, 0)
+        with _saving(checkpoints, folder):
+            stored = lab if unknown else replace(lab, store=checkpoints)
+            yield Workspace(stored, question, folder.staged if first else None)
+            with hosts.together():
+                if first:
+                    folder.publish()
 
 
-def _check_folder(out: Path) -> None:
-    if not out.is_dir():
-        check_new_file(out)
-    elif (names := sorted(os.listdir(out))) and PRIVATE not in names:
-        raise InputError(f"{out} holds other files, such as {names[0]}. Choose an empty or new folder.")
+def _prepare(request: Request, folder: JobFolder | None, progress: Progress) -> tuple[Lab, Question]:
+    options = request.options
+    with hosts.together():
+        question, settings = question_of(request.label, request.secret, options), settings_of(options)
+        if folder is not None and hosts.is_first():
+            folder.check()
+            if options.get("seed") is None and (recorded := folder.recorded()):
+                settings = replace(settings, seed=recorded["--seed"])
+        dataset = load_dataset(request.data, question, options.get("reading"))
+    seed = hosts.from_all(settings.seed)[0]
+    return Lab(
+        dataset, settings if options.get("seed") is not None else replace(settings, seed=seed), progress
+    ), question
+
+
+@contextmanager
+def _claimed(folder: JobFolder, job: Mapping[str, Any], results: tuple[str, ...]) -> Iterator[None]:
+    """Hold the folder's lock, if the folder is this job's or no job's."""
+    with ExitStack() as held:
+        token = None
+        with hosts.together():
+            if hosts.is_first():
+                held.enter_context(folder.locked())
+                _check_same(folder, job)
+                token = folder.begin(job, results)
+        token = hosts.from_all(token)[0]
+        with hosts.together():
+            folder.check_shared(token)
+        if hosts.is_first():
+            folder.prepare(token)
+        yield
+
+
+def _check_same(folder: JobFolder, job: Mapping[str, Any]) -> None:
+    if (recorded := folder.recorded()) is None:
+        return
+    way_out = "Choose another folder, or remove this one to start again."
+    if found := differences(recorded, job):
+        raise InputError(f"{folder.out} holds the checkpoints of another job: {found}. {way_out}")
+    if (unknown := unknown_parts(job)) and folder.holds_work():
+        raise InputError(f"{folder.out} holds a job whose {unknown[0]} cannot be compared with this one's. {way_out}")
+
+
+@contextmanager
+def _saving(checkpoints: Checkpoints, folder: JobFolder) -> Iterator[None]:
+    """However the block ends, save what was finished."""
+    try:
+        yield
+    except BaseException as error:
+        checkpoints.saver.pause()
+        if isinstance(error, InputError) and not folder.holds_work():
+            # The corrected command is another job, and must find the folder free.
+            checkpoints.saver.forget()
+            if hosts.is_first():
+                folder.abandon()
+            raise
+        try:
+            checkpoints.saver.flush()
+        except InputError:
+            if not isinstance(error, InputError):
+                raise
+        raise
+    try:
+        checkpoints.saver.flush()
+    except InputError as error:
+        folder.remark(f"The results are complete, but the last models were not saved. {error}")

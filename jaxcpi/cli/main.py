@@ -6,11 +6,14 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from jaxcpi.cli.cluster import add_cluster_arguments, run_on_hosts
+from jaxcpi.cli.stopping import Stopped, stoppable
 from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
 
 # Each names a module of this package with HELP, add_arguments(parser) and run(args) -> exit code.
-COMMANDS: tuple[str, ...] = ("demo", "inspect", "audit", "protect", "compare", "equalize", "shadows", "predict")
+COMMANDS = ("demo", "inspect", "audit", "protect", "compare", "equalize", "shadows", "predict", "extract")
+_TRAINING = ("audit", "protect", "compare", "shadows")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,17 +32,21 @@ def build_parser() -> argparse.ArgumentParser:
         # Abbreviations would turn every flag added later into a break of someone's script.
         command = commands.add_parser(name, help=module.HELP, description=module.HELP, allow_abbrev=False)
         module.add_arguments(command)
+        if name in _TRAINING:
+            add_cluster_arguments(command)
         command.set_defaults(run=module.run)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    args = None
     try:
-        args = build_parser().parse_args(argv)
-        return int(args.run(args))
+        with stoppable():
+            args = build_parser().parse_args(argv)
+            return int(run_on_hosts(args) if args.command in _TRAINING else args.run(args))
     except InputError as error:
         print(f"jaxcpi: {printable(str(error))}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print("jaxcpi: stopped.", file=sys.stderr)
-        return 130
+    except Stopped as stop:
+        print(stop.message(args.out if args and args.command in _TRAINING else None), file=sys.stderr)
+        return stop.code

@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -26,8 +27,10 @@ from jaxcpi.export.description import (
     description_text,
     read_description,
 )
+from jaxcpi.export.trees import take_apart
 
 MODELS = "models.csv"
+NETWORK = "network.json"
 Layers = dict[str, dict[str, NDArray[np.float32]]]
 
 
@@ -44,36 +47,42 @@ def write_fleet(
     folder: str | os.PathLike[str],
     chunks: Iterable[Any],
     count: int,
-    encoder: Encoder,
+    encoder: Encoder | None,
     label: str,
     classes: Sequence[str],
     models: Mapping[str, ArrayLike],
+    network: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write ``count`` models, holding one chunk at a time. No file is replaced until all three are complete.
+    """Write ``count`` models, holding one chunk at a time. No file is replaced until all are complete.
 
-    ``models`` gives the columns of ``models.csv``. It is read only after the last chunk.
+    ``models`` gives the columns of ``models.csv``. It is read only after the last chunk. ``network`` describes any
+    network but the MLP on a table, which the encoder and the weights' shapes describe in full.
     """
     folder = Path(folder)
-    with (
-        atomic_file(folder / WEIGHTS) as weights,
-        atomic_file(folder / DESCRIPTION) as description,
-        atomic_file(folder / MODELS) as listing,
-    ):
+    with ExitStack() as files:
+        weights, listing = (files.enter_context(atomic_file(folder / name)) for name in (WEIGHTS, MODELS))
         with weights.open("wb") as file:
-            _stream(file, chunks, count)
-        description.write_text(description_text(encoder, label, classes), encoding="utf-8")
+            outline = _stream(file, chunks, count)
+        texts = {} if encoder is None else {DESCRIPTION: description_text(encoder, label, classes)}
+        if network is not None:
+            described = {"format": FORMAT, "label": label, "classes": list(classes), **network, "params": outline}
+            texts[NETWORK] = json.dumps(described) + "\n"
+        for name, text in texts.items():
+            files.enter_context(atomic_file(folder / name)).write_text(text, encoding="utf-8")
         frame = pd.DataFrame({name: np.asarray(values) for name, values in models.items()}, index=range(count))
         frame.to_csv(listing, index=False, lineterminator="\n")
-        # A kill between the three moves must not leave old weights beside a new encoder.
+        # A kill between the moves must not leave old weights beside a new encoder.
         (folder / WEIGHTS).unlink(missing_ok=True)
 
 
-def _stream(file: BinaryIO, chunks: Iterable[Any], count: int) -> None:
+def _stream(file: BinaryIO, chunks: Iterable[Any], count: int) -> Any:
+    """Write any tree of parameters under dotted names, and return its outline."""
     done = 0
     shapes: dict[str, tuple[int, ...]] = {}
     for chunk in chunks:
-        arrays = named_arrays(chunk)
-        size = len(arrays["layer0.bias"])
+        outline, leaves = take_apart(chunk)
+        arrays = {name: np.ascontiguousarray(leaf, "<f4") for name, leaf in leaves.items()}
+        size = len(next(iter(arrays.values())))
         if not shapes:
             shapes = {name: array.shape[1:] for name, array in arrays.items()}
             starts = _write_header(file, shapes, count)
@@ -85,6 +94,7 @@ def _stream(file: BinaryIO, chunks: Iterable[Any], count: int) -> None:
         done += size
     if done != count or not shapes:
         raise ValueError(f"The chunks hold {done} models, not {count}.")
+    return outline
 
 
 def _write_header(file: BinaryIO, shapes: dict[str, tuple[int, ...]], count: int) -> dict[str, int]:
@@ -114,16 +124,7 @@ class Stored:
     @cached_property
     def rates(self) -> NDArray[np.float64] | None:
         """Each model's rate, or None for a single model."""
-        if self.count is None:
-            return None
-        path = self.folder / MODELS
-        try:
-            rates = pd.read_csv(path, dtype=object)["rate"].to_numpy(np.float64)
-        except (OSError, ValueError, KeyError):
-            raise InputError(f"{path} is missing or damaged: it must have a column of numbers named rate.") from None
-        if len(rates) != self.count:
-            raise InputError(f"{path} lists {len(rates):,} models, but the weights hold {self.count:,}.")
-        return rates
+        return None if self.count is None else read_rates(self.folder, self.count)
 
     def params(self, start: int = 0, stop: int | None = None) -> Layers:
         """A single model's parameters, or those of a fleet's models from ``start`` up to ``stop``."""
@@ -142,18 +143,31 @@ class Stored:
             }
 
 
+def read_rates(folder: Path, count: int, column: str = "rate") -> NDArray[np.float64]:
+    path = folder / MODELS
+    try:
+        rates = pd.read_csv(path, dtype=object)[column].to_numpy(np.float64)
+    except (OSError, ValueError, KeyError):
+        raise InputError(f"{path} is missing or damaged: it must have a column of numbers named {column}.") from None
+    if len(rates) != count:
+        raise InputError(f"{path} lists {len(rates):,} models, but the weights hold {count:,}.")
+    return rates
+
+
 def open_folder(folder: str | os.PathLike[str]) -> Stored:
     """Open the ``share`` folder of ``protect`` or the folder of ``shadows``, without reading the weights yet."""
     folder = Path(folder)
     if not os.path.isdir(folder):
         problem = "is a file" if os.path.exists(folder) else "does not exist"
         raise InputError(f"{folder} {problem}. Give the folder that holds {WEIGHTS} and {DESCRIPTION}.")
+    if os.path.isfile(folder / NETWORK):
+        raise InputError(f"{folder} holds a network other than the MLP on a table. Open it with jaxcpi.load_fleet.")
     for name in (DESCRIPTION, WEIGHTS):
         if not os.path.isfile(folder / name):
             hint = f" Did you mean {folder / 'share'}?" if os.path.isfile(folder / "share" / name) else ""
             raise InputError(f"{folder} is not a jaxcpi model or fleet: it has no {name}.{hint}")
     encoder, label, classes = read_description(folder / DESCRIPTION)
-    shapes = _shapes(folder / WEIGHTS)
+    shapes = stored_shapes(folder / WEIGHTS)
     biases = [shapes.get(f"layer{index}.bias") or (0,) for index in range(max(1, len(shapes) // 2))]
     leading, hidden = biases[0][:-1], tuple(bias[-1] for bias in biases[:-1])
     expected: dict[str, tuple[int, ...]] = {}
@@ -168,7 +182,7 @@ def open_folder(folder: str | os.PathLike[str]) -> Stored:
     return Stored(folder=folder, encoder=encoder, label=label, classes=classes, hidden=hidden, count=count)
 
 
-def _shapes(path: Path) -> dict[str, tuple[int, ...]]:
+def stored_shapes(path: Path) -> dict[str, tuple[int, ...]]:
     try:
         with safe_open(path, framework="numpy") as file:
             version = (file.metadata() or {}).get("jaxcpi_format", str(FORMAT))

@@ -21,7 +21,9 @@ _ACCELERATOR_MOST_MODELS = 4096
 
 
 def default_mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (AXIS,), axis_types=(AxisType.Auto,))
+    """All devices of all hosts, host by host."""
+    devices = sorted(jax.devices(), key=lambda device: device.process_index)
+    return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
 
 def models_per_device(mesh: Mesh, hot_bytes: int, cold_bytes: int = 0) -> int:
@@ -48,19 +50,40 @@ def map_chunks(
     """Yield ``function(shared, chunk)`` as NumPy arrays for chunks of at most ``size`` models.
 
     Short chunks are padded, so the function compiles once. The next chunk is under way while the caller has this one.
+    On several hosts, each gives the same arguments, computes its own slice, and gets the whole result.
     """
     compiled = sharded(function, mesh, mesh.local_devices[0].platform)
-    shared = jax.device_put(shared, NamedSharding(mesh, P()))
+    shared = _place(shared, NamedSharding(mesh, P()))
     size = -(-size // mesh.size) * mesh.size
     running = None
     for chunk in chunks:
         padded = jax.tree.map(lambda leaf: _pad(np.asarray(leaf), size), chunk)
-        started = compiled(shared, jax.device_put(padded, NamedSharding(mesh, P(AXIS)))), count(chunk)
+        result = compiled(shared, _place(padded, NamedSharding(mesh, P(AXIS))))
+        started = (_gather(mesh)(result) if mesh.is_multi_process else result), count(chunk)
         if running is not None:
             yield _collect(*running)
         running = started
     if running is not None:
         yield _collect(*running)
+
+
+def _place(tree: Any, sharding: NamedSharding) -> Any:
+    if sharding.is_fully_addressable:
+        return jax.device_put(tree, sharding)
+
+    # device_put would send every host's copy to every other, in order to compare them.
+    def place(leaf: Any) -> jax.Array:
+        slices = sharding.addressable_devices_indices_map(np.shape(leaf))
+        parts = [jax.device_put(leaf[part] if sharding.spec else leaf, device) for device, part in slices.items()]
+        return jax.make_array_from_single_device_arrays(np.shape(leaf), sharding, parts)
+
+    return jax.tree.map(place, tree)
+
+
+@cache
+def _gather(mesh: Mesh) -> Any:
+    """The only traffic between hosts. It is a program of its own, so that training has none."""
+    return jax.jit(lambda result: result, out_shardings=NamedSharding(mesh, P()))
 
 
 def _pad(leaf: np.ndarray, size: int) -> np.ndarray:

@@ -1,0 +1,60 @@
+"""Ctrl-C and SIGTERM as one exception, so that a job saves its finished work on the way out."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from jaxcpi.errors import InputError
+from jaxcpi.report.text import printable
+
+
+class Stopped(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        self.code = 128 + number
+        """The exit code, as shells report a signal."""
+
+    def message(self, out: str | None) -> str:
+        return "jaxcpi: stopped." + (f" To carry on, run it again with --out {printable(out)}." if out else "")
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """Raise ``Stopped`` out of the block on either signal. A second Ctrl-C gives up the last save."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+
+    def stop(number: int, frame: Any) -> None:
+        # Schedulers may send SIGTERM more than once.
+        if not received or number == signal.SIGINT:
+            received.append(number)
+            raise Stopped(number)
+
+    def unraisable(event: Any) -> None:
+        # Python drops an exception that lands in a garbage collector's callback, and JAX has one.
+        if isinstance(event.exc_value, Stopped):
+            threading.Timer(0.05, signal.raise_signal, [received.pop()]).start()
+        else:
+            earlier_hook(event)
+
+    earlier = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    earlier_hook, sys.unraisablehook = sys.unraisablehook, unraisable
+    try:
+        yield
+    except Stopped:
+        raise
+    except KeyboardInterrupt:
+        raise Stopped(signal.SIGINT) from None
+    except Exception as error:
+        # An extension that is interrupted, as in an import, reports that as a fault of its own.
+        if received and not isinstance(error, InputError):
+            raise Stopped(received[0]) from None
+        raise
+    finally:
+        sys.unraisablehook = earlier_hook
+        for number, handler in earlier.items():
+            signal.signal(number, handler or signal.SIG_DFL)

@@ -1,0 +1,61 @@
+"""What the hosts of one job tell each other. Every host must make the same calls in the same order.
+
+On a single host, none of these touches a device.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxcpi.errors import InputError
+
+
+class SharedError(InputError):
+    """An error that all hosts raise alike, so that only the first needs to show it."""
+
+
+def is_first() -> bool:
+    return jax.process_index() == 0
+
+
+def from_all(value: Any) -> list[Any]:
+    """Each host's value, which is small and JSON."""
+    if jax.process_count() == 1:
+        return [value]
+    text = json.dumps(value).encode()
+    longest = int(multihost_utils.process_allgather(np.int32(len(text))).max())
+    # Lengths are rounded up, since each new one is compiled.
+    padded = np.frombuffer(text.ljust(-(-longest // 4096) * 4096), np.uint8)
+    return [json.loads(row.tobytes()) for row in multihost_utils.process_allgather(padded)]
+
+
+def on_all(mask: np.ndarray) -> np.ndarray:
+    """Where every host's mask is true."""
+    return mask if jax.process_count() == 1 else np.asarray(multihost_utils.process_allgather(mask).all(axis=0))
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Wait for all hosts to end the block. If one meets bad input there, all raise it, and none is left waiting."""
+    if jax.process_count() == 1:
+        yield
+        return
+    message = None
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+    for host, told in enumerate(from_all(message)):
+        if told is not None:
+            raise SharedError(f"On host {host}: {told}" if host else told)
+
+
+def own_share(models: int) -> slice:
+    """This host's part of a chunk. Of a full one, it is what this host's devices made."""
+    each = -(-models // jax.process_count())
+    return slice(jax.process_index() * each, (jax.process_index() + 1) * each)
