@@ -1,18 +1,20 @@
 """A small convolutional network that stays fast when a whole fleet of it is trained under ``vmap``."""
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcpi.errors import InputError
 
 _WINDOW = 3
+_CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
 class CNN(nn.Module):
     """Convolutions ``conv0``, ``conv1``, ..., then dense layers ``layer0``, ``layer1``, ..., and one logit per class.
 
-    Each 3 × 3 convolution is unpadded, and followed by 2 × 2 max pooling and ReLU. Grey images may leave out the
+    Each 3 × 3 convolution is unpadded, and followed by 2 × 2 max pooling and ReLU. Gray images may leave out the
     channel axis.
     """
 
@@ -30,32 +32,56 @@ class CNN(nn.Module):
             )
         x = x.reshape(*x.shape[:3], -1)
         for index, channels in enumerate(self.channels):
-            x = nn.relu(_pool(_Convolution(channels, name=f"conv{index}")(x)))
+            x = nn.relu(_PooledConvolution(channels, name=f"conv{index}")(x))
         x = x.reshape(x.shape[0], -1)
         for index, width in enumerate(self.hidden):
             x = nn.relu(nn.Dense(width, name=f"layer{index}")(x))
         return nn.Dense(self.classes, name=f"layer{len(self.hidden)}")(x)
 
 
-class _Convolution(nn.Module):
-    """``nn.Conv`` as a product of patches and kernel.
+class _PooledConvolution(nn.Module):
+    """``nn.Conv`` as one matrix product, then ``nn.max_pool``.
 
-    ``vmap`` over kernels turns a real convolution into a grouped one, which XLA runs slowly on CPUs.
+    ``vmap`` over kernels turns a real convolution into a grouped one, which XLA runs slowly on CPUs. The four outputs
+    of a pooling window read one 4 × 4 patch, so 16 values are copied for them and not 36. With the rows on the last
+    axis, each copy and each maximum works on whole vectors. XLA cancels the transposes between layers.
     """
 
     channels: int
 
     @nn.compact
-    def __call__(self, x: Float[Array, "rows height width inputs"]) -> Float[Array, "rows height-2 width-2 outputs"]:
-        kernel = self.param("kernel", nn.initializers.lecun_normal(), (_WINDOW, _WINDOW, x.shape[-1], self.channels))
+    def __call__(self, x: Float[Array, "rows height width inputs"]) -> Float[Array, "rows down across outputs"]:
+        rows, height, width, inputs = x.shape
+        kernel = self.param("kernel", nn.initializers.lecun_normal(), (_WINDOW, _WINDOW, inputs, self.channels))
         bias = self.param("bias", nn.initializers.zeros, (self.channels,))
-        height, width = x.shape[1] - _WINDOW + 1, x.shape[2] - _WINDOW + 1
-        shifts = [x[:, i : i + height, j : j + width] for i in range(_WINDOW) for j in range(_WINDOW)]
-        patches = jnp.concatenate(shifts, axis=-1).reshape(len(x) * height * width, -1)
-        return (patches @ kernel.reshape(-1, self.channels) + bias).reshape(len(x), height, width, self.channels)
+        down, across = height // 2 - 1, width // 2 - 1
+
+        blocks = x.transpose(1, 2, 3, 0)[: 2 * down + 2, : 2 * across + 2]
+        blocks = blocks.reshape(down + 1, 2, across + 1, 2, inputs, rows).transpose(1, 3, 4, 0, 2, 5)
+        patches = jnp.stack([blocks[:, :, :, i : i + down, j : j + across] for i, j in _CORNERS])
+        shifted = jnp.stack([jnp.pad(kernel, ((i, 1 - i), (j, 1 - j), (0, 0), (0, 0))) for i, j in _CORNERS])
+        shifted = shifted.reshape(4, 2, 2, 2, 2, inputs, self.channels).transpose(0, 6, 1, 3, 2, 4, 5)
+        # Without the barrier XLA folds the transposes into the product, which then runs slower.
+        shifted, patches = jax.lax.optimization_barrier(
+            (shifted.reshape(4 * self.channels, 16 * inputs), patches.reshape(16 * inputs, -1))
+        )
+        corners = (shifted @ patches).reshape(4, self.channels, -1)
+        # Most of a step's memory, which a fleet's chunk size must count.
+        self.sow("intermediates", "corners", corners)
+        pooled = _largest(corners) + bias[:, None]
+        return pooled.reshape(self.channels, down, across, rows).transpose(3, 1, 2, 0)
 
 
-def _pool(x: Float[Array, "rows height width channels"]) -> Float[Array, "rows height//2 width//2 channels"]:
-    rows, height, width, channels = x.shape
-    even = x[:, : height - height % 2, : width - width % 2]
-    return even.reshape(rows, height // 2, 2, width // 2, 2, channels).max(axis=(2, 4))
+@jax.custom_jvp
+def _largest(corners: Float[Array, "4 channels places"]) -> Float[Array, "channels places"]:
+    return jnp.maximum(jnp.maximum(corners[0], corners[1]), jnp.maximum(corners[2], corners[3]))
+
+
+@_largest.defjvp
+def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Only the first of equal corners counts, as in ``nn.max_pool``."""
+    (corners,), (change,) = primals, tangents
+    largest, winner = _largest(corners), jnp.float32(3)
+    for corner in (2, 1, 0):
+        winner = jnp.where(corners[corner] == largest, corner, winner)
+    return largest, jnp.where(winner == jnp.arange(4.0)[:, None, None], change, 0).sum(axis=0)
