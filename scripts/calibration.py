@@ -1,0 +1,148 @@
+"""Measure the audit itself: its false alarms, the coverage of its interval, and its power.
+
+    python -m scripts.calibration coins --data $JAXCPI_DATA/bank-full.csv.gz
+    python -m scripts.calibration coverage
+
+``coins`` adds a coin flip that no model sees to a real table. ``coverage`` audits tables drawn from a synthetic
+population, and then scores the same attack on victims whose rows are fresh from that population.
+"""
+
+import argparse
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcpi.cli.runtime import start_jax
+from jaxcpi.data.dataset import Question, table_dataset
+from jaxcpi.data.read import read_table
+from jaxcpi.data.synthetic import loan_book
+from jaxcpi.export.atomic import atomic_file
+from jaxcpi.study.auc import leak_auc
+from jaxcpi.study.audit import audit_control, control_lineups
+from jaxcpi.study.choice import choose
+from jaxcpi.study.lab import Lab
+from jaxcpi.study.observe import observe
+from jaxcpi.study.settings import Settings
+
+Run = dict[str, Any]
+
+# Rows (None for all), the coin's chance, and the share of --runs.
+COINS = {"whole table": (None, 0.5, 1), "3,000 rows": (3000, 0.5, 1), "rare, 2%": (None, 0.02, 0.5)}
+# Rows, the group's share, how much the group differs, and whether its column is an input.
+Population = tuple[int, float, float, bool]
+POPULATIONS: list[Population] = [
+    (45_000, 0.4, 0, False),
+    (45_000, 0.4, 0.5, False),
+    (45_000, 0.4, 1, False),
+    (45_000, 0.4, 2, True),
+    (45_000, 0.03, 1, True),
+    (10_000, 0.4, 0.5, True),
+    (10_000, 0.4, 2, True),
+    (10_000, 0.03, 2, True),
+    (2_000, 0.4, 0, True),
+    (2_000, 0.4, 2, True),
+]
+# In a population this large, a model's 2,000 rows are as good as never drawn before.
+FRESH_ROWS = 600_000
+FRESH_VICTIMS = 768
+
+
+def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tuple[Lab, Run]:
+    lab = Lab(table_dataset(read_table(frame), question), settings)
+    finding = audit_control(lab).headline
+    return lab, {"verdict": finding.verdict, "auc": finding.leak.auc, "interval": finding.leak.auc_interval}
+
+
+def coins(path: str, label: str, runs: int, settings: Settings) -> Iterator[Run]:
+    table = read_table(path).frame
+    for number, (case, (rows, chance, share)) in enumerate(COINS.items()):
+        sample = table if rows is None else table.sample(min(rows, len(table)), random_state=0)
+        for run in range(round(runs * share)):
+            seed = settings.seed + 1000 * number + run
+            coin = np.where(np.random.default_rng(seed).random(len(sample)) < chance, "yes", "no")
+            question = Question(secrets=("coin=yes",), label=label, drop=("coin",))
+            _, found = audited(sample.assign(coin=coin), question, replace(settings, seed=seed))
+            yield {"case": case, **found, "truth": 0.5}
+
+
+def coverage(runs: int, settings: Settings, populations: list[Population], fresh_rows: int) -> Iterator[Run]:
+    for number, (rows, rate, effect, is_input) in enumerate(populations):
+        question = Question(secrets=("arrears=yes",), label="accepts", drop=() if is_input else ("arrears",))
+        # Within a side, rows do not depend on the rate, so an even population gives both sides the most rows.
+        population = read_table(loan_book(np.random.default_rng([settings.seed, number]), fresh_rows, 0.5, effect))
+        fresh = table_dataset(population, question)
+        for run in range(runs):
+            seed = settings.seed + 1000 * number + run
+            frame = loan_book(np.random.default_rng([seed, number, 1]), rows, rate, effect)
+            lab, found = audited(frame, question, replace(settings, seed=seed))
+            assert lab.dataset.encoder is not None
+            dataset = replace(fresh, x=lab.dataset.encoder.transform(population), groups=lab.dataset.groups)
+            case = f"{rows:,} rows, group {rate:.0%}, effect {effect}" + ("" if is_input else ", dropped")
+            yield {"case": case, **found, "truth": true_auc(lab, Lab(dataset, lab.settings))}
+
+
+def true_auc(lab: Lab, unlimited: Lab) -> float:
+    """The AUC of the audit's own headline attack, with its own queries, on victims from the whole population."""
+    victims = min(FRESH_VICTIMS, 2 * lab.sizes.victims)
+    everyone = lab.pools._replace(test=np.arange(len(lab.pools.test)), victims=np.arange(len(unlimited.dataset.y)))
+    vars(unlimited).update(queries=lab.queries, pools=everyone, sizes=lab.sizes._replace(victims=victims))
+    seen, (lineup,) = observe(unlimited, "victims", unlimited.build(choose("none")), run=1), control_lineups(lab)
+    scores = lineup.score(seen.views[0])[lineup.informed][lineup.attack]
+    return leak_auc(lineup.reading.sign * scores, seen.rates[:, 0], lab.dataset.bands[0])
+
+
+def table(runs: list[Run], by: Any) -> str:
+    lines = ["| Case | Runs | True AUC | Audit's AUC | Half-width | Covered | `leaks` | `no-leak-found` |"]
+    lines.append("| --- " * 8 + "|")
+    for case, part in [*((case, list(part)) for case, part in groupby(runs, by)), ("All", runs)]:
+        truth, found = (np.array([run[name] for run in part]) for name in ("truth", "auc"))
+        low, high = np.array([run["interval"] for run in part]).T
+        verdicts = [run["verdict"] for run in part]
+        cells = (case, len(part), f"{truth.mean():.2f}", f"{found.mean():.2f}", f"{(high - low).mean() / 2:.2f}")
+        counts = (((low <= truth) & (truth <= high)).sum(), verdicts.count("leaks"), verdicts.count("no-leak-found"))
+        lines.append("| " + " | ".join(map(str, (*cells, *counts))) + " |")
+    return "\n".join(lines)
+
+
+def leak_size(run: Run) -> str:
+    edges = (0, 0.55, 0.65, 0.75, 0.85, 1.01)
+    return next(f"true AUC {low} to {min(high, 1)}" for low, high in pairwise(edges) if run["truth"] < high)
+
+
+def main(argv: list[str] | None = None) -> list[Run]:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("study", choices=("coins", "coverage"))
+    parser.add_argument("--data", help="the table for coins")
+    parser.add_argument("--label", default="y")
+    parser.add_argument("--runs", type=int, help="for each case (default: 20 coins, 5 tables)")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    args = parser.parse_args(argv)
+    if args.study == "coins" and not args.data:
+        parser.error("coins needs --data")
+    start_jax()
+    settings = Settings(seed=args.seed, quick=True)
+    if args.study == "coins":
+        stream = coins(args.data, args.label, args.runs or 20, settings)
+    else:
+        stream = coverage(args.runs or 5, settings, POPULATIONS, FRESH_ROWS)
+    runs = []
+    for run in stream:
+        runs.append(run)
+        print(json.dumps(run), flush=True)
+        with atomic_file(args.out / f"calibration-{args.study}.json") as partial:
+            partial.write_text(json.dumps(runs, indent=1))
+    print(table(runs, lambda run: run["case"]))
+    if args.study == "coverage":
+        print("\n" + table(sorted(runs, key=lambda run: run["truth"]), leak_size))
+    return runs
+
+
+if __name__ == "__main__":
+    main()
