@@ -19,6 +19,8 @@ class Arena:
     data: Data
     rows: np.ndarray
     """The only rows that a defense may learn from. In an audit, the real attacker has none of them."""
+    pools: tuple[np.ndarray, ...] = ()
+    """Disjoint sets of rows. A defense that replaces rows may make each set's replacements from that set alone."""
     recipe: Recipe
     mesh: Mesh
     access: str = "weights"

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Int, Key
 from jaxcpi.data.band import joint_classes, spread_rates
 from jaxcpi.defenses.arena import Arena, columns_of
 from jaxcpi.fleet.approximate import Approximation, failures, stream_siblings
-from jaxcpi.fleet.draw import make_pool
+from jaxcpi.fleet.draw import level_repeats, make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_trained
 from jaxcpi.fleet.mesh import count, counted, join, select
+from jaxcpi.fleet.recipe import NO_DEFENSE, Defense
 from jaxcpi.fleet.solve import Status
 from jaxcpi.fleet.train import Job, generator_of, plan
 from jaxcpi.models.mlp import Params
@@ -25,6 +26,14 @@ class Simulation(NamedTuple):
     classes: Int[np.ndarray, " shadows"]
     """With several secrets, a class for each combination of their classes."""
     details: dict[str, Any]
+
+
+def own_job(key: Key[Array, ""], arena: Arena, defense: Defense = NO_DEFENSE) -> Job:
+    """Shadows on the owner's rows, drawn as an audit's attacker draws its own."""
+    pool = make_pool(arena.data, arena.rows, len(arena.dataset.groups), bootstrap=True)
+    # Leveling follows the true rate, which a defense that sets the mix itself keeps from its models.
+    pool = level_repeats(pool, arena.dataset.bands) if defense.rows is None else pool
+    return Job(key, arena.data, pool, arena.recipe, defense)
 
 
 def simulate(
@@ -42,7 +51,7 @@ def simulate(
     if name in arena.cache:
         return arena.cache[name]  # type: ignore[no-any-return]
 
-    job = Job(key, arena.data, make_pool(arena.data, arena.rows, len(dataset.groups), bootstrap=True), arena.recipe)
+    job = own_job(key, arena)
     members = plan(spread_rates(generator_of(key), dataset.bands, references))
     # A larger plan starts with the same members, so defenses and settings share the shadows that they have in common.
     parts = arena.cache.setdefault(("own shadows", seed), [])

@@ -7,6 +7,7 @@ where ``details`` is a dict of plain values for the report.
 from collections.abc import Mapping
 from dataclasses import fields
 from difflib import get_close_matches
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -23,35 +24,51 @@ class Entry(NamedTuple):
     """The strengths that ``compare`` tries."""
     proof: bool = False
     """Whether the training set has the same distribution at every rate in the band."""
+    needs_network: bool = False
+    forms: tuple[str, ...] = ()
+    """Values of the setting ``form`` that ``compare`` tries besides the default."""
+    on_request: bool = False
+    """Whether it is so slow that ``compare`` runs it only when it is named."""
 
+    def strengths(self, quick: bool) -> tuple[float, ...]:
+        """A quick comparison takes every third: of the paper's four, the two ends."""
+        return self.sweep[::3] if quick else self.sweep
+
+
+_network = partial(Entry, needs_network=True)
+_FIFTHS = (0.2, 0.4, 0.6, 0.8)
 
 DEFENSES = {
     "none": Entry("none", "No defense"),
     "equalize": Entry("equalize", "Train on rows whose mix is the same at every rate in the band", proof=True),
-    "dshare": Entry("dshare", "An arms race against a responsive attacker", "trade_off", (0.1, 0.3, 0.5, 0.7)),
-    "noisy-label": Entry("noisy_label", "Flip a share of the labels", "share", (0.1, 0.2, 0.3, 0.4)),
-    "dp-sgd": Entry("dp_sgd", "Clip each row's gradient and add noise", "epsilon", (0.1, 0.5, 1.0, 2.0)),
-    "resample": Entry("resample", "Drop a share of the group's rows", "share", (0.2, 0.4, 0.6, 0.8)),
-    "unlearn": Entry("unlearn", "Move the weights until one adversary cannot tell"),
-    "adversarial": Entry("adversarial", "Train against a fixed attacker", "trade_off", (0.2, 0.4, 0.6, 0.8)),
-    "adversarial-plus": Entry(
-        "adversarial_plus", "Train against an attacker who refits each round", "trade_off", (0.2, 0.4, 0.6, 0.8)
+    "dshare": _network(
+        "dshare", "An arms race against a simulated attacker", "trade_off", (0.1, 0.3, 0.5, 0.7), forms=("fleet",)
     ),
+    "noisy-label": Entry("noisy_label", "Flip a share of the labels", "share", (0.1, 0.2, 0.3, 0.4)),
+    "dp-sgd": _network("dp_sgd", "Clip each row's gradient and add noise", "epsilon", (0.1, 0.5, 1.0, 2.0)),
+    "resample": Entry("resample", "Drop a share of the group's rows", "share", _FIFTHS),
+    "unlearn": _network("unlearn", "Move the weights until one adversary cannot tell"),
+    "adversarial": _network("adversarial", "Train against a fixed attacker", "trade_off", _FIFTHS),
+    "adversarial-plus": _network("adversarial_plus", "Train against an attacker who refits", "trade_off", _FIFTHS),
     "gaussian-noise": Entry("gaussian_noise", "Add Gaussian noise to the inputs", "scale", (0.1, 0.5)),
     "salt-and-pepper": Entry("salt_and_pepper", "Set a share of the inputs to their extremes", "share", (0.05, 0.2)),
     "mirror": Entry("mirror", "Mirror images"),
     "mondrian": Entry("mondrian", "Make the rows k-anonymous", "k", (10, 100)),
     "censor": Entry("censor", "Blank a column"),
-    "ctgan": Entry("ctgan", "Train on synthetic rows from CTGAN"),
+    "ctgan": Entry("ctgan", "Train on synthetic rows from CTGAN", on_request=True),
 }
 
 
-def load_defense(name: str) -> ModuleType:
+def check_name(name: str) -> str:
     if name not in DEFENSES:
         near = get_close_matches(str(name), DEFENSES, 1)
         hint = f"Did you mean {near[0]}?" if near else f"The defenses are {', '.join(DEFENSES)}."
         raise InputError(f"There is no defense {name!r}. {hint}")
-    return import_module(f"jaxcpi.defenses.{DEFENSES[name].module}")
+    return name
+
+
+def load_defense(name: str) -> ModuleType:
+    return import_module(f"jaxcpi.defenses.{DEFENSES[check_name(name)].module}")
 
 
 def defense_settings(name: str, strength: float | None = None, changes: Mapping[str, Any] | None = None) -> Any:

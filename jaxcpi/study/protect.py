@@ -35,12 +35,16 @@ def candidates(lab: Lab, choice: Choice | None) -> list[Choice]:
     return choices
 
 
+def usefulness(outcome: Outcome) -> float:
+    return outcome.utility.accuracy if outcome.utility.auc is None else outcome.utility.auc
+
+
 def prefer(outcomes: Sequence[Outcome]) -> Outcome:
     """The most useful defense that passes, with the proof favored. If none passes, the one that leaks least."""
     passing = [outcome for outcome in outcomes if outcome.passes]
     if not passing:
         return min(outcomes, key=lambda outcome: outcome.headline.leak.auc)
-    return max(passing, key=lambda o: ((o.utility.auc or o.utility.accuracy) + PRICE_OF_PROOF * o.proof, o.proof))
+    return max(passing, key=lambda o: (usefulness(o) + PRICE_OF_PROOF * o.proof, o.proof))
 
 
 def protect(lab: Lab, choice: Choice | None) -> Protection:

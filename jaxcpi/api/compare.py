@@ -1,0 +1,48 @@
+"""Which defense hides the figure, and at what cost?"""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from jaxcpi.api.options import Options, as_tuple
+from jaxcpi.api.result import Result, write_report
+from jaxcpi.api.workspace import Request, open_workspace
+from jaxcpi.report.comparison import comparison_report
+from jaxcpi.report.comparison_page import comparison_page
+from jaxcpi.report.comparison_text import comparison_summary
+from jaxcpi.study import compare as study
+from jaxcpi.study.audit import check_auditable
+
+
+class Comparison(Result):
+    """The result of ``compare``. Its verdict is that of the best defense."""
+
+    _COMMANDS = ("compare",)
+
+    def to_html(self) -> str:
+        return comparison_page(self._report)
+
+    def __str__(self) -> str:
+        return comparison_summary(self._report)
+
+
+def compare(
+    data: Any,
+    *,
+    label: str,
+    secret: str | Sequence[str],
+    defenses: str | Sequence[str] | None = None,
+    **options: Unpack[Options],
+) -> Comparison:
+    """Audit every defense at several strengths, and recommend one. The other arguments are those of ``audit``.
+
+    Args:
+        defenses: Only these, each a name or a name with strengths, such as ``["equalize", "dp-sgd=0.5,1"]``. One that
+            does not apply to the data is listed under ``skipped``, with the reason.
+    """
+    field = study.entrants(as_tuple(defenses), bool(options.get("quick")))
+    # Each defense's fleets are stored under its own name, so a run with other defenses may share the folder.
+    with open_workspace(Request("compare", data, label, secret, options, {}), check_auditable) as (lab, question, out):
+        result = Comparison(comparison_report(lab, question, study.compare(lab, field)))
+        if out is not None:
+            write_report(out, result.to_dict(), result.to_html())
+    return result

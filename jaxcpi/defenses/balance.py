@@ -1,0 +1,39 @@
+"""Partial equalization: pull a training set's mix toward the middle of the band, and repeat rows that run short."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Key
+
+from jaxcpi.data.equal import floor_shares
+from jaxcpi.defenses.arena import Arena
+from jaxcpi.fleet.draw import Data, Draw, cell_shares
+from jaxcpi.fleet.recipe import Count, Defense
+
+_MOST_SOURCE = 8
+"""As a multiple of the training rows. Every model of a fleet holds a list of that length."""
+
+
+def rebalance(
+    pull: float, middle: Float[Array, " cells"], rows: Count, key: Key[Array, ""], draw: Draw, data: Data
+) -> Draw:
+    """``rows`` rows whose cells' shares lie ``pull`` of the way from the draw's own to ``middle``."""
+    sizes = (data.cell[draw.index][:, None] == jnp.arange(len(middle))).sum(axis=0)
+    own = sizes / len(draw.index)
+    shares = jnp.where(sizes > 0, own + pull * (middle - own), 0)
+    slot, ends = jnp.arange(rows), jnp.round(jnp.cumsum(shares) / shares.sum() * rows).astype(jnp.int32)
+    cell = (slot[:, None] >= ends[:-1]).sum(axis=1)
+    rank = (slot - jnp.append(0, ends)[cell]) % sizes[cell]
+    place = (jnp.cumsum(sizes) - sizes)[cell] + rank
+    return Draw(draw.index[place], draw.labels[place])
+
+
+def balancing(arena: Arena, pull: float, spare_rows: bool) -> Defense:
+    """With ``spare_rows``, a table that is larger than the training set lends rows, so that fewer are repeated."""
+    if not pull:
+        return Defense()
+    bands, rows = arena.dataset.bands, arena.recipe.rows
+    middle = np.asarray(cell_shares(jnp.array([band.middle for band in bands])))
+    enough = min(np.max(middle / np.maximum(floor_shares(bands), 1e-9)), _MOST_SOURCE) * rows
+    source = max(rows, min(len(arena.dataset.y), round(enough))) if spare_rows else rows
+    return Defense(rows=Partial(rebalance, float(pull), middle, Count(rows)), source_rows=Count(source))

@@ -1,0 +1,1 @@
+"""The experiments of the D-S²HARE paper."""

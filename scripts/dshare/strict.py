@@ -1,0 +1,41 @@
+"""The same lines under jaxcpi's own audit, with its disjoint pools, strong attacks and informed attacker."""
+
+from dataclasses import replace
+from typing import Any
+
+from jaxcpi.attacks.table import COMBINATION
+from jaxcpi.study.audit import audit_defense
+from jaxcpi.study.choice import choose
+from jaxcpi.study.lab import Lab
+from jaxcpi.study.settings import Settings
+from scripts.dshare.protocol import Line
+from scripts.dshare.scenarios import Scenario, Size, load
+
+
+def open_lab(scenario: Scenario, size: Size, access: str) -> Lab:
+    """The lab of ``jaxcpi audit --quick``."""
+    settings = Settings(seed=size.seed, access=access, quick=True, hidden=size.hidden)
+    if size.quick:
+        small = {"shadows": 128, "selection": 64, "victims": 256, "learning_rate": 0.01}
+        settings = replace(settings, rows=size.rows, epochs=size.epochs, **small)
+    if scenario.logistic:
+        settings = replace(settings, hidden=(), learning_rate=0.1)
+    return Lab(load(scenario, size), settings)
+
+
+def audit_line(lab: Lab, line: Line) -> dict[str, Any]:
+    outcome = audit_defense(lab, lab.build(choose(line.defense, line.strength, dict(line.settings))))
+    leak = outcome.headline.leak
+    blends = {score.informed: score.auc for score in outcome.headline.attacks if score.attack == COMBINATION}
+    return {
+        "verdict": outcome.verdict,
+        "informed_auc": leak.auc,
+        "low": leak.auc_interval[0],
+        "high": leak.auc_interval[1],
+        "informed_success": leak.accuracy,
+        "unaware_auc": blends.get(False, blends[True]),
+        "accuracy": outcome.utility.accuracy,
+        "task_auc": outcome.utility.auc,
+        "group_auc": outcome.utility.groups[0].auc,
+        **{name: outcome.details[name] for name in ("attacker_correlation",) if name in outcome.details},
+    }
