@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from jaxcpi.api.compare import compare
     from jaxcpi.api.equalize import equalize
     from jaxcpi.api.extract import Answers, Extraction, OracleError, extract
+    from jaxcpi.api.fleet import Fleet, load_fleet
+    from jaxcpi.api.fleet_attack import FittedAttack, fit_attack
     from jaxcpi.api.inspect import inspect
     from jaxcpi.api.predict import predict
     from jaxcpi.api.protect import protect
@@ -27,6 +29,8 @@ _HOMES = {
     "Answers": "api.extract",
     "Defense": "fleet.recipe",
     "Extraction": "api.extract",
+    "FittedAttack": "api.fleet_attack",
+    "Fleet": "api.fleet",
     "InputError": "errors",
     "OracleError": "api.extract",
     "ReadOptions": "data.options",
@@ -35,8 +39,10 @@ _HOMES = {
     "compare": "api.compare",
     "equalize": "api.equalize",
     "extract": "api.extract",
+    "fit_attack": "api.fleet_attack",
     "hvp": "fleet.influence",
     "inspect": "api.inspect",
+    "load_fleet": "api.fleet",
     "predict": "api.predict",
     "protect": "api.protect",
     "shadows": "api.shadows",
@@ -46,6 +52,8 @@ __all__ = [
     "Answers",
     "Defense",
     "Extraction",
+    "FittedAttack",
+    "Fleet",
     "InputError",
     "OracleError",
     "ReadOptions",
@@ -54,8 +62,10 @@ __all__ = [
     "compare",
     "equalize",
     "extract",
+    "fit_attack",
     "hvp",
     "inspect",
+    "load_fleet",
     "predict",
     "protect",
     "shadows",

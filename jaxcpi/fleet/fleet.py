@@ -47,9 +47,9 @@ def chunk_size(job: Job, mesh: Mesh, models: int) -> int:
         lambda key, x: job.recipe.model.init_with_output(key, x, capture_intermediates=True, mutable=True), job.key, row
     )
     weights, activations = (_floats(shapes.get(name)) for name in ("params", "intermediates"))
-    # Weights, gradients and two moments; a batch's inputs, activations and errors; the lists of rows.
+    # Weights, gradients and two moments; a batch's inputs, activations and errors; the lists of rows, or their copies.
     hot = 4 * (4 * weights + job.recipe.batch_size * (row.size + 2 * activations))
-    cold = 4 * 6 * (job.defense.source_rows or job.recipe.rows)
+    cold = 4 * (6 + 3 * row.size * (job.defense.inputs is not None)) * (job.defense.source_rows or job.recipe.rows)
     return mesh.size * min(models_per_device(mesh, hot, cold), -(-models // mesh.size))
 
 

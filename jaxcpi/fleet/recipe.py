@@ -42,7 +42,7 @@ class Defense(NamedTuple):
     rows: Callable[..., Any] | None = None
     """``(key, draw, data) -> draw``: change which rows are used, or their labels. The draw is sorted by cell."""
     inputs: Callable[..., Any] | None = None
-    """``(key, x) -> x``: change one training row. A row gets the same key in every epoch."""
+    """``(key, draw, data) -> x``: the inputs to train on, in place of ``data.x[draw.index]``."""
     update: Callable[..., Any] | None = None
     """``(key, gradient) -> gradients``: change the update rule. ``gradient(clip=None)`` gives the batch's mean
     gradient, with each row's gradient first clipped to the norm ``clip``."""

@@ -1,6 +1,5 @@
 """Training one model, and a chunk of them under ``vmap`` inside ``shard_map``."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import optax
 from jaxtyping import Array, Float, Int, Key
 
 from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
-from jaxcpi.fleet.gradients import autodiff_learner, choose_learner
+from jaxcpi.fleet.gradients import choose_learner
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.models.mlp import Params, init_params
 
@@ -114,7 +113,10 @@ def train_model(
 ) -> Params:
     """Initialize one model and train it on ``draw``, one Adam step per row of ``order``."""
     inputs_key, update_key = jax.random.fold_in(key, _INPUTS), jax.random.fold_in(key, _UPDATE)
-    learner = choose_learner(recipe.model, data) if defense.inputs is None else autodiff_learner(recipe.model, data)
+    if defense.inputs is not None:
+        data = Data(defense.inputs(inputs_key, draw, data), draw.labels, data.cell[draw.index])
+        draw = Draw(jnp.arange(len(draw.index)), draw.labels)
+    learner = choose_learner(recipe.model, data)
     optimizer = optax.adam(recipe.learning_rate)
     if recipe.l2:
         optimizer = optax.chain(optax.add_decayed_weights(recipe.l2), optimizer)
@@ -123,8 +125,6 @@ def train_model(
         (weights, moments), (number, places) = carry, now
         index, labels = (column.at[places].get(mode="promise_in_bounds") for column in draw)
         x = learner.fetch(index)
-        if defense.inputs is not None:
-            x = jax.vmap(defense.inputs)(jax.vmap(partial(jax.random.fold_in, inputs_key))(places), x)
 
         def gradient(clip: Any = None) -> Any:
             return learner.gradient(weights, x, labels, clip)

@@ -1,19 +1,22 @@
 """The audit: attackers learn on shadows, settle their choices on selection models, and are scored on victims."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from jaxcpi.attacks.probes import probes
+from jaxcpi.attacks.views import view_name
 from jaxcpi.data.dataset import require_rows
 from jaxcpi.data.pools import FEWEST_ROWS
 from jaxcpi.study.attacker import Attacker, fit_attacker
 from jaxcpi.study.choice import Built, choose
 from jaxcpi.study.estimators import check_estimator
-from jaxcpi.study.finding import Lineup, judge, line_up
+from jaxcpi.study.finding import Lineup, judge, line_up, victim_pool
 from jaxcpi.study.lab import Lab
-from jaxcpi.study.observe import observe, test_rows
+from jaxcpi.study.observe import Observed, observe, test_rows
 from jaxcpi.study.result import Outcome
 from jaxcpi.study.utility import measure_utility
 from jaxcpi.study.verdict import LEAKS, worst
+from jaxcpi.study.where import Probed, where_it_leaks
 
 
 class _Audited(NamedTuple):
@@ -74,6 +77,11 @@ def _audit(lab: Lab, built: Built, unaware: list[Attacker] | None) -> _Audited:
             else first
             for secret, first in enumerate(findings)
         ]
+    if lab.access == "weights":
+        findings = [
+            replace(finding, where=_where(lab, secret, shadows, victims, choice.proof))
+            for secret, finding in enumerate(findings)
+        ]
     assert victims.test_answers is not None
     outcome = Outcome(
         defense=choice.name,
@@ -86,3 +94,11 @@ def _audit(lab: Lab, built: Built, unaware: list[Attacker] | None) -> _Audited:
         history=victims.history,
     )
     return _Audited(outcome, lineups)
+
+
+def _where(lab: Lab, secret: int, shadows: Observed, victims: Observed, proof: bool) -> dict[str, Any]:
+    known, unknown = (
+        Probed(fleet.views[secret][view_name(probes)], fleet.rates[:, secret]) for fleet in (shadows, victims)
+    )
+    pool = None if proof else victim_pool(lab, secret)
+    return where_it_leaks(known, unknown, lab.dataset.bands[secret], lab.dataset, lab.recipe.model, pool)

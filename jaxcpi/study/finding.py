@@ -44,11 +44,15 @@ def line_up(
     return Lineup(attackers, *best, calibrate(candidates[best], rates, band))
 
 
+def victim_pool(lab: Lab, secret: int) -> PoolSize:
+    inside = int(lab.dataset.inside(secret)[lab.pools.victims].sum())
+    return PoolSize(lab.recipe.rows, inside, len(lab.pools.victims) - inside)
+
+
 def judge(lab: Lab, secret: int, lineup: Lineup, victims: Observed, proof: bool) -> Finding:
     group, rates = lab.dataset.groups[secret], victims.rates[:, secret].astype(float)
     band, tolerance = group.band, float(lab.settings.tolerance)
-    inside = int(lab.dataset.inside(secret)[lab.pools.victims].sum())
-    pool = None if proof else PoolSize(lab.recipe.rows, inside, len(lab.pools.victims) - inside)
+    pool = None if proof else victim_pool(lab, secret)
     confidence = 1 - 0.05 / len(lab.dataset.groups)  # Bonferroni's adjustment.
     scores = lineup.score(victims.views[secret])
 

@@ -97,6 +97,7 @@ class Lab:
             dataset=self.dataset,
             data=self.data,
             rows=self.pools.victims if rows is None else rows,
+            pools=tuple(self.pools),
             recipe=self.recipe,
             mesh=self.mesh,
             access=self.access,
