@@ -12,7 +12,7 @@ from jaxtyping import Array, Key
 
 from jaxcpi.attacks.network import Network, init_network, train_network
 from jaxcpi.defenses.arena import Arena
-from jaxcpi.defenses.race import Aim, Course, Owner, RaceInfo, Rules, race, race_view
+from jaxcpi.defenses.race import Aim, Course, Owner, RaceInfo, Rules, Shadows, race, race_view
 from jaxcpi.defenses.simulation import Simulation, class_count, cuts_of, own_queries, true_class
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Data, Draw
@@ -57,11 +57,12 @@ def harden(
 @partial(jax.jit, static_argnames=("model", "count"))
 def static_attacker(
     key: Key[Array, ""], model: nn.Module, shadows: Params, classes: Array, count: int, queries: Array | None
-) -> tuple[Array, Network]:
+) -> tuple[Shadows, Network]:
     """The shadows' views, and the paper's network fitted on them."""
     init_key, train_key = jax.random.split(key)
     views = jax.lax.map(lambda params: race_view(model, params, queries), shadows)
-    return views, train_network(train_key, init_network(init_key, views, count), views, classes, steps=_FIRST_FIT_STEPS)
+    network = train_network(train_key, init_network(init_key, views, count), views, classes, steps=_FIRST_FIT_STEPS)
+    return Shadows(views, classes, (views**2).sum(axis=1)), network
 
 
 def racing(
@@ -77,7 +78,7 @@ def racing(
     # Shadows whose solve failed are made up for by repeats, so that their number never asks for a new program.
     kept = np.arange(settings.shadows) % len(simulation.classes)
     shadows, classes = jax.tree.map(lambda leaf: leaf[kept], (simulation.params, simulation.classes))
-    views, attacker = static_attacker(attacker_key, recipe.model, shadows, classes, class_count(arena), queries)
+    seen, attacker = static_attacker(attacker_key, recipe.model, shadows, classes, class_count(arena), queries)
     rules = Rules(
         model=recipe.model,
         rounds=settings.rounds,
@@ -87,5 +88,5 @@ def racing(
         batch_size=recipe.batch_size,
         kernel_width=settings.kernel_width,
     )
-    course = Course(rules, Aim(*map(float, aim)), responsive, views, classes, attacker, queries)
+    course = Course(rules, Aim(*map(float, aim)), responsive, seen, attacker, queries)
     return Defense(harden=Partial(harden, course, cuts_of(arena)))

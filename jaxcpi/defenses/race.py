@@ -30,7 +30,7 @@ class Rules:
     tolerance: float = 0.01
     """The paper's ε: the race ends once a round moves the weights by less."""
     defender_steps: int = 10
-    attacker_steps: int = 3
+    attacker_steps: int = 2
     batch_size: int = 32
     learning_rate: float = 1e-3
     kernel_width: float | None = None
@@ -46,14 +46,22 @@ class Aim(NamedTuple):
     """Of half the squared distance between the attacker's probabilities and even ones."""
 
 
+class Shadows(NamedTuple):
+    """What the attacker learns from."""
+
+    views: Float[Array, "shadows features"]
+    classes: Int[Array, " shadows"]
+    squares: Float[Array, " shadows"]
+    """Each view's squared norm. With it, the distances to a model take one product, and a quarter of the time."""
+
+
 class Course(NamedTuple):
     """What all races of a fleet have in common. All but the rules can change without compiling again."""
 
     rules: Rules
     aim: Aim
     responsive: Bool[Array, ""] | bool
-    shadow_views: Float[Array, "shadows features"]
-    shadow_classes: Int[Array, " shadows"]
+    shadows: Shadows
     attacker: Network
     """Fitted on all shadows alike. Every race starts from it."""
     queries: Float[Array, "queries ..."] | None
@@ -90,13 +98,12 @@ def race_view(model: nn.Module, params: Params, queries: Array | None) -> Float[
 
 def respond(key: Key[Array, ""], attacker: Network, view: Array, course: Course) -> tuple[Network, Float[Array, ""]]:
     """Eq. 5: carry on training the attacker, on the shadows that resemble the model."""
-    rules, views = course.rules, course.shadow_views
+    rules, (views, classes, squares) = course.rules, course.shadows
 
     def refit() -> tuple[Network, Float[Array, ""]]:
-        # The kernel needs only the distances, which take one pass over the views.
-        distances = jnp.linalg.norm(views - view, axis=1, keepdims=True)
-        weights = kernel_weights(distances, jnp.zeros(1), rules.kernel_width)
-        refitted = train_network(key, attacker, views, course.shadow_classes, weights, rules.attacker_steps)
+        squared = squares - 2 * jnp.dot(views, view, precision="highest") + (view**2).sum()
+        weights = kernel_weights(jnp.sqrt(jnp.maximum(squared, 0))[:, None], jnp.zeros(1), rules.kernel_width)
+        refitted = train_network(key, attacker, views, classes, weights, rules.attacker_steps)
         return refitted, effective_size(weights)
 
     return jax.lax.cond(course.responsive, refit, lambda: (attacker, jnp.float32(len(views))))  # type: ignore[no-any-return]

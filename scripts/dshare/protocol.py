@@ -28,7 +28,7 @@ from scripts.dshare.scenarios import Scenario, Size, load
 
 _SPLIT = np.array([10_000, 25_000]) / 45_211
 _TEST_ROWS = 3000
-_REFIT_STEPS = 15
+_REFIT_STEPS = 10
 
 
 class Line(NamedTuple):
@@ -106,11 +106,11 @@ class Split:
             model, band = self.arena.recipe.model, self.dataset.bands
             queries = jnp.asarray(self.dataset.x[self.asked]) if access == "queries" else None
             classes = joint_classes(band, np.asarray(self.shadows.rates))
-            views, network = static_attacker(
+            seen, network = static_attacker(
                 self.keys[1], model, self._adversary_fleet[0], classes, band[0].classes, queries
             )
             rules = Rules(model=model, attacker_steps=_REFIT_STEPS, kernel_width=self.scenario.kernel_width)
-            self._attackers[access] = Course(rules, Aim(task=0.0), True, views, classes, network, queries)
+            self._attackers[access] = Course(rules, Aim(task=0.0), True, seen, network, queries)
         return self._attackers[access]
 
     def score(self, line: Line, access: str, timed: bool) -> dict[str, float]:
