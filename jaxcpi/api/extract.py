@@ -1,6 +1,5 @@
 """Copy a model from the labels that it returns."""
 
-import json
 import os
 import secrets
 import warnings
@@ -14,11 +13,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Key
 
+from jaxcpi.api.result import write_report
 from jaxcpi.api.served import Served, Serving, serve
 from jaxcpi.data.options import ReadOptions
 from jaxcpi.data.spelling import quoted, suggestion
 from jaxcpi.errors import InputError
-from jaxcpi.export.atomic import atomic_file, check_new_file
+from jaxcpi.export.atomic import check_new_file
 from jaxcpi.extraction.oracle import Answers, Oracle, OracleError
 from jaxcpi.extraction.replica import Replica, hashable
 from jaxcpi.extraction.run import Attacker, ExtractionInfo, QueryPool, extract_many
@@ -27,8 +27,9 @@ from jaxcpi.extraction.settings import Extraction, check_count
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP, logistic
 from jaxcpi.progress import Progress, silent
-from jaxcpi.report.document import json_text
+from jaxcpi.report.document import read_report
 from jaxcpi.report.extraction import document
+from jaxcpi.report.extraction_page import page
 from jaxcpi.study import extraction as study
 
 __all__ = ["Answers", "Extraction", "OracleError", "extract", "measure_extraction"]
@@ -146,24 +147,19 @@ def measure_extraction(
         warnings=info.warnings,
     )
     if out is not None:
-        _write(Path(out), result)
+        _check_out(Path(out))
+        write_report(Path(out), document(result), page(result))
     return result
 
 
 def _check_out(out: Path) -> None:
     """Only an earlier report of this command is replaced. That of ``protect`` has the same name."""
     try:
-        earlier = json.loads((out / "report.json").read_bytes())["command"] == "extract"
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        earlier = read_report(out / "report.json")["command"] == "extract"
+    except InputError:
         earlier = False
     for name in () if earlier else ("report.json", "report.html"):
         check_new_file(out / name)
-
-
-def _write(out: Path, result: study.ExtractionResult) -> None:
-    _check_out(out)
-    with atomic_file(out / "report.json") as data:
-        data.write_text(json_text(document(result)), encoding="utf-8")
 
 
 def _run(

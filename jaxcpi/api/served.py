@@ -1,7 +1,7 @@
 """A function, a share folder or an ONNX file, with a pool for it, as rows of numbers and an oracle on those."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from jaxcpi.data.encoder import Encoder, fit_encoder
+from jaxcpi.data.images import BRIGHT, holds_arrays, read_images
+from jaxcpi.data.npz import read_arrays
 from jaxcpi.data.options import ReadOptions
 from jaxcpi.data.read import read_inputs, read_table
-from jaxcpi.data.spelling import find_name, listing, match, quoted
+from jaxcpi.data.spelling import find_name, listing, match, quoted, suggestion
 from jaxcpi.data.table import Table
 from jaxcpi.errors import InputError
 from jaxcpi.export.fleet import open_folder
@@ -147,7 +149,7 @@ def _onnx(path: Path, pool: Any, serving: Serving, progress: Progress) -> Served
 
 
 def _onnx_arrays(model: Any, classes: tuple[Any, ...], pool: Any, serving: Serving, progress: Progress) -> Served:
-    given = _array(pool, "The pool")[0]
+    given = _array(pool, "The pool", None)[0]
     picture = picture_for(model.shape, given) if given.ndim > 2 and model.columns is None else None
     if picture is None and model.width not in (None, given[:1].size):
         raise InputError(f"{model.path} takes {model.width:,} values a row, and the pool has {given[:1].size:,}.")
@@ -158,7 +160,9 @@ def _onnx_arrays(model: Any, classes: tuple[Any, ...], pool: Any, serving: Servi
     def convert(values: NDArray[Any]) -> NDArray[Any]:
         if picture is None:
             return values
-        white = 255 if values.dtype == np.uint8 else 1 if serving.pixel_range else None
+        bright = values.dtype == np.uint8 or (values.size and values.min() >= 0 and BRIGHT < values.max() <= 255)
+        # Images that are scaled in some other way, such as standardized ones, are taken to suit the model.
+        white = 255 if bright else 1 if values.size and 0 <= values.min() <= values.max() <= 1 else None
         values = picture.fit(values)
         values = values if white is None else np.clip(low + values * ((high - low) / white), low, high)
         # In the model's own type, or two rows that it sees as one could both be asked.
@@ -168,10 +172,10 @@ def _onnx_arrays(model: Any, classes: tuple[Any, ...], pool: Any, serving: Servi
         return _checked(model.run_matrix(x if picture is None else picture.served(x)), classes)
 
     def sample(source: Any) -> Sample:
-        values, names = _array(source, "The owner's data")
+        values, names = _array(source, "The owner's data", serving.label or "")
         x, truth = convert(values), None
         if names is not None:
-            truth = np.array(match(map(str, names.tolist()), list(map(str, classes))))
+            truth = _true_classes(read_table(pd.DataFrame({"y": names})), "y", classes)
         return Sample(x, probabilities(x), truth)
 
     rows = convert(given)
@@ -182,21 +186,31 @@ def _onnx_arrays(model: Any, classes: tuple[Any, ...], pool: Any, serving: Servi
         rows,
         classes,
         lambda x: _labels(probabilities(x), classes),
-        lambda x: convert(_array(x, "The input")[0]),
+        lambda x: convert(_array(x, "The input", None)[0]),
         sample,
     )
 
 
-def _array(source: Any, subject: str) -> tuple[NDArray[Any], NDArray[Any] | None]:
-    """Rows of numbers, and their true classes if the source has them."""
+def _array(source: Any, subject: str, label: str | None) -> tuple[NDArray[Any], NDArray[Any] | None]:
+    """Rows of numbers, and the array ``label`` beside them. An empty name stands for ``y``, if there is one."""
     if _is_table(source):
         raise InputError(f"{subject} must be images or an array, as the pool is, and not a table.")
-    return checked_rows(source, subject), None
+    if not holds_arrays(source):
+        return checked_rows(source, subject), None
+    arrays = source if isinstance(source, Mapping) else read_arrays(source)
+    if "x" in arrays and np.ndim(arrays["x"]) == 2:
+        rows, beside = arrays["x"], {name: a for name, a in arrays.items() if np.shape(a) == (len(arrays["x"]),)}
+    else:
+        _, rows, beside, _ = read_images(arrays)
+    if label and label not in beside:
+        raise InputError(f"{subject} has no array {quoted(label)}. {suggestion(label, list(beside), 'arrays')}")
+    truth = None if label is None else beside.get(label or "y")
+    return checked_rows(rows, subject), None if truth is None else np.asarray(truth)
 
 
 def _is_table(source: Any) -> bool:
     if isinstance(source, str | os.PathLike):
-        return Path(source).suffix.lower() not in (".npz", ".npy")
+        return not holds_arrays(source)
     return isinstance(source, pd.DataFrame) or type(source).__module__.partition(".")[0] == "polars"
 
 

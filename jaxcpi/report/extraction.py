@@ -35,7 +35,7 @@ def findings(result: "ExtractionResult") -> Iterator[str]:
         unclear = ", and the copy is not clearly better than that" if low <= found.majority_agreement else ""
         yield f"Always giving the model's most common answer would score {found.majority_agreement:.1%}{unclear}."
     if result.held_out and not result.test and result.prepared:
-        yield "Those queries are sketches made from the pool. To score the copy on the model's own kind of data, give --test."
+        yield "Those queries are sketches made from the pool. To score the copy on real data, give --test."
     if (test := result.test) is not None:
         if test.accuracy is not None:
             yield f"The copy's accuracy is {test.accuracy:.1%}, and the model's is {test.target_accuracy:.1%}."
@@ -43,7 +43,8 @@ def findings(result: "ExtractionResult") -> Iterator[str]:
     if (attack := result.membership) is not None:
         yield (
             f"Training rows are told from test rows at AUC {attack.auc:.3f} through the copy, and at "
-            f"{attack.target_auc:.3f} through the model (0.5 is guessing). The two decide alike on {attack.agreement:.1%}."
+            f"{attack.target_auc:.3f} through the model (0.5 is guessing). "
+            f"The two attacks decide alike on {attack.agreement:.1%} of the rows."
         )
 
 

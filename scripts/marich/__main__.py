@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcpi.errors import InputError
-from scripts.marich.experiments import EXPERIMENTS, NEED_ENCODERS, Size
+from scripts.marich.experiments import EXPERIMENTS, QUICK, Size
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m scripts.marich", description=__doc__)
     parser.add_argument("experiments", nargs="*", metavar="EXPERIMENT", help=f"any of {', '.join(EXPERIMENTS)}")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, and by default no pretrained encoders")
+    parser.add_argument("--quick", action="store_true", help=f"tiny sizes, and by default only {', '.join(QUICK)}")
     parser.add_argument("--seeds", type=int, help="runs for each line (default: 5, or 2 with --quick)")
     args = parser.parse_args(argv)
     if unknown := set(args.experiments) - set(EXPERIMENTS):
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("a spread needs at least 2 seeds")
     size = Size(quick=args.quick, seeds=args.seeds or (2 if args.quick else 5))
     try:
-        for name in args.experiments or [name for name in EXPERIMENTS if not (args.quick and name in NEED_ENCODERS)]:
+        for name in args.experiments or (QUICK if args.quick else EXPERIMENTS):
             for line, measures in EXPERIMENTS[name](size):
                 summary = {
                     measure: {"mean": round(float(np.mean(values)), 3), "sd": round(float(np.std(values, ddof=1)), 3)}

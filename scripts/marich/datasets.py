@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from PIL import Image
 
-from jaxcpi.data.read import read_table
-from jaxcpi.data.table import Table
+from jaxcpi.api.loading import load_dataset
+from jaxcpi.api.options import question_of
+from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
 from scripts.marich.encoders import embed_images, embed_texts
 
@@ -51,8 +52,8 @@ def mnist(quick: bool) -> Private:
         return _split(_unit(file["x_train"][:rows]), file["y_train"][:rows], rows * 5 // 6, test)
 
 
-def bank() -> Table:
-    return read_table(_path("bank-full.csv.gz"))
+def bank(secret: str, between: tuple[str, str]) -> Dataset:
+    return load_dataset(_path("bank-full.csv.gz"), question_of("y", secret, {"between": between}), None)
 
 
 def emnist_letters(rows: int | None) -> np.ndarray:
@@ -60,7 +61,7 @@ def emnist_letters(rows: int | None) -> np.ndarray:
         return _unit(file["x"][:rows])
 
 
-def grey_cifar(rows: int | None) -> np.ndarray:
+def gray_cifar(rows: int | None) -> np.ndarray:
     with np.load(_path("cifar10_12k.npz")) as file:
         images = (Image.fromarray(image).convert("L") for image in file["x_train"][:rows])
         return _unit(np.stack([np.asarray(image.resize((28, 28), Image.Resampling.BILINEAR)) for image in images]))

@@ -5,12 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+from jax.tree_util import Partial
+
+from jaxcpi.defenses.accountant import noise_multiplier
+from jaxcpi.defenses.dp_sgd import noisy_gradient
 from jaxcpi.defenses.laplace import laplace
 from jaxcpi.extraction.run import QueryPool
 from jaxcpi.extraction.samplers import SAMPLERS
-from jaxcpi.fleet.recipe import Recipe
+from jaxcpi.fleet.recipe import Defense, Recipe
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import logistic
+from jaxcpi.study.settings import Settings
 from scripts.marich import datasets
 from scripts.marich.copying import attack_aucs
 from scripts.marich.targets import Target, train_target
@@ -22,6 +27,9 @@ _BUDGET = 1420
 _LOGISTIC, _CNN = logistic(10), CNN(classes=10)
 # One epoch comes closest to the paper's target, at 90.8%.
 _BRIEFLY = Recipe(model=_LOGISTIC, epochs=1)
+_NOISY_L2 = 2.0
+# CIFAR-10 gives two sketches an image, so both pools run one compiled program.
+_QUICK_POOLS = {"CIFAR-10": 300, "EMNIST": 600}
 
 
 @dataclass(frozen=True)
@@ -33,11 +41,11 @@ class Size:
         self, target: Target, pool: QueryPool, strategy: str, budget: int, module: Any, **settings: Any
     ) -> Measures:
         if self.quick:
-            budget, settings = 300, settings | {"rounds": 2, "epochs": 1}
+            budget, settings = 200, settings | {"rounds": 1, "epochs": 1, "l2": 0.2}
         return trial(target, pool, strategy, budget, self.seeds, module, **settings)
 
-    def strategies(self, *names: str) -> tuple[str, ...]:
-        return names[:1] if self.quick else names
+    def some(self, *choices: Any) -> tuple[Any, ...]:
+        return choices[:1] if self.quick else choices
 
 
 _mnist = cache(datasets.mnist)
@@ -50,28 +58,30 @@ def _mnist_target(size: Size, recipe: Recipe) -> Target:
 
 @cache
 def _pool(size: Size, name: str) -> QueryPool:
-    read = {"CIFAR-10": datasets.grey_cifar, "EMNIST": datasets.emnist_letters}[name]
-    return QueryPool(read(1000 if size.quick else None), _BUDGET)
+    read = {"CIFAR-10": datasets.gray_cifar, "EMNIST": datasets.emnist_letters}[name]
+    return QueryPool(read(_QUICK_POOLS[name] if size.quick else None), _BUDGET)
 
 
 def logistic_target(size: Size) -> Lines:
     target, cifar = _mnist_target(size, _BRIEFLY), _pool(size, "CIFAR-10")
-    for strategy in size.strategies(*SAMPLERS):
+    for strategy in size.some(*SAMPLERS):
         yield f"CIFAR-10, {strategy}", size.run(target, cifar, strategy, _BUDGET, _LOGISTIC)
-    for strategy in size.strategies("marich", "random"):
+    if size.quick:
+        return
+    for strategy in ("marich", "random"):
         yield f"raw CIFAR-10, {strategy}", size.run(target, cifar, strategy, _BUDGET, _LOGISTIC, prepare=False)
     longer = _mnist_target(size, Recipe(model=_LOGISTIC, epochs=10))
-    for strategy in size.strategies("marich", "random"):
+    for strategy in ("marich", "random"):
         yield f"CIFAR-10, 10 epochs, {strategy}", size.run(longer, cifar, strategy, _BUDGET, _LOGISTIC)
-    for strategy in size.strategies("marich", "entropy", "k-center", "random"):
+    for strategy in ("marich", "entropy", "k-center", "random"):
         yield f"EMNIST, {strategy}", size.run(target, _pool(size, "EMNIST"), strategy, _BUDGET, _LOGISTIC)
 
 
 def cnn_target(size: Size) -> Lines:
     target = _mnist_target(size, Recipe(model=_CNN, epochs=2))
-    for strategy in size.strategies("marich", "random"):
+    for strategy in size.some("marich", "random"):
         yield f"EMNIST, {strategy}", size.run(target, _pool(size, "EMNIST"), strategy, _BUDGET, _CNN, epochs=3)
-    for strategy in size.strategies("marich", "random"):
+    for strategy in () if size.quick else ("marich", "random"):
         yield f"CIFAR-10, {strategy}", size.run(target, _pool(size, "CIFAR-10"), strategy, 5545, _CNN, epochs=1)
 
 
@@ -85,31 +95,41 @@ def resnet(size: Size) -> Lines:
     target = train_target(datasets.cifar_features(), Recipe(model=_LOGISTIC, epochs=30))
     pool = QueryPool(datasets.stl_features(), _BUDGET)
     for budget in (_BUDGET, 6950):
-        for strategy in size.strategies("marich", "entropy", "random"):
+        for strategy in size.some("marich", "entropy", "random"):
             yield f"STL-10, {strategy}", size.run(target, pool, strategy, budget, _LOGISTIC, prepare=False)
 
 
 def bert(size: Size) -> Lines:
     target = train_target(datasets.bbc_features(), Recipe(model=logistic(5), epochs=30))
     pool = QueryPool(datasets.ag_news_features(), _BUDGET)
-    for strategy in size.strategies("marich", "entropy", "random"):
+    for strategy in size.some("marich", "entropy", "random"):
         yield f"AG News, {strategy}", size.run(target, pool, strategy, 1070, logistic(5), prepare=False)
+
+
+def dp_sgd(size: Size) -> Lines:
+    private = _mnist(size.quick)
+    rows, batch = len(private.train.y), _BRIEFLY.batch_size
+    for epsilon in size.some(0.2, 0.5, 1, 2):
+        noise = noise_multiplier(epsilon, batch / rows, rows * _BRIEFLY.epochs // batch, 1e-5)
+        target = train_target(private, _BRIEFLY, Defense(update=Partial(noisy_gradient, 1.0, noise / batch)))
+        yield f"ε={epsilon}, EMNIST", size.run(target, _pool(size, "EMNIST"), "marich", _BUDGET, _LOGISTIC)
 
 
 def laplace_noise(size: Size) -> Lines:
     """The attacker knows of the noise. It makes any pool look varied, and a fit must not follow it too closely."""
-    clear = _mnist_target(size, _BRIEFLY)
-    for epsilon in (0.25, 2, 8):
-        target = replace(clear, defense=laplace(epsilon))
-        for name in ("EMNIST", "CIFAR-10"):
-            informed = {"prepare": name == "CIFAR-10", "l2": 2.0}
+    for epsilon in size.some(8, 2, 0.25):
+        target = replace(_mnist_target(size, _BRIEFLY), defense=laplace(epsilon))
+        for name in size.some("EMNIST", "CIFAR-10"):
+            informed = {"prepare": name == "CIFAR-10", "l2": _NOISY_L2}
             yield f"ε={epsilon}, {name}", size.run(target, _pool(size, name), "marich", _BUDGET, _LOGISTIC, **informed)
 
 
 def copied_weights(size: Size) -> Lines:
-    table = datasets.bank()
-    for secret, band in {"housing=yes": (0.3, 0.7), "default=yes": (0.01, 0.09)}.items():
-        runs = [attack_aucs(table, secret, band, seed) for seed in range(size.seeds)]
+    for secret, between in size.some(("housing=yes", ("30%", "70%")), ("default=yes", ("1%", "9%"))):
+        dataset = datasets.bank(secret, between)
+        sizes = {"rows": 256, "epochs": 2, "shadows": 32, "selection": 32, "victims": 32} if size.quick else {}
+        settings = Settings(access="queries", quick=True, **sizes)
+        runs = [attack_aucs(dataset, replace(settings, seed=seed)) for seed in range(size.seeds)]
         yield secret, {name: [run[name] for run in runs] for name in runs[0]}
 
 
@@ -119,7 +139,9 @@ EXPERIMENTS = {
     "mismatch": mismatch,
     "resnet": resnet,
     "bert": bert,
+    "dp-sgd": dp_sgd,
     "laplace": laplace_noise,
     "copying": copied_weights,
 }
-NEED_ENCODERS = ("resnet", "bert")
+QUICK = ("logistic", "cnn", "mismatch", "dp-sgd", "laplace")
+"""What ``--quick`` runs by default. The others download an encoder, or compile a whole audit."""
