@@ -128,7 +128,7 @@ def _check_same(folder: JobFolder, job: Mapping[str, Any]) -> None:
     if found := differences(recorded, job):
         raise InputError(f"{folder.out} holds the checkpoints of another job: {found}. {way_out}")
     if (unknown := unknown_parts(job)) and folder.holds_work():
-        raise InputError(f"{folder.out} holds a job whose {unknown[0]} cannot be compared with this one's. {way_out}")
+        raise InputError(f"{folder.out} holds a job that cannot be compared with this one, for {unknown[0]}. {way_out}")
 
 
 @contextmanager
