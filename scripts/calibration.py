@@ -38,19 +38,18 @@ COINS = {"whole table": (None, 0.5, 1), "3,000 rows": (3000, 0.5, 1), "rare, 2%"
 Population = tuple[int, float, float, bool]
 POPULATIONS: list[Population] = [
     (45_000, 0.4, 0, False),
+    (45_000, 0.4, 0.15, False),
+    (45_000, 0.4, 0.25, False),
     (45_000, 0.4, 0.5, False),
-    (45_000, 0.4, 1, False),
-    (45_000, 0.4, 2, True),
-    (45_000, 0.03, 1, True),
+    (45_000, 0.03, 1, False),
     (10_000, 0.4, 0.5, True),
-    (10_000, 0.4, 2, True),
     (10_000, 0.03, 2, True),
-    (2_000, 0.4, 0, True),
+    (2_000, 0.4, 0.5, True),
     (2_000, 0.4, 2, True),
 ]
 # In a population this large, a model's 2,000 rows are as good as never drawn before.
-FRESH_ROWS = 600_000
-FRESH_VICTIMS = 768
+FRESH_ROWS = 400_000
+FRESH_VICTIMS = 640
 
 
 def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tuple[Lab, Run]:

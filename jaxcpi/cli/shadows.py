@@ -2,10 +2,12 @@
 
 import argparse
 import json
+from typing import Any
 
 from jaxcpi.cli.display import progress_display, show
 from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, free_folder, study_options
 from jaxcpi.cli.runtime import start_jax
+from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
 
 HELP = "Train a fleet of shadow models, each at its own rate."
@@ -19,7 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_defense_arguments(parser, "none")
     add = parser.add_argument_group("approximation").add_argument
     add("--references", type=int, metavar="K", help="train only K models, and approximate the rest from them")
-    add("--approximation", dest="method", metavar="NAME", help="swap (the default) or paper")
+    add(
+        "--approximation",
+        dest="method",
+        metavar="NAME",
+        help="brief (the default), or by influence functions: swap or paper",
+    )
     add("--perturbation-size", dest="budget", type=int, metavar="N", help="the most rows or cells that change")
     add("--curvature", metavar="NAME", help="gauss-newton (the default) or exact")
     add("--damping", type=float, metavar="X", help="added to the curvature's diagonal")
@@ -31,10 +38,15 @@ def run(args: argparse.Namespace) -> int:
     from jaxcpi.fleet.approximate import Approximation
     from jaxcpi.fleet.influence import Solver
 
-    def given(*names: str) -> dict:  # type: ignore[type-arg]
+    def given(*names: str) -> dict[str, Any]:
         return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
-    approximation = Approximation(**given("method", "budget"), solver=Solver(**given("curvature", "damping")))
+    if given("method", "budget", "curvature", "damping") and args.references is None:
+        raise InputError("The flags of the approximation need --references.")
+    # Only an influence step has a budget or a solver.
+    implied = {"method": "swap"} if given("budget", "curvature", "damping") else {}
+    solver = Solver(**given("curvature", "damping"))
+    approximation = Approximation(**implied | given("method", "budget"), solver=solver)
     args.out = args.out or free_folder("jaxcpi-shadows")
     with progress_display() as progress:
         options = {**defense_options(args), **study_options(args), "progress": progress}

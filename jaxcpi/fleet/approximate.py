@@ -21,7 +21,7 @@ from jaxcpi.fleet.solve import Status
 from jaxcpi.fleet.train import Job, Member, member_key, source_rows
 from jaxcpi.models.mlp import Params
 
-METHODS = ("swap", "paper")
+METHODS = ("brief", "swap", "paper")
 _SIBLINGS_AT_ONCE = 4
 _REFERENCES_PER_DEVICE = 2
 
@@ -29,8 +29,9 @@ _REFERENCES_PER_DEVICE = 2
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class Approximation:
-    method: str = "swap"
-    """``paper`` shuffles and mutates cells. ``swap`` replaces whole rows by real ones."""
+    method: str = "brief"
+    """``brief`` trains each model for a tenth of the steps. The other two take an influence step from a reference:
+    ``paper`` after shuffling or mutating cells, and ``swap`` after replacing whole rows by real ones."""
     budget: int = 1000
     """The paper's δ: the most cells, or rows, that change."""
     curvature_rows: int = 256
@@ -64,6 +65,8 @@ def stream_siblings(
     mesh: Mesh,
 ) -> Iterator[Siblings]:
     """``each`` siblings of every reference, in the references' order."""
+    if approximation.method == "brief":
+        raise InputError("An influence step needs a perturbation: paper or swap.")
     if approximation.method == "paper" and columns is None:
         raise InputError("The paper's perturbations edit the secret's column, so it must be an input. Use swap.")
     size = mesh.size * _REFERENCES_PER_DEVICE

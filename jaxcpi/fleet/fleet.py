@@ -50,7 +50,10 @@ def chunk_size(job: Job, mesh: Mesh, models: int) -> int:
     # Weights, gradients and two moments; a batch's inputs, activations and errors; the lists of rows, or their copies.
     hot = 4 * (4 * weights + job.recipe.batch_size * (row.size + 2 * activations))
     cold = 4 * (6 + 3 * row.size * (job.defense.inputs is not None)) * (job.defense.source_rows or job.recipe.rows)
-    return mesh.size * min(models_per_device(mesh, hot, cold), -(-models // mesh.size))
+    best, each = models_per_device(mesh, hot, cold), -(-models // mesh.size)
+    chunks = -(-each // best)
+    # The last chunk is padded. Where that would waste much, all shrink, at the price of a program of their own.
+    return mesh.size * (best if chunks * best < 1.05 * each else -(-each // chunks))
 
 
 def _floats(shapes: Any) -> int:

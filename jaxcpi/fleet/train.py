@@ -1,5 +1,6 @@
 """Training one model, and a chunk of them under ``vmap`` inside ``shard_map``."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,14 @@ class Member(NamedTuple):
     rates: Float[Array, " secrets"]
 
 
+class Pace(NamedTuple):
+    """Stop early, and scale each step. These are values rather than shapes, so all paces share one compiled program."""
+
+    steps: Int[Array, ""]
+    factors: Float[Array, " steps+1"]
+    """On the learning rate. It is 0 at ``steps``, since steps are taken two at a time."""
+
+
 class Job(NamedTuple):
     """What all models of a fleet have in common."""
 
@@ -32,6 +41,7 @@ class Job(NamedTuple):
     pool: Pool
     recipe: Recipe
     defense: Defense = NO_DEFENSE
+    pace: Pace | None = None
 
 
 def plan(rates: np.ndarray, twins: bool = False) -> Member:
@@ -110,6 +120,7 @@ def train_model(
     order: Int[Array, "steps batch"],
     recipe: Recipe,
     defense: Defense = NO_DEFENSE,
+    pace: Pace | None = None,
 ) -> Params:
     """Initialize one model and train it on ``draw``, one Adam step per row of ``order``."""
     inputs_key, update_key = jax.random.fold_in(key, _INPUTS), jax.random.fold_in(key, _UPDATE)
@@ -133,10 +144,21 @@ def train_model(
             gradient() if defense.update is None else defense.update(jax.random.fold_in(update_key, number), gradient)
         )
         updates, moments = optimizer.update(grads, moments, weights)
+        if pace is not None:
+            updates = optax.tree.scale(pace.factors[number], updates)
         return (optax.apply_updates(weights, updates), moments), None
 
+    def two_steps(pair: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        for number in (2 * pair, 2 * pair + 1):
+            carry, _ = step(carry, (number, order[number]))
+        return carry
+
     weights = learner.enter(init_params(key, recipe.model, data.x))
-    (weights, _), _ = jax.lax.scan(step, (weights, optimizer.init(weights)), (jnp.arange(len(order)), order), unroll=2)
+    start = weights, optimizer.init(weights)
+    if pace is None:
+        (weights, _), _ = jax.lax.scan(step, start, (jnp.arange(len(order)), order), unroll=2)
+    else:
+        weights, _ = jax.lax.fori_loop(0, (pace.steps + 1) // 2, two_steps, start)
     return learner.leave(weights)
 
 
@@ -146,7 +168,8 @@ def train_members(shared: tuple[Job, Int[Array, "steps batch"]], members: Member
     # With the models on the last axis, the position that a step reads is one contiguous run for the whole chunk.
     draws = jax.lax.optimization_barrier(jax.vmap(member_rows, (None, 0), out_axes=1)(job, members))
     keys = jax.vmap(member_key, (None, 0))(job, members)
-    return jax.vmap(train_model, (0, None, 1, None, None, None))(keys, job.data, draws, order, job.recipe, job.defense)
+    train = partial(train_model, order=order, recipe=job.recipe, defense=job.defense, pace=job.pace)
+    return jax.vmap(train, (0, None, 1))(keys, job.data, draws)
 
 
 def harden_members(job: Job, chunk: tuple[Member, Params]) -> tuple[Params, Any]:

@@ -1,6 +1,6 @@
 """A fleet of shadows for a researcher's own use, streamed chunk by chunk."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,12 @@ from jaxcpi.data.band import spread_rates
 from jaxcpi.defenses.arena import columns_of
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.approximate import Approximation, stream_siblings
+from jaxcpi.fleet.brief import brief_pace, full_pace
 from jaxcpi.fleet.draw import make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.mesh import count, join, rechunk, select
 from jaxcpi.fleet.solve import Status
-from jaxcpi.fleet.train import Job, Member, plan
+from jaxcpi.fleet.train import Job, Member, plan, visiting_order
 from jaxcpi.models.mlp import Params
 from jaxcpi.study.choice import Choice
 from jaxcpi.study.lab import Lab
@@ -24,7 +25,7 @@ class Shadows(NamedTuple):
     params: Params
     rates: np.ndarray
     reference: np.ndarray
-    """The number of the model that each was approximated from, or -1 for one that was trained."""
+    """-1 for a model that was trained in full. Else the model whose weights it started from, which may be itself."""
     status: np.ndarray
     """How each approximation's solve ended. Where it failed, the model was trained instead."""
 
@@ -32,56 +33,77 @@ class Shadows(NamedTuple):
 def stream_shadows(
     lab: Lab, choice: Choice, total: int, references: int, approximation: Approximation
 ) -> Iterator[Shadows]:
-    """``total`` models on the whole table: first the trained ``references``, then those approximated from them."""
+    """``total`` models on the whole table: first the trained ``references``, then the approximated ones."""
     dataset, rows = lab.dataset, np.arange(len(lab.dataset.y))
-    if references < total and len(dataset.groups) > 1:
-        raise InputError("--references works with one secret.")
+    by_influence = references < total and approximation.method != "brief"
+    if by_influence and len(dataset.groups) > 1:
+        raise InputError("Influence steps work with one secret. With several, use --approximation brief.")
     defense = lab.build(choice, rows).defense
     if defense.answers is not None:
         raise InputError(f"The defense {choice.name} changes a model's answers, which stored weights cannot hold.")
-    if references < total and defense.changes_training:
+    if references < total and (defense.changes_training if by_influence else defense.update is not None):
         raise InputError(f"--references cannot approximate {choice.name}, which changes training itself. Leave it out.")
     job = Job(lab.key("shadows"), lab.data, make_pool(lab.data, rows, len(dataset.groups)), lab.recipe, defense)
-    members = plan(spread_rates(lab.generator("shadows"), dataset.bands, references))
+    members = plan(spread_rates(lab.generator("shadows"), dataset.bands, references if by_influence else total))
     size = chunk_size(job, lab.mesh, references)
+    if by_influence:
+        return _by_influence(lab, job, members, size, total, approximation)
 
+    jobs = [job, job]
+    if references < total:
+        steps = len(visiting_order(job))
+        jobs = [job._replace(pace=pace) for pace in (full_pace(steps), brief_pace(steps, lab.recipe))]
+
+    def produce(todo: Member) -> Iterator[Params]:
+        for own, which in zip(jobs, (todo.number < references, todo.number >= references), strict=True):
+            if which.any():
+                part = select(todo, which)
+                yield from _hardened(lab, job, part, stream_trained(own, part, size, lab.mesh))
+
+    return _labeled(lab.store("shadows", members, produce), members, references)
+
+
+def _hardened(lab: Lab, job: Job, members: Member, trained: Iterable[Params]) -> Iterator[Params]:
+    return (params for params, _ in stream_hardened(job, members, trained, lab.mesh))
+
+
+def _labeled(chunks: Iterable[Params], members: Member, references: int) -> Iterator[Shadows]:
+    done = 0
+    for params in chunks:
+        require_finite(params)
+        own, done = select(members, slice(done, done + count(params))), done + count(params)
+        yield Shadows(params, own.rates, np.where(own.number < references, -1, own.number), np.zeros_like(own.number))
+
+
+def _by_influence(
+    lab: Lab, job: Job, members: Member, size: int, total: int, approximation: Approximation
+) -> Iterator[Shadows]:
     def train(todo: Member) -> Iterator[Params]:
         return stream_trained(job, todo, size, lab.mesh)
 
-    def harden(todo: Member, trained: Iterator[Params] | list[Params]) -> Iterator[Params]:
-        return (params for params, _ in stream_hardened(job, todo, trained, lab.mesh))
+    def remembered(chunks: Iterable[Params]) -> Iterator[Params]:
+        for params in chunks:
+            trained.append(params)
+            yield params
 
-    if references == total:
-        yield from _as_trained(lab.store("shadows", members, lambda todo: harden(todo, train(todo))), members)
-        return
+    trained: list[Params] = []
+    done = references = count(members)
+    stored = remembered(lab.store("references", members, train))
+    yield from _labeled(_hardened(lab, job, members, stored), members, references)
 
-    plain = []
-    stored = (plain.append(params) or params for params in lab.store("references", members, train))  # type: ignore[func-returns-value]
-    yield from _as_trained(harden(members, stored), members)
-    each, done = -(-total // references) - 1, references
+    each, band, columns = -(-total // references) - 1, lab.dataset.bands[0], columns_of(lab.dataset)
     # Where the count is no multiple of the references, only the first few have a last sibling.
     wanted = (np.arange(each) * references + np.arange(references)[:, None] < total - references).ravel()
-    stream = stream_siblings(job, members, plain, each, dataset.bands[0], approximation, columns_of(dataset), lab.mesh)
-    for number, siblings in enumerate(rechunk(stream, 4 * size)):
-        siblings = select(siblings, wanted[number * 4 * size :][: count(siblings)])
+    stream = stream_siblings(job, members, trained, each, band, approximation, columns, lab.mesh)
+    for number, chunk in enumerate(rechunk(stream, 4 * size)):
+        siblings = select(chunk, wanted[number * 4 * size :][: count(chunk)])
         if not count(siblings):
             continue
-        numbers = done + np.arange(count(siblings), dtype=np.int32)
-        failed, params, done = siblings.status != Status.SOLVED, siblings.params, done + count(siblings)
+        numbers, done = done + np.arange(count(siblings), dtype=np.int32), done + count(siblings)
+        failed, params = siblings.status != Status.SOLVED, siblings.params
         own = Member(numbers, np.where(failed, numbers, siblings.reference), siblings.rates)  # type: ignore[arg-type]
         if failed.any():
             places = np.where(failed, count(params) + np.cumsum(failed) - 1, np.arange(len(failed)))
             params = select(join([params, *train(select(own, failed))]), places)
-        require_finite(params := join(harden(own, [params])))
+        require_finite(params := join(_hardened(lab, job, own, [params])))
         yield Shadows(params, siblings.rates, np.where(failed, -1, siblings.reference), siblings.status)
-
-
-def _as_trained(chunks: Iterator[Params], members: Member) -> Iterator[Shadows]:
-    done = 0
-    for params in chunks:
-        require_finite(params)
-        size = count(params)
-        yield Shadows(
-            params, np.asarray(members.rates[done : done + size]), np.full(size, -1), np.zeros(size, np.int32)
-        )
-        done += size
