@@ -1,0 +1,44 @@
+"""Running ``jaxcpi`` as a user does, and measuring the whole process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Finished(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_mb: float
+    stdout: str
+    lines: list[tuple[float, str]]
+    """Each line of stderr, with the CPU seconds used until then. Needs Linux."""
+
+
+def run_jaxcpi(words: Sequence[object], cache: Path) -> Finished:
+    """``cache`` holds the compiled programs. With an empty one, this is a first run."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", "jaxcpi", *map(str, words)]
+    with tempfile.TemporaryFile("w+") as stdout:
+        began = time.perf_counter()
+        child = subprocess.Popen(
+            command, stdout=stdout, stderr=subprocess.PIPE, text=True, env=environment | {"XDG_CACHE_HOME": str(cache)}
+        )
+        assert child.stderr is not None
+        with child.stderr:
+            lines = [(_cpu_seconds(child.pid), line.rstrip()) for line in child.stderr]
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds, child.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
+        if child.returncode not in (0, 3):
+            raise RuntimeError("\n".join(line for _, line in lines[-20:]))
+        stdout.seek(0)
+        return Finished(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, stdout.read(), lines)
+
+
+def _cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
