@@ -77,8 +77,9 @@ def shadows(
         else:
             network = describe_network(lab.recipe.model, dataset)
             write_fleet(out, weights(), total, dataset.encoder, dataset.label, dataset.classes, columns, network)
-        if isinstance(store, Checkpoints) and (plain or trained == total):
-            store.replace_by_file(_FLEET, trained, None if out is None else out / WEIGHTS)
+        stored = total if method.method == "brief" else trained
+        if isinstance(store, Checkpoints) and (plain or stored == total):
+            store.replace_by_file(_FLEET, stored, None if out is None else out / WEIGHTS)
     approximated = sum(int((reference >= 0).sum()) for _, reference, _ in records)
     return {
         "format": 1,

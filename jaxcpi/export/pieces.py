@@ -5,10 +5,8 @@ import math
 import os
 import secrets
 import shutil
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +22,6 @@ from jaxcpi.export.trees import put_together, take_apart
 
 RECORD = "piece.json"
 _ARRAYS = "arrays"
-# Orbax numbers its operations in a global, so a save and a load must not overlap.
-_ORBAX = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +48,12 @@ class Piece:
         """A function from a range of the piece's rows to those models. It may hold the whole piece in memory."""
         leaves, arrays = self.record["leaves"], {}
         if WEIGHTS not in self.record["files"] and self.model_bytes:
-            with _ORBAX:
-                stored = _checkpointer().restore((self.folder / _ARRAYS).absolute())
+            try:
+                stored = _orbax().load(self.folder / _ARRAYS)
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"Cannot read the checkpoint {self.folder}: {_cause(error)}. Remove it, and run again."
+                ) from error
             arrays = {name: stored[str(place)] for place, name in enumerate(leaves) if str(place) in stored}
 
         def read(name: str, start: int, stop: int) -> np.ndarray:
@@ -80,8 +80,7 @@ def write_piece(parent: Path, owner: Mapping[str, Any], numbers: np.ndarray, mod
         # Orbax refuses arrays of size zero.
         arrays = {str(place): leaf for place, leaf in enumerate(take_apart(models)[1].values()) if leaf.size}
         if arrays:
-            with _ORBAX:
-                _checkpointer().save((folder / _ARRAYS).absolute(), arrays)
+            _orbax().save(folder / _ARRAYS, arrays)
 
     return _commit(parent, owner, numbers, models, fill)
 
@@ -127,19 +126,13 @@ def _commit(
     return final
 
 
+def _orbax() -> Any:
+    # Imported late, because it takes most of a second, and a short job needs none of it.
+    from jaxcpi.export import orbax_arrays
+
+    return orbax_arrays
+
+
 def _cause(error: Exception) -> str:
     usual = (os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS))
     return next((text for text in usual if text in str(error)), str(error).partition("\n")[0][:200])
-
-
-@cache
-def _checkpointer() -> Any:
-    # Imported late, because it takes most of a second, and a short job needs none of it.
-    import orbax.checkpoint as ocp
-
-    # Each host saves by itself, so one that dies cannot hold up another's last save. The v1 interface cannot do
-    # that: its every save is a collective over all hosts.
-    me = ocp.multihost.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me}, barrier_sync_key_prefix=str(me))
-    handler = ocp.PyTreeCheckpointHandler(use_compression=False, multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)

@@ -41,7 +41,7 @@ def weights(folder):
 
 def test_a_larger_count_trains_only_the_new_models_and_a_short_job_needs_no_orbax(run, trained, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCPI_CHECKPOINT_SECONDS", "3600")
-    monkeypatch.setattr(pieces, "_checkpointer", None)
+    monkeypatch.setattr(pieces, "_orbax", None)
     seed = run(count=300, seed=None)["seed"]
     assert run(count=256, seed=None)["seed"] == seed
     assert run(count=400, seed=None)["seed"] == seed

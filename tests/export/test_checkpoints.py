@@ -81,11 +81,12 @@ def test_damage_to_any_file_of_a_piece_is_named_and_only_that_piece_is_redone(tm
         assert f"{piece} is damaged" in job.told[0]
 
 
-def test_a_piece_of_another_job_is_not_used(tmp_path):
+def test_a_piece_of_another_job_is_not_used(tmp_path, caplog):
     Job(tmp_path, seed=1).run(range(4))
     job = Job(tmp_path, seed=2).run(range(4))
     assert job.made == [0, 1, 2, 3]
     assert "another job" in job.told[0]
+    assert not caplog.records, "Orbax must not log to the user's terminal"
 
 
 def test_a_piece_from_the_future_is_refused_and_kept(tmp_path):

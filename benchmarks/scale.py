@@ -1,0 +1,130 @@
+"""What large jobs cost: ``python -m benchmarks.scale {memory,kills,million}``. See docs/scaling.md."""
+
+import argparse
+import json
+import os
+import random
+import re
+import resource
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from jaxcpi.cli.main import main as jaxcpi
+
+SMALL = ["--hidden=16", "--rows=1000", "--epochs=8"]
+# The command itself, but with a line of progress for every chunk.
+_TALKATIVE = (
+    "import sys; from jaxcpi.cli import display, main; display._SECONDS_BETWEEN_LINES = -1; sys.exit(main.main())"
+)
+
+
+def shadows(count: int, out: Path) -> list[str]:
+    table = Path(os.environ["JAXCPI_DATA"]) / "bank-full.csv.gz"
+    return ["shadows", str(table), "--label=y", "--secret=housing=yes", "--seed=1", f"--count={count}", f"--out={out}"]
+
+
+def memory(count: int, folder: Path) -> dict[str, Any]:
+    """Peak memory, and all time spent on checkpoints, counted as if the background saves had stopped training."""
+    began, seconds, calls = time.perf_counter(), Counter[str](), Counter[str]()
+    from jaxcpi.export.checkpoints import Checkpoints
+    from jaxcpi.export.job_folder import JobFolder
+    from jaxcpi.export.saver import Saver
+
+    def clock(kind: type, name: str) -> None:
+        method = getattr(kind, name)
+
+        def timed(*args: Any) -> Any:
+            start = time.perf_counter()
+            result = method(*args)
+            seconds[name] += time.perf_counter() - start  # type: ignore[assignment]
+            calls[name] += 1
+            return result
+
+        setattr(kind, name, timed)
+
+    for kind, name in ((Saver, "add"), (Saver, "_write"), (Checkpoints, "replace_by_file"), (JobFolder, "publish")):
+        clock(kind, name)
+    assert jaxcpi([*shadows(count, folder / "memory"), *SMALL]) == 0
+    total, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "seconds": round(total, 1),
+        "peak_gigabytes": round(peak * (1 if sys.platform == "darwin" else 1024) / 1e9, 2),
+        "fleet_gigabytes": round((folder / "memory" / "weights.safetensors").stat().st_size / 1e9, 2),
+        "saves": calls["_write"],
+        "checkpoint_seconds": {name: round(value, 2) for name, value in seconds.items()},
+        "checkpoint_share": round(sum(seconds.values()) / total, 4),
+    }
+
+
+def kills(count: int, folder: Path) -> dict[str, Any]:
+    """SIGKILL at random moments until the job ends. A kill costs the time since its last saved model was finished."""
+    import numpy as np
+    from safetensors.numpy import load_file
+
+    moments, lost, killed = random.Random(0), [], None
+    while True:
+        line = [sys.executable, "-c", _TALKATIVE, *shadows(count, folder / "killed")]
+        with subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as job:
+            timer = threading.Timer(wait := moments.uniform(3, 22), job.kill)
+            end, found, reached = time.monotonic() + wait, 0, {}
+            timer.start()
+            for text in job.stderr or ():
+                if match := re.match(r"(Found|Making shadows:) ([\d,]+)", text):
+                    number = int(match[2].replace(",", ""))
+                    found, reached[number] = number if match[1] == "Found" else found, time.monotonic()
+            timer.cancel()
+        if killed is not None and found in killed[1]:
+            lost.append(round(killed[0] - killed[1][found], 1))
+        elif killed is not None:
+            lost.append(0.0 if not killed[1] else None)
+        if job.returncode >= 0:
+            break
+        killed = end, reached
+    assert job.returncode == 0
+    assert jaxcpi(shadows(count, folder / "unbroken")) == 0
+    ours, theirs = (load_file(folder / name / "weights.safetensors") for name in ("killed", "unbroken"))
+    return {"seconds_repeated": lost, "identical": all(np.array_equal(ours[name], theirs[name]) for name in theirs)}
+
+
+def million(count: int, folder: Path) -> dict[str, Any]:
+    """Counted, not run: the paper's MLP on Bank Marketing."""
+    layers, batch, steps = list(pairwise((51, 32, 16, 2))), 32, 10_000 * 10 // 32
+    products = [inputs * outputs for inputs, outputs in layers]
+    weights = sum(products) + sum(outputs for _, outputs in layers)
+    # Three products per layer, but none for the gradient of the inputs; a dozen operations per weight for Adam.
+    operations = 2 * batch * (3 * sum(products) - products[0]) + 12 * weights
+    # Adam reads and writes the weights and two moments. The gradient is written and read, the two passes read the
+    # weights, and each activation is written and read on the way up and on the way down.
+    moved = 4 * (10 * weights + batch * (2 * layers[0][0] + 4 * sum(outputs for _, outputs in layers)))
+    return {
+        "weights": weights,
+        "steps": steps,
+        "operations_per_step": operations,
+        "bytes_per_step": moved,
+        "operations": count * steps * operations,
+        "bytes_moved": count * steps * moved,
+        "file_bytes": count * 4 * weights,
+    }
+
+
+def main() -> None:
+    benchmarks = {"memory": (memory, 100_000), "kills": (kills, 3000), "million": (million, 1_000_000)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("benchmark", choices=benchmarks)
+    parser.add_argument("--count", type=int)
+    parser.add_argument("--folder", type=Path, help="keep the fleets here (default: a temporary folder)")
+    args = parser.parse_args()
+    run, count = benchmarks[args.benchmark]
+    with tempfile.TemporaryDirectory() as folder:
+        print(json.dumps(run(args.count or count, args.folder or Path(folder)), indent=1))
+
+
+if __name__ == "__main__":
+    main()
