@@ -1,0 +1,99 @@
+"""Where a model leaks: how well an attack does that reads only one input column's weights, or only one layer."""
+
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import numpy as np
+
+from jaxcpi.attacks.ridge import PENALTIES
+from jaxcpi.data.band import Band
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.study.interval import PoolSize, uncertainty
+
+# The families of probes that have an entry for each input, and then one for the bias.
+_BY_INPUT = ("norms", "means", "weighted norms", "paths", "overlaps")
+
+
+class Probed(NamedTuple):
+    """A fleet's ``probes`` view, and its rates of one secret."""
+
+    probes: dict[str, Any]
+    rates: np.ndarray
+
+
+def where_it_leaks(
+    shadows: Probed, victims: Probed, band: Band, dataset: Dataset, model: nn.Module, pool: PoolSize | None
+) -> dict[str, Any]:
+    """Fit a ridge on each part's probes of the shadows, and score it on the victims, which come as adjacent twins.
+
+    The intervals are the audit's own, with Bonferroni's adjustment for all parts of all secrets. So a model that
+    leaks nothing has a part that ``carries`` in at most one report in twenty. Parts overlap, and do not add up.
+    """
+    layers = _layer_places(model, dataset.x)
+    columns = {name: where for name, where in dataset.columns.items() if where.stop > where.start}
+    if shadows.probes["norms"].shape[1] != dataset.x[0].size + 1:  # The first layer does not read the inputs as such.
+        columns = {}
+    confidence = 1 - 0.05 / (len(dataset.groups) * max(len(columns) + len(layers), 1))
+
+    def part(name: str, known: np.ndarray, unknown: np.ndarray) -> dict[str, Any]:
+        scores = unknown @ _ridge_slope(known, np.asarray(shadows.rates, float))
+        found = uncertainty(scores, np.asarray(victims.rates, float), band, pool)
+        low, high = found.interval(confidence)
+        return {"name": name, "auc": found.auc, "auc_interval": [low, high], "carries": low > 0.5}
+
+    fleets = (shadows.probes, victims.probes)
+    by_column = [part(name, *(_of_inputs(probes, where) for probes in fleets)) for name, where in columns.items()]
+    return {
+        "confidence": 0.95,
+        "columns": sorted(by_column, key=lambda each: -each["auc"]),
+        "layers": [part(name, *(_of_layer(probes, own) for probes in fleets)) for name, own in layers.items()],
+    }
+
+
+class _Places(NamedTuple):
+    """Which of the model's arrays of weights, and which of its recorded outputs, are one layer's."""
+
+    weights: np.ndarray
+    outputs: np.ndarray
+
+
+def _layer_places(model: nn.Module, x: np.ndarray) -> dict[str, _Places]:
+    rows = jax.ShapeDtypeStruct((7, *x.shape[1:]), np.float32)
+
+    def trace(rows: Any) -> Any:
+        variables = model.init(jax.random.key(0), rows, capture_intermediates=True, mutable=True)
+        order.extend(variables["params"])  # As the layers were called. Flattening sorts them by name.
+        return variables["params"], variables["intermediates"]
+
+    order: list[str] = []
+    weights, outputs = map(jax.tree.leaves_with_path, jax.eval_shape(trace, rows))
+    of_weights = np.array([path[0].key for path, _ in weights])
+    of_outputs = np.array([path[0].key for path, leaf in outputs if leaf.ndim >= 2 and leaf.shape[0] == rows.shape[0]])
+    return {name: _Places(of_weights == name, of_outputs == name) for name in order}
+
+
+def _of_inputs(probes: dict[str, Any], where: slice) -> np.ndarray:
+    return np.hstack([_flat(probes[family][:, where]) for family in _BY_INPUT])
+
+
+def _of_layer(probes: dict[str, Any], places: _Places) -> np.ndarray:
+    """The mean and spread of the layer's weights, and how active it is for each group."""
+    activity = np.asarray(probes["activations"]).reshape(len(probes["layers"]), len(places.outputs), -1)
+    return np.hstack([_flat(np.asarray(probes["layers"])[:, places.weights]), _flat(activity[:, places.outputs])])
+
+
+def _flat(figures: Any) -> np.ndarray:
+    return np.asarray(figures, float).reshape(len(figures), -1)
+
+
+def _ridge_slope(x: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """``attacks.ridge.fit_ridge`` in NumPy, since each part has a shape of its own that JAX would compile anew."""
+    mean, spread = x.mean(axis=0), x.std(axis=0)
+    gain = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-5 * np.abs(mean) + 1e-7)
+    design, target = (x - mean) * gain, rates - rates.mean()
+    sizes, axes = np.linalg.eigh(design.T @ design)
+    scores, inverse = design @ axes, 1 / (np.maximum(sizes, 0)[:, None] + len(x) * PENALTIES)
+    slopes = inverse * (target @ scores)[:, None]
+    left_out = (target[:, None] - scores @ slopes) / np.maximum(1 - 1 / len(x) - scores**2 @ inverse, 1e-6)
+    return gain * (axes @ slopes[:, np.argmin((left_out**2).sum(axis=0))])
