@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import tensorstore
@@ -24,15 +25,12 @@ class _OwnArrays(ocp.type_handlers.NumpyHandler):
         for value, info in zip(values, infos, strict=True):
             await info.await_path_creation()
             shapes = {"global_shape": value.shape, "local_shape": value.shape}
-            spec = ocp.type_handlers.get_json_tspec_write(info, use_ocdbt=False, dtype=value.dtype, **shapes)
+            spec = ocp.type_handlers.get_json_tspec_write(
+                info, use_ocdbt=True, process_index=0, dtype=value.dtype, **shapes
+            )
             stored = await tensorstore.open(spec, create=True, context=info.ts_context)
             await stored.write(value)
         return []
-
-
-class _OwnTree(ocp.PyTreeCheckpointHandler):
-    def finalize(self, directory: Any) -> None:
-        """There are no other hosts' files to merge, and Orbax would warn of that at every save."""
 
 
 def save(folder: Path, arrays: dict[str, np.ndarray]) -> None:
@@ -49,10 +47,11 @@ def load(folder: Path) -> dict[str, np.ndarray]:
 def _checkpointer() -> Any:
     me = ocp.multihost.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me}, barrier_sync_key_prefix=str(me))
-    handler = _OwnTree(
-        use_ocdbt=False,
+    # Without a handler for JAX arrays, Orbax logs a warning.
+    handlers = (np.ndarray, _OwnArrays()), (jax.Array, ocp.type_handlers.ArrayHandler())
+    handler = ocp.PyTreeCheckpointHandler(
         use_compression=False,
         multiprocessing_options=alone,
-        type_handler_registry=ocp.type_handlers.create_type_handler_registry((np.ndarray, _OwnArrays())),
+        type_handler_registry=ocp.type_handlers.create_type_handler_registry(*handlers),
     )
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
