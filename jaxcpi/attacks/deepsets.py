@@ -7,12 +7,13 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, Key
 
 from jaxcpi.attacks.attack import Attack, Cuts, Rates, Seen, Weights
 from jaxcpi.attacks.features import classes_of
 from jaxcpi.attacks.layers import Layer, feeds, layers_of
-from jaxcpi.attacks.network import BATCH, minimize, rank_logits
+from jaxcpi.attacks.network import draw_batches, minimize, rank_logits
 from jaxcpi.attacks.queries import Queries
 from jaxcpi.fleet.gradients import cross_entropy
 from jaxcpi.models.mlp import Params
@@ -85,9 +86,15 @@ def train_adversary(
         logits = Adversary(gains, params).logits(jax.tree.map(lambda leaf: leaf[batch], views))
         return cross_entropy(logits, classes[batch]).mean() + 1e-3 * optax.tree.norm(params, squared=True)
 
-    params = DeepSets(count).init(init_key, jax.tree.map(lambda leaf: leaf[:1], views))["params"]
-    batches = jax.random.choice(batch_key, len(classes), (steps, BATCH), p=weights)
-    return Adversary(gains, minimize(loss, params, batches, 3e-3))
+    params = _start(init_key, jax.eval_shape(DeepSets(count).init, init_key, views)["params"])
+    return Adversary(gains, minimize(loss, params, draw_batches(batch_key, len(classes), steps, weights), 3e-3))
+
+
+def _start(key: Key[Array, ""], shapes: Params) -> Params:
+    """LeCun's variance from a single draw. Flax makes one for each layer, and each is a loop for XLA to compile."""
+    zeros, restore = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))
+    noise = restore(jax.random.uniform(key, zeros.shape, minval=-1))
+    return jax.tree.map(lambda leaf: leaf * (3 / len(leaf)) ** 0.5 * (leaf.ndim > 1), noise)
 
 
 def fit(key: Key[Array, ""], views: list[Layer], rates: Rates, cuts: Cuts = None, weights: Weights = None) -> Adversary:

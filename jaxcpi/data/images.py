@@ -21,7 +21,7 @@ _MOST_CHANNELS = 4
 _USUAL_NAMES = ("x", "images", "image")
 _SPLITS = ("train", "val", "valid", "validation", "test")
 # Standardized pixels stay far below this, and pixels from 0 to 255 far above.
-_BRIGHT = 16
+BRIGHT = 16
 
 
 class Images(NamedTuple):
@@ -82,7 +82,7 @@ def pixels(images: NDArray[Any]) -> NDArray[np.float32]:
     if max(-low, high) > 255:
         raise InputError(f"The pixels run from {low:g} to {high:g}. Scale them to run from 0 to 1, or from 0 to 255.")
     scaled = np.array(images, np.float32, order="C")
-    if images.dtype == np.uint8 or (low >= 0 and high > _BRIGHT):
+    if images.dtype == np.uint8 or (low >= 0 and high > BRIGHT):
         scaled /= 255
     return scaled
 

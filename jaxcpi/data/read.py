@@ -41,7 +41,8 @@ def read_table(source: Any, options: ReadOptions | None = None) -> Table:
                 f"There is no column {quoted(name)} for --kind. {suggestion(name, cells.names, 'columns')}"
             )
         hints[found] = Hints(kind=kind)
-    return _table(cells, options, hints, {}, notices)
+    table = _table(cells, options, hints, {}, notices)
+    return replace(table, source=source) if getattr(source, "shape", None) == table.frame.shape else table
 
 
 def read_inputs(source: Any, encoder: Encoder, options: ReadOptions | None = None) -> Table:

@@ -1,6 +1,7 @@
 """A table as it was understood: one kind per column, and one spelling per value."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ class Table:
         styles: The decimal mark of a number column or the order of a date column, where the source showed one.
         layout: The source's format, encoding and separator, as far as it has them.
         options: What the user said about the source.
+        source: The user's own frame, if the table is one and has the same rows and columns.
     """
 
     frame: pd.DataFrame
@@ -38,6 +40,7 @@ class Table:
     styles: dict[str, str] = field(default_factory=dict)
     layout: dict[str, str] = field(default_factory=dict)
     options: ReadOptions = field(default_factory=ReadOptions)
+    source: Any = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.frame)

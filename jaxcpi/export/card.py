@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxcpi.data.encoder import Encoder, OneHot, Scaled
+from jaxcpi.export import manuals
 
 _VERDICTS = {
     "no-leak-found": "The audit's attacks found no leak. A result from attacks is evidence, not proof.",
@@ -13,44 +14,22 @@ _VERDICTS = {
 }
 _ACCESS = {"weights": "the model's weights", "queries": "the model's answers only, not these files"}
 _DATE_EXAMPLES = {None: "", "dmy": " or 31/12/2024", "mdy": " or 12/31/2024", "ymd": " or 24/12/31"}
-_RUN = """\
-## Running it
-
-`model.onnx` needs only ONNX Runtime 1.20 or later. Each input has the shape [rows, 1] and takes raw values.
-Letter case and outer spaces do not matter. A missing value is NaN or an empty string, and a category that
-is not listed is accepted. A percentage such as 5% is given as 0.05.
-
-```python
-import numpy as np
-import onnxruntime
-import pandas as pd
-
-rows = pd.read_csv("rows.csv", dtype=str, keep_default_na=False)
-session = onnxruntime.InferenceSession("model.onnx")
-feed = {}
-for column in session.get_inputs():
-    values = rows[column.name]
-    if column.type == "tensor(float)":
-        values = values.str.strip().replace(["", "?", "NA"], "nan").astype(np.float32)
-    feed[column.name] = values.to_numpy().reshape(-1, 1)
-(probabilities,) = session.run(["probabilities"], feed)  # [rows, classes]
-```
-
-With jaxcpi, run `jaxcpi predict FOLDER rows.csv --out predictions.csv`.
-It reads `weights.safetensors` and `encoder.json`, which hold the same model.
-"""
 
 
 def card_text(
-    encoder: Encoder, inputs: Mapping[str, str], label: str, classes: Sequence[str], card: Mapping[str, Any]
+    encoder: Encoder | None,
+    inputs: Mapping[str, str],
+    label: str,
+    classes: Sequence[str],
+    card: Mapping[str, Any],
+    running: str = manuals.MLP,
 ) -> str:
-    hidden = " and ".join(map(str, card.get("hidden", ())))
-    model = f"A neural network with ReLU hidden layers of {hidden} units" if hidden else "A logistic regression"
+    """``running`` is one of ``manuals``. The table of inputs has the columns in ``inputs``."""
     epochs = f", trained for {card['epochs']} epoch(s)" if card.get("epochs") else ""
     lines = [
         "# Model card",
         "",
-        f"{model}{epochs}. It predicts {_code(label)}.",
+        f"{_kind(card)}{epochs}. It predicts {_code(label)}.",
         f"Its output, `probabilities`, has one column per class, in this order: {', '.join(map(_code, classes))}.",
         "",
         "## Protection",
@@ -59,13 +38,22 @@ def card_text(
         "",
         "## Inputs",
         "",
-        "| Input | Type | Values |",
-        "| --- | --- | --- |",
     ]
-    for part in encoder.parts:
-        cells = (_code(inputs[part.name]), "float32" if part.kind == "number" else "string", _values(part))
-        lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |")
-    return "\n".join([*lines, "", _RUN])
+    if encoder is None:
+        lines.append(f"Images of shape {list(card['image'])}, as float32. Pixels from 0 to 255 are divided by 255 first.")
+    else:
+        lines += ["| Input | Type | Values |", "| --- | --- | --- |"]
+        for part in (part for part in encoder.parts if part.name in inputs):
+            cells = (_code(inputs[part.name]), "float32" if part.kind == "number" else "string", _values(part))
+            lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |")
+    return "\n".join([*lines, "", "## Running it", "", running])
+
+
+def _kind(card: Mapping[str, Any]) -> str:
+    if "model" in card:
+        return f"A model of the kind {_code(card['model'])}"
+    hidden = " and ".join(map(str, card.get("hidden", ())))
+    return f"A neural network with ReLU hidden layers of {hidden} units" if hidden else "A logistic regression"
 
 
 def _protection(card: Mapping[str, Any]) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.errors import InputError
@@ -12,13 +13,15 @@ DESCRIPTION = "encoder.json"
 WEIGHTS = "weights.safetensors"
 
 
-def description_text(encoder: Encoder, label: str, classes: Sequence[str]) -> str:
-    stored = {"format": FORMAT, "label": label, "classes": list(classes)} | encoder.to_dict()
+def description_text(encoder: Encoder | None, label: str, classes: Sequence[str], **more: Any) -> str:
+    """A model other than an MLP on a table adds ``form``, and for images ``image``: the shape of one."""
+    stored = {"format": FORMAT, "label": label, "classes": list(classes), **more}
+    stored |= {} if encoder is None else encoder.to_dict()
     return json.dumps(stored, indent=1, allow_nan=False) + "\n"
 
 
-def read_description(path: Path) -> tuple[Encoder, str, tuple[str, ...]]:
-    """The encoder, the label and the classes."""
+def read_stored(path: Path) -> dict[str, Any]:
+    """The file's values, with its format, label and classes checked."""
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError, RecursionError) as error:
@@ -29,8 +32,14 @@ def read_description(path: Path) -> tuple[Encoder, str, tuple[str, ...]]:
     label, classes = stored.get("label"), stored.get("classes")
     if not (isinstance(label, str) and isinstance(classes, list) and all(isinstance(name, str) for name in classes)):
         raise InputError(f"{path} is damaged: it does not name the label and its classes.")
+    return stored
+
+
+def read_description(path: Path) -> tuple[Encoder, str, tuple[str, ...]]:
+    """The encoder, the label and the classes."""
+    stored = read_stored(path)
     try:
-        return Encoder.from_dict(stored), label, tuple(classes)
+        return Encoder.from_dict(stored), stored["label"], tuple(stored["classes"])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -30,11 +30,11 @@ def write_model(
     Of ``card``, only ``secrets``, ``bands``, ``defense``, ``verdict``, ``access``, ``hidden``, ``epochs`` and
     ``notes`` are written.
     """
-    from jaxcpi.export.onnx_graph import build_onnx, input_names
+    from jaxcpi.export.onnx_graph import build_onnx, description, input_names
 
     arrays = named_arrays(params)
     with atomic_folder(folder, FILES) as partial:
         (partial / WEIGHTS).write_bytes(save(arrays, metadata={"jaxcpi_format": str(FORMAT)}))
         (partial / DESCRIPTION).write_text(description_text(encoder, label, classes), encoding="utf-8")
-        (partial / ONNX).write_bytes(build_onnx(arrays, encoder, label, classes))
+        (partial / ONNX).write_bytes(build_onnx(arrays, encoder, description(encoder, label, classes, card)))
         (partial / CARD).write_text(card_text(encoder, input_names(encoder), label, classes, card), encoding="utf-8")

@@ -16,7 +16,7 @@ from jaxcpi.export import onnx_patterns as patterns
 from jaxcpi.export.description import FORMAT
 
 OUTPUT = "probabilities"
-_OPSET = 20  # The first with RegexFullMatch.
+OPSET = 20  # The first with RegexFullMatch.
 _IR_VERSION = 9
 
 
@@ -28,11 +28,13 @@ def input_names(encoder: Encoder) -> dict[str, str]:
     return {name: spare if name == OUTPUT else name for name in encoder.columns}
 
 
-class _Graph:
+class Graph:
     """Collects nodes. Calling it adds one, with any argument that is not a name as a constant."""
 
     def __init__(self, taken: Sequence[str]) -> None:
+        self.inputs: list[Any] = []
         self.nodes: list[Any] = []
+        self.opsets = {"": OPSET}
         self.constants: list[Any] = []
         self.prefix = "_"
         while any(name.startswith(self.prefix) for name in taken):
@@ -43,6 +45,21 @@ class _Graph:
         output = f"{self.prefix}{operator}{len(self.nodes)}"
         self.nodes.append(helper.make_node(operator, names, [output], **attributes))
         return output
+
+    def add_input(self, name: str, kind: int, shape: Sequence[int]) -> None:
+        self.inputs.append(helper.make_tensor_value_info(name, kind, ["rows", *shape]))
+
+    def serialized(self, flow: str, width: int, about: Mapping[str, str], output: str = OUTPUT) -> bytes:
+        nodes = [*self.nodes, helper.make_node("Identity", [flow], [output])]
+        outputs = [helper.make_tensor_value_info(output, TensorProto.FLOAT, ["rows", width])]
+        model = helper.make_model(
+            helper.make_graph(nodes, "classifier", self.inputs, outputs, self.constants),
+            opset_imports=[helper.make_opsetid(*opset) for opset in self.opsets.items()],
+            ir_version=_IR_VERSION,
+            producer_name="jaxcpi",
+        )
+        helper.set_model_props(model, dict(about))
+        return bytes(model.SerializeToString())
 
     def _constant(self, value: Any) -> str:
         name = f"{self.prefix}constant{len(self.constants)}"
@@ -65,41 +82,49 @@ class _Graph:
         return self("Cast", value, to=TensorProto.DOUBLE)
 
 
-def build_onnx(
-    arrays: Mapping[str, NDArray[np.float32]], encoder: Encoder, label: str, classes: Sequence[str]
-) -> bytes:
-    """A serialized model with one input of shape [rows, 1] per column, and the output ``probabilities``."""
+def build_onnx(arrays: Mapping[str, NDArray[np.float32]], encoder: Encoder, about: Mapping[str, str]) -> bytes:
+    """A serialized MLP with one input of shape [rows, 1] per column, and the output ``probabilities``."""
+    graph, flow = encoding_graph(encoder)
+    return graph.serialized(dense_layers(graph, flow, arrays), len(json.loads(about["classes"])), about)
+
+
+def description(
+    encoder: Encoder | None, label: str, classes: Sequence[str], card: Mapping[str, Any]
+) -> dict[str, str]:
+    """A model's metadata. Of its training, it tells no more than its card does."""
+    names, parts = ({}, ()) if encoder is None else (input_names(encoder), encoder.parts)
+    stored = {
+        "classes": list(classes),
+        "columns": {new: old for old, new in names.items()},
+        "dates": [names[part.name] for part in parts if part.kind == "date"],
+        "training": {name: card[name] for name in ("defense", "estimator", "hidden", "epochs") if name in card},
+    }
+    return {"jaxcpi_format": str(FORMAT), "label": label} | {name: json.dumps(value) for name, value in stored.items()}
+
+
+def encoding_graph(encoder: Encoder) -> tuple[Graph, str]:
+    """A graph of raw columns, and the name of their matrix in it."""
     names = input_names(encoder)
-    graph = _Graph(list(names.values()))
-    inputs, pieces = [], []
+    graph, pieces = Graph(list(names.values())), []
     for part in encoder.parts:
-        kind = TensorProto.FLOAT if part.kind == "number" else TensorProto.STRING
-        inputs.append(helper.make_tensor_value_info(names[part.name], kind, ["rows", 1]))
+        graph.add_input(names[part.name], TensorProto.FLOAT if part.kind == "number" else TensorProto.STRING, (1,))
         if isinstance(part, OneHot):
             pieces += _one_hot(graph, names[part.name], part, encoder)
         else:
             read = _number if part.kind == "number" else _date
             pieces += _scaled(graph, *read(graph, names[part.name], part, encoder), part)
-    flow = graph("Concat", *pieces, axis=1)
-    for index in range(len(arrays) // 2):
+    return graph, graph("Concat", *pieces, axis=1)
+
+
+def dense_layers(graph: Graph, flow: str, arrays: Mapping[str, NDArray[np.float32]]) -> str:
+    """The probabilities, through ``layer0``, ``layer1`` and so on."""
+    for index in range(sum(name.startswith("layer") for name in arrays) // 2):
         flow = graph("Relu", flow) if index else flow
         flow = graph("Gemm", flow, arrays[f"layer{index}.kernel"], arrays[f"layer{index}.bias"])
-    graph.nodes.append(helper.make_node("Softmax", [flow], [OUTPUT], axis=1))
-    output = helper.make_tensor_value_info(OUTPUT, TensorProto.FLOAT, ["rows", len(classes)])
-    model = helper.make_model(
-        helper.make_graph(graph.nodes, "classifier", inputs, [output], graph.constants),
-        opset_imports=[helper.make_opsetid("", _OPSET)],
-        ir_version=_IR_VERSION,
-        producer_name="jaxcpi",
-    )
-    about = {"jaxcpi_format": str(FORMAT), "label": label, "classes": json.dumps(list(classes))}
-    about["columns"] = json.dumps({new: old for old, new in names.items()})
-    about["dates"] = json.dumps([names[part.name] for part in encoder.parts if part.kind == "date"])
-    helper.set_model_props(model, about)
-    return bytes(model.SerializeToString())
+    return graph("Softmax", flow, axis=1)
 
 
-def _one_hot(graph: _Graph, text: str, part: OneHot, encoder: Encoder) -> list[str]:
+def _one_hot(graph: Graph, text: str, part: OneHot, encoder: Encoder) -> list[str]:
     absent = graph.matches(text, patterns.missing_pattern(encoder.missing))
     if real := [*encoder.not_missing, *filter(is_missing, part.categories)]:
         absent = graph("And", absent, graph("Not", graph.matches(text, patterns.literal_pattern(real))))
@@ -114,13 +139,13 @@ def _one_hot(graph: _Graph, text: str, part: OneHot, encoder: Encoder) -> list[s
     return pieces + ([graph.single(absent)] if part.missing else [])
 
 
-def _scaled(graph: _Graph, value: str, absent: str, part: Scaled) -> list[str]:
+def _scaled(graph: Graph, value: str, absent: str, part: Scaled) -> list[str]:
     standard = graph.single(graph("Div", graph("Sub", value, part.mean), part.scale))
     clipped = graph("Clip", standard, np.float32(-FARTHEST), np.float32(FARTHEST))
     return [graph("Where", absent, np.float32(0), clipped), *([graph.single(absent)] if part.missing else [])]
 
 
-def _number(graph: _Graph, value: str, part: Scaled, encoder: Encoder) -> tuple[str, str]:
+def _number(graph: Graph, value: str, part: Scaled, encoder: Encoder) -> tuple[str, str]:
     absent = graph("Or", graph("IsNaN", value), graph("IsInf", value))
     for text in encoder.missing:
         if abs(code := parse_number(text)[0]) < np.finfo(np.float32).max:
@@ -128,7 +153,7 @@ def _number(graph: _Graph, value: str, part: Scaled, encoder: Encoder) -> tuple[
     return graph.double(value), absent
 
 
-def _date(graph: _Graph, text: str, part: Scaled, encoder: Encoder) -> tuple[str, str]:
+def _date(graph: Graph, text: str, part: Scaled, encoder: Encoder) -> tuple[str, str]:
     """Days since 1970, and whether the text is no date."""
     is_serial = graph.matches(text, f" *{dates.SERIAL} *")
     serial = graph.double(graph("Where", is_serial, text, np.array(["0"], object)))
@@ -140,12 +165,12 @@ def _date(graph: _Graph, text: str, part: Scaled, encoder: Encoder) -> tuple[str
     return graph("Div", graph("Where", is_serial, serial, written), 86400.0), absent
 
 
-def _field(graph: _Graph, text: str, field: str, order: str | None = None) -> str:
+def _field(graph: Graph, text: str, field: str, order: str | None = None) -> str:
     bits = patterns.bit_patterns(field, order)
     return graph("MatMul", graph.whole(graph.matches(text, *bits)), 1 << np.arange(len(bits), dtype=np.int64)[:, None])
 
 
-def _days(graph: _Graph, text: str, order: str | None) -> str:
+def _days(graph: Graph, text: str, order: str | None) -> str:
     century, year, month, day = (_field(graph, text, field, order) for field in ("century", "year", "month", "day"))
     implied = graph("Add", graph.whole(graph("Less", year, dates.PIVOT)), 19)
     year = graph("Add", year, graph("Mul", graph("Where", graph("Greater", century, 0), century, implied), 100))
@@ -157,7 +182,7 @@ def _days(graph: _Graph, text: str, order: str | None) -> str:
     return graph("Sub", graph("Add", graph("Add", graph("Mul", year, 365), leaps), in_year), 719469)
 
 
-def _seconds(graph: _Graph, text: str) -> str:
+def _seconds(graph: Graph, text: str) -> str:
     hour, minute, second = (_field(graph, text, field) for field in ("hour", "minute", "second"))
     midnight = graph("And", graph.matches(text, patterns.half_day_pattern("a")), graph("Equal", hour, 12))
     afternoon = graph("And", graph.matches(text, patterns.half_day_pattern("p")), graph("Less", hour, 12))

@@ -1,93 +1,77 @@
-"""Fleets of scikit-learn-style estimators, fitted on the host's cores and seen only through their answers."""
+"""Fleets of scikit-learn-style estimators, fitted on the host's cores and seen only through their answers.
 
-import warnings
+scikit-learn takes a second to import, so this module loads it only once there is an estimator.
+"""
+
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.encoder import Encoder
 from jaxcpi.errors import InputError
-from jaxcpi.fleet.mesh import count, split
+from jaxcpi.fleet.mesh import split
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense
 from jaxcpi.fleet.train import Job, Member, member_rows
+from jaxcpi.study.estimator_inputs import class_values, inputs_of, own_names
 from jaxcpi.study.lab import Lab
+from jaxcpi.study.named_estimators import resolve
 
 _MODELS_PER_TASK = 8
 
 _draws = jax.jit(jax.vmap(member_rows, (None, 0)))
 
 
+class Fitted(NamedTuple):
+    """The one estimator that is shared."""
+
+    estimator: Any
+    values: np.ndarray
+    """The data set's classes, as the estimator knows them."""
+    columns: list[Any] | None
+    """The raw columns that it takes, or None if it takes the encoder's matrix."""
+
+    def answers(self, x: Any) -> np.ndarray:
+        from jaxcpi.study.fitting import answers_of, quietly
+
+        with quietly():
+            return answers_of(self.estimator, x, self.values)
+
+    def for_user(self, encoder: Encoder | None) -> Any:
+        """An estimator that takes the user's raw frame. Images it takes flattened."""
+        from jaxcpi.study.encoding_step import with_encoding
+
+        return self.estimator if self.columns is not None or encoder is None else with_encoding(self.estimator, encoder)
+
+
 def check_estimator(estimator: Any, defense: Defense = NO_DEFENSE, proof: bool = False) -> None:
+    estimator = resolve(estimator)
     if isinstance(estimator, type) or not all(hasattr(estimator, method) for method in ("fit", "predict")):
-        raise InputError(
-            f"estimator= takes an object with fit and predict, such as LogisticRegression(), not {estimator!r}."
-        )
+        given = f"the class {estimator.__name__}" if isinstance(estimator, type) else f"a {type(estimator).__name__}"
+        raise InputError(f"estimator= takes an object with fit and predict, such as LogisticRegression(), not {given}.")
+    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+    if hasattr(last, "__sklearn_tags__") and last.__sklearn_tags__().estimator_type not in ("classifier", None):
+        raise InputError(f"{type(last).__name__} is not a classifier, and only classifiers are audited.")
     # Under a proof, hardening only clears untrained weights, which an estimator does not have.
     if defense.update is not None or defense.inputs is not None or (defense.harden is not None and not proof):
         raise InputError("This defense works inside a neural network's training. With an estimator, use equalize.")
 
 
-def takes_columns(estimator: Any) -> bool:
-    """A pipeline that picks or encodes columns itself gets the raw ones. Anything else gets encoded inputs."""
-    steps = [step for _, step in getattr(estimator, "steps", ())[:-1]]
-    raw = ("ColumnTransformer", "OneHotEncoder", "OrdinalEncoder", "TargetEncoder", "FunctionTransformer")
-    return any(
-        takes_columns(step) or any(kind.__name__ in raw for kind in type(step).__mro__) or not _from_sklearn(step)
-        for step in steps
-        if step not in (None, "passthrough")
-    )
+def fit_shared(estimator: Any, dataset: Dataset, index: np.ndarray, labels: np.ndarray, seed: int) -> tuple[Fitted, Any]:
+    """A copy that is fitted on the rows at ``index``, and all rows in the form that it takes."""
+    from jaxcpi.study.fitting import fit_one, quietly, restore_settings
 
-
-def _from_sklearn(step: Any) -> bool:
-    return type(step).__module__.startswith(("sklearn.", "imblearn."))
-
-
-def raw_columns(dataset: Dataset) -> pd.DataFrame:
-    assert dataset.table is not None
-    return dataset.table.frame[list(dataset.columns)].iloc[dataset.rows].reset_index(drop=True)
-
-
-def fit_one(estimator: Any, x: Any, labels: np.ndarray, seed: int) -> Any:
-    """A fitted copy, with a seed of its own: models that all shared one would be easier to tell apart."""
-    from sklearn.base import clone
-
-    copy = clone(estimator, safe=False)
-    if hasattr(copy, "get_params"):
-        copy.set_params(**{name: seed for name in copy.get_params() if name.split("__")[-1] == "random_state"})
-    try:
-        copy.fit(x, labels)
-    except Exception as error:
-        raise InputError(f"The estimator could not be fitted ({type(error).__name__}: {error}).") from error
-    return copy
-
-
-def answers_of(fitted: Any, x: Any, present: np.ndarray, classes: int) -> np.ndarray:
-    """Probabilities for all classes, from an estimator that was fitted on the ``present`` ones, numbered from 0."""
-    answers = np.zeros((len(x), classes), np.float32)
-    if hasattr(fitted, "predict_proba"):
-        answers[:, present] = fitted.predict_proba(x)
-    elif hasattr(fitted, "decision_function"):
-        margins = np.asarray(fitted.decision_function(x))
-        margins = np.column_stack([np.zeros(len(x)), margins]) if margins.ndim == 1 else margins
-        raised = np.exp(margins - margins.max(axis=1, keepdims=True))
-        answers[:, present] = raised / raised.sum(axis=1, keepdims=True)
-    else:
-        answers[np.arange(len(x)), present[np.asarray(fitted.predict(x), int)]] = 1
-    return answers
-
-
-def _fit_and_ask(estimator: Any, x: Any, asked: Any, classes: int, draws: Any, seeds: np.ndarray) -> np.ndarray:
-    answers = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # One warning would come back from each of a thousand fits.
-        for index, labels, seed in zip(*draws, seeds.tolist(), strict=True):
-            present, numbered = np.unique(labels, return_inverse=True)
-            fitted = fit_one(estimator, x.iloc[index] if hasattr(x, "iloc") else x[index], numbered, seed)
-            answers.append(answers_of(fitted, asked, present, classes))
-    return np.stack(answers)
+    estimator = resolve(estimator)
+    x, values = inputs_of(estimator, dataset), class_values(dataset)
+    raw, rows = isinstance(x, pd.DataFrame), x.take(index, axis=0)
+    with quietly():
+        # The rows' old numbers would say something about the others.
+        fitted = fit_one(estimator, rows.reset_index(drop=True) if raw else rows, values[labels], seed)
+        restore_settings(fitted, estimator)
+    return Fitted(fitted, values, list(x.columns) if raw else None), x
 
 
 def fit_estimators(
@@ -96,33 +80,45 @@ def fit_estimators(
     """For each chunk of members, their answers to each secret's queries, and to the test rows."""
     from joblib import Parallel, cpu_count, delayed
 
-    dataset, estimator = lab.dataset, lab.settings.estimator
-    shapes = [queries.source.shape for queries in lab.queries] + [(1, len(test))]
-    if dataset.table is not None and takes_columns(estimator):
-        x = raw_columns(dataset)
+    from jaxcpi.study.fitting import fit_and_ask
+
+    estimator = resolve(lab.settings.estimator)
+    x, values = inputs_of(estimator, lab.dataset), class_values(lab.dataset)
+    if isinstance(x, pd.DataFrame):
         asked = pd.concat([*_raw_queries(lab, x), x.iloc[test]], ignore_index=True)
     else:
-        x = dataset.x.reshape(len(dataset.x), -1)
         asked = np.concatenate([*(np.reshape(q.x, (-1, x.shape[1])) for q in lab.queries), x[test]])
     base = int(jax.random.bits(job.key, dtype=np.uint32))
     job = job._replace(defense=job.defense._replace(harden=None, answers=None))
 
     def task(chunk: Member) -> Any:
-        seeds = (base + np.asarray(chunk.number, np.int64) * 2_654_435_761) % 2**31
-        draws = tuple(map(np.asarray, _draws(job, chunk)))
-        return delayed(_fit_and_ask)(estimator, x, asked, len(dataset.classes), draws, seeds)
+        index, labels = map(np.asarray, _draws(job, chunk))
+        # Where the seed makes no difference, twins get the same one, and are then fitted once.
+        if (probe := ("seed matters", index.shape[1])) not in lab.cache:
+            pair = fit_and_ask(estimator, x, values, asked, [(index[0], labels[0], seed) for seed in (1, 2)])
+            lab.cache[probe] = not np.array_equal(*pair) or (labels[0] == labels[0, 0]).all()
+        seeds = (base + lab.cache[probe] * np.asarray(chunk.number, np.int64) * 2_654_435_761) % 2**31
+        # A worker is sent the rows that it needs, not the table.
+        used, places = np.unique(index, return_inverse=True)
+        draws = list(zip(places.reshape(index.shape), labels, seeds.tolist(), strict=True))
+        return delayed(fit_and_ask)(estimator, x.take(used, axis=0), values, asked, draws)
 
-    workers = min(cpu_count(), -(-count(members) // _MODELS_PER_TASK))
+    shapes = [queries.source.shape for queries in lab.queries] + [(1, len(test))]
     ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
-    for answers in Parallel(workers, return_as="generator")(map(task, split(members, _MODELS_PER_TASK))):
+    workers = Parallel(cpu_count(), return_as="generator", batch_size=1, max_nbytes=None)
+    for answers in workers(map(task, split(members, _MODELS_PER_TASK))):
         parts = zip(np.split(answers, ends, axis=1), shapes, strict=True)
         *queried, tested = (part.reshape(len(answers), *shape, -1) for part, shape in parts)
         yield queried, tested
 
 
 def _raw_queries(lab: Lab, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    assert lab.dataset.table is not None
+    names = own_names(lab.dataset.table)
     for group, queries in zip(lab.dataset.groups, lab.queries, strict=True):
         rows, *donors = np.asarray(queries.source)
         yield frame.iloc[rows]
         for donor in donors:
-            yield frame.iloc[rows].assign(**{str(group.column): frame[group.column].iloc[donor].array})
+            switched, column = frame.iloc[rows].copy(), names[str(group.column)]
+            switched[column] = frame[column].iloc[donor].array
+            yield switched

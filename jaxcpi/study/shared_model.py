@@ -15,7 +15,7 @@ from jaxcpi.fleet.draw import Draw, make_data
 from jaxcpi.fleet.train import batches, train_model
 from jaxcpi.models.mlp import Params
 from jaxcpi.study.choice import Built
-from jaxcpi.study.estimators import answers_of, fit_one, raw_columns, takes_columns
+from jaxcpi.study.estimators import Fitted, fit_shared
 from jaxcpi.study.lab import Lab
 from jaxcpi.study.observe import require_finite
 from jaxcpi.study.result import Utility
@@ -30,16 +30,14 @@ class SharedModel:
 
     network: nn.Module | None
     params: Params | None
-    estimator: Any
-    """Its classes are numbered: ``present[i]`` is the place in ``classes`` of its class ``i``."""
-    present: np.ndarray
+    fitted: Fitted | None
     encoder: Encoder | None
     label: str
     classes: tuple[str, ...]
 
     def answers(self, x: Any) -> np.ndarray:
-        if self.network is None:
-            return answers_of(self.estimator, x, self.present, len(self.classes))
+        if self.fitted is not None:
+            return self.fitted.answers(x)
         return np.asarray(jax.jit(ask, static_argnums=0)(self.network, self.params, x[None])[0])
 
 
@@ -61,10 +59,8 @@ def train_shared(lab: Lab, built: Built) -> tuple[SharedModel, Utility | None]:
         index, labels = np.asarray(draw.index)[order], np.asarray(draw.labels)[order]
 
     x, network, params, fitted = dataset.x, None, None, None
-    present, numbered = np.unique(labels, return_inverse=True)
-    if (estimator := lab.settings.estimator) is not None:
-        x = raw_columns(dataset) if dataset.table is not None and takes_columns(estimator) else x.reshape(len(x), -1)
-        fitted = fit_one(estimator, x.take(index, axis=0), numbered, int(generator.integers(2**31)))
+    if lab.settings.estimator is not None:
+        fitted, x = fit_shared(lab.settings.estimator, dataset, index, labels, int(generator.integers(2**31)))
     else:
         data = lab.data if dataset is lab.dataset else make_data(x, dataset.y, dataset.cell)
         network, draw = lab.recipe.model, Draw(*jax.device_put((index.astype(np.int32), labels)))
@@ -80,8 +76,7 @@ def train_shared(lab: Lab, built: Built) -> tuple[SharedModel, Utility | None]:
     model = SharedModel(
         network=network,
         params=params,
-        estimator=fitted,
-        present=present,
+        fitted=fitted,
         encoder=dataset.encoder,
         label=dataset.label,
         classes=dataset.classes,

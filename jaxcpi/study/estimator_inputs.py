@@ -1,0 +1,91 @@
+"""What an estimator is fitted on: the user's own columns or their encoding, and the classes as the user spells them."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcpi.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcpi.data.dataset import Dataset
+    from jaxcpi.data.table import Table
+
+_READ_COLUMNS = ("ColumnTransformer", "OneHotEncoder", "OrdinalEncoder", "TargetEncoder", "FunctionTransformer")
+_NAME_CATEGORIES = ("categorical_features", "enable_categorical", "categorical_feature", "cat_features")
+
+
+def parts_of(estimator: Any) -> list[Any]:
+    """The estimator, and all those inside it."""
+    settings = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    return [estimator, *(part for part in settings.values() if hasattr(part, "fit") and not isinstance(part, type))]
+
+
+def library_of(part: Any) -> str:
+    return type(part).__module__.partition(".")[0]
+
+
+def takes_columns(estimator: Any) -> bool:
+    """Whether it picks or encodes columns itself, as a step from outside scikit-learn is taken to."""
+    return any(
+        any(kind.__name__ in _READ_COLUMNS for kind in type(part).__mro__)
+        or (hasattr(part, "transform") and library_of(part) not in ("sklearn", "imblearn"))
+        or _reads_categories(part)
+        for part in parts_of(estimator)
+    )
+
+
+def _reads_categories(part: Any) -> bool:
+    given = (getattr(part, name, None) for name in _NAME_CATEGORIES)
+    return any(value is True or (np.ndim(value) == 1 and len(value) > 0) for value in given)  # type: ignore[arg-type]
+
+
+def own_frame(table: "Table", categorical: bool = False) -> pd.DataFrame:
+    """The frame that the user gave, or for a file, what pandas would make of a clean one."""
+    if table.source is not None:
+        return (table.source if isinstance(table.source, pd.DataFrame) else table.source.to_pandas()).reset_index(drop=True)
+    texts = [name for name, kind in table.frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
+    return table.frame if categorical else table.frame.astype(dict.fromkeys(texts, "str"))
+
+
+def own_names(table: "Table") -> dict[str, Any]:
+    """What the user's frame calls each column."""
+    names = table.kinds if table.source is None else getattr(table.source, "column_names", table.source.columns)
+    return dict(zip(table.kinds, names, strict=True))
+
+
+def inputs_of(estimator: Any, dataset: "Dataset") -> Any:
+    """A frame of raw columns, or a matrix. A column that the reader left out is there only if the estimator names it."""
+    if (table := dataset.table) is None or not takes_columns(estimator):
+        return dataset.x.reshape(len(dataset.x), -1)
+    picked, names = list(_picked(estimator)), own_names(table)
+    left_out = [name for name, kind in table.kinds.items() if kind == "ignored" and names[name] not in picked]
+    if left_out and any(isinstance(pick, int | slice) and pick not in names.values() for pick in picked):
+        raise InputError(
+            f"The estimator picks columns by position, but {left_out[0]!r} is left out, which shifts them. "
+            "Pick them by name."
+        )
+    wanted = [name in dataset.columns or (kind == "ignored" and name not in left_out) for name, kind in table.kinds.items()]
+    frame = own_frame(table, any(map(_reads_categories, parts_of(estimator))))
+    return frame.iloc[dataset.rows, np.flatnonzero(wanted)].reset_index(drop=True)
+
+
+def _picked(estimator: Any) -> Iterator[Any]:
+    for part in parts_of(estimator):
+        for _, _, columns in getattr(part, "transformers", ()):
+            yield from np.array(columns, object).ravel().tolist()
+
+
+def class_values(dataset: "Dataset") -> np.ndarray:
+    """The classes, with the type that they have in the user's data, so that ``class_weight`` and ``score`` work."""
+    names, table = np.array(dataset.classes, object), dataset.table
+    if table is None or table.source is None or dataset.rows is None:
+        whole = all(name.lstrip("-").isdecimal() and len(name) < 16 and str(int(name)) == name for name in names)
+        return names.astype(np.int64) if whole else names
+    first = dataset.rows[np.unique(dataset.y, return_index=True)[1]]
+    values = own_frame(table).iloc[first, list(table.kinds).index(dataset.label)].tolist()
+    if all(isinstance(value, str) for value in values):
+        return np.array(values, object)
+    # scikit-learn takes fractions for a quantity.
+    return np.array(values) if all(isinstance(value, int | float) and value % 1 == 0 for value in values) else names

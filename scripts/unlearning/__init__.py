@@ -1,0 +1,1 @@
+"""The experiments of Stock, Wettlaufer, Demmler and Federrath on property unlearning."""

@@ -1,0 +1,83 @@
+"""The three large programs lower for accelerators. That does not show that they run there."""
+
+import re
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AbstractMesh, AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from jaxcpi.api.loading import load_dataset
+from jaxcpi.data.dataset import Question
+from jaxcpi.defenses.arena import columns_of
+from jaxcpi.fleet.approximate import Approximation, approximate_members
+from jaxcpi.fleet.mesh import AXIS, models_per_device, select, sharded
+from jaxcpi.fleet.perturb import Change
+from jaxcpi.fleet.recipe import NO_DEFENSE, Count
+from jaxcpi.fleet.train import harden_members, train_members, visiting_order
+from jaxcpi.study.choice import choose
+from jaxcpi.study.lab import Lab
+from jaxcpi.study.settings import Settings
+
+MESH = AbstractMesh((64,), (AXIS,), axis_types=(AxisType.Auto,))
+MODELS = 128
+TRAFFIC = r"all_reduce|all_gather|all_to_all|reduce_scatter|collective_|callback|stablehlo\.(send|recv|infeed|outfeed)"
+
+
+def lower(function, shared, chunk, platform):
+    def abstract(tree, spec):
+        sharding = NamedSharding(MESH, spec)
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(jax.typeof(x).shape, jax.typeof(x).dtype, sharding=sharding), tree
+        )
+
+    program = jax.export.export(sharded(function, MESH, platform), platforms=[platform])
+    return program(abstract(shared, P()), abstract(chunk, P(AXIS)))
+
+
+@pytest.fixture(scope="module")
+def programs(loans):
+    dataset = load_dataset(loans, Question(secrets=("arrears=yes",), label="accepts"), None)
+    lab = Lab(dataset, Settings(seed=0, rows=512, epochs=8, hidden=(8,), learning_rate=0.01, quick=True))
+    job, members = lab.fleet_plan("shadows", NO_DEFENSE)
+    members = select(members, slice(MODELS))
+    shapes = jax.eval_shape(lab.recipe.model.init, job.key, dataset.x[:1])["params"]
+    params = jax.tree.map(lambda leaf: np.zeros((MODELS, *leaf.shape), np.float32), shapes)
+    changes = Change(np.zeros((MODELS, 4), np.int32), *np.zeros((2, MODELS, 4), bool))
+    dshare = lab.build(choose("dshare", changes={"form": "paper", "shadows": 128, "approximate": False})).defense
+    return {
+        "training": (train_members, (job, visiting_order(job)), members),
+        "solve": (
+            approximate_members,
+            (job, Approximation(), columns_of(dataset), Count(4)),
+            (members, params, changes),
+        ),
+        "race": (harden_members, job._replace(defense=dshare), (members, params)),
+    }
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+@pytest.mark.parametrize("name", ["training", "solve", "race"])
+def test_a_program_lowers_for_64_devices_that_never_talk_to_each_other_or_to_the_host(programs, name, platform):
+    exported = lower(*programs[name], platform)
+    text = exported.mlir_module()
+    assert (exported.platforms, exported.nr_devices) == ((platform,), 64)
+    assert "stablehlo.while" in text
+    assert not re.search(TRAFFIC, text)
+    if name == "solve":
+        products = re.findall(r"stablehlo\.dot_general.*", text)
+        assert products
+        assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+def test_traffic_would_be_noticed():
+    exported = lower(lambda _, chunk: jax.lax.psum(chunk, AXIS), (), np.zeros(MODELS, np.float32), "tpu")
+    assert re.search(TRAFFIC, exported.mlir_module())
+
+
+@pytest.mark.parametrize(("gigabytes", "models"), [(1, 256), (4, 1024), (80, 4096)])
+def test_a_chunk_takes_at_most_a_quarter_of_an_accelerators_memory(gigabytes, models):
+    device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30})
+    assert models_per_device(SimpleNamespace(local_devices=[device]), 1 << 19, 1 << 19) == models

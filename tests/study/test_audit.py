@@ -1,0 +1,109 @@
+"""Whole audits of a small synthetic table."""
+
+import json
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import jaxcpi
+from jaxcpi.api.loading import load_dataset
+from jaxcpi.api.options import question_of, settings_of
+from jaxcpi.attacks.table import ATTACKS
+from jaxcpi.fleet.recipe import NO_DEFENSE
+from jaxcpi.fleet.train import member_rows
+from jaxcpi.study import audit as study
+from jaxcpi.study.choice import choose
+from jaxcpi.study.lab import Lab
+
+
+def lab_of(frame, options):
+    return Lab(load_dataset(frame, question_of(options["label"], options["secret"], options), None), settings_of(options))
+
+
+def rows_of(lab, role, defense=NO_DEFENSE):
+    return np.asarray(jax.jit(jax.vmap(member_rows, (None, 0)))(*lab.fleet_plan(role, defense)).index)
+
+
+def test_a_leak_is_found_and_the_same_seed_gives_the_same_report(loans, tiny):
+    report = jaxcpi.audit(loans, **tiny).to_dict()
+    assert report["verdict"] == "leaks"
+    assert report["leak"]["error_points"] < report["leak"]["blind_error_points"] == pytest.approx(10, abs=0.2)
+    assert {score["attack"] for score in report["attacks"]} == {"combination", *ATTACKS}
+    assert report["utility"]["accuracy"] > report["utility"]["majority_accuracy"]
+    assert json.loads(json.dumps(report)) == jaxcpi.audit(loans, **tiny).to_dict()
+    assert jaxcpi.audit(loans, **tiny | {"seed": 1}).to_dict()["leak"] != report["leak"]
+
+
+def test_each_fleet_and_the_queries_keep_to_their_own_pool(loans, tiny):
+    lab = lab_of(loans, tiny)
+    used = [set(rows_of(lab, role).ravel()) for role in ("shadows", "selection", "victims")]
+    used += [set(np.ravel(lab.queries[0].source)), set(lab.pools.test)]
+    assert sum(map(len, used)) == len(set.union(*used))
+
+
+def test_under_equalize_a_victims_rows_do_not_depend_on_its_rate(loans, tiny):
+    lab = lab_of(loans, tiny)
+    job, members = lab.fleet_plan("victims", lab.build(choose("equalize")).defense)
+    assert job.pool.repeats == 0
+    assert set(lab.dataset.cell[rows_of(lab, "victims", job.defense)].sum(axis=1)) == {255}
+    assert np.ptp(members.rates) > 0.35
+
+
+def test_the_headline_is_settled_without_the_victims(loans, tiny):
+    few, many = (jaxcpi.audit(loans, **tiny | {"victims": count}).to_dict()["secrets"][0] for count in (200, 256))
+    assert few["leak"]["attack"] == many["leak"]["attack"]
+    assert few["estimates"]["estimate"] == pytest.approx(many["estimates"]["estimate"][:100], abs=0.01)
+
+
+def test_a_defense_that_only_flips_the_unaware_attackers_answer_still_leaks(loans, tiny):
+    """Each model is trained at the rate mirrored in the band's middle, so an attacker who does not know is wrong."""
+
+    def mirror(key, draw, data):
+        inside = (data.cell[draw.index] == 1).sum()
+        outside, place = len(draw.index) - inside, np.arange(len(draw.index))
+        pick = jax.numpy.where(place < inside, place % outside, outside + place % inside)
+        return jax.tree.map(lambda column: column[pick], draw)
+
+    report = jaxcpi.audit(loans, defense=jaxcpi.Defense(rows=Partial(mirror)), **tiny).to_dict()
+    unaware = next(score for score in report["attacks"] if score["attack"] == "combination" and not score["informed"])
+    assert unaware["auc"] < 0.3 and unaware["accuracy"] < 0.4
+    assert report["verdict"] == "leaks" and report["leak"]["auc"] > 0.7
+
+
+@pytest.mark.parametrize("alarms", [1, 2])
+def test_an_alarm_against_a_proof_counts_only_if_it_comes_again(loans, tiny, monkeypatch, alarms):
+    real, left = study.judge, [alarms]
+
+    def judge(lab, secret, lineup, victims, proof):
+        left[0] -= proof
+        finding = real(lab, secret, lineup, victims, proof)
+        return replace(finding, verdict="leaks" if left[0] >= 0 else "no-leak-found")
+
+    monkeypatch.setattr(study, "judge", judge)
+    report = jaxcpi.audit(loans, defense="equalize", **tiny).to_dict()
+    assert report["passes"] == (alarms == 1)
+    assert report["secrets"][0]["first_run"]["auc"] != report["leak"]["auc"]
+    assert abs(report["leak"]["auc"] - 0.5) < 0.12
+
+
+@pytest.mark.parametrize("change", [{"drop": "arrears"}, {"secret": "accepts=yes", "drop": "arrears"}])
+def test_the_secret_need_not_be_an_input_and_may_be_the_label(loans, tiny, change):
+    report = jaxcpi.audit(loans, **tiny | change, access="queries").to_dict()
+    assert report["verdict"] == "leaks"
+    assert all(ATTACKS[score["attack"]].access == "queries" for score in report["attacks"][1:])
+
+
+def test_several_secrets_get_a_verdict_each_and_wider_intervals(loans, tiny):
+    report = jaxcpi.audit(loans, **tiny | {"secret": ["arrears=yes", "channel=web"]}, access="queries").to_dict()
+    assert [finding["secret"] for finding in report["secrets"]] == ["arrears=yes", "channel=web"]
+    assert [finding["leak"]["confidence"] for finding in report["secrets"]] == [0.975, 0.975]
+    assert report["verdict"] == report["secrets"][0]["verdict"] == "leaks"
+
+
+def test_three_classes_of_rates_are_told_apart(loans, tiny):
+    leak = jaxcpi.audit(loans, **tiny, worlds=(0.1, 0.5, 0.9), access="queries").to_dict()["leak"]
+    assert leak["auc"] > 0.9 and leak["accuracy"] > 0.7
+    assert leak["blind_error_points"] == pytest.approx(80 / 3, abs=1)
