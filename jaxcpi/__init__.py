@@ -20,13 +20,15 @@ if TYPE_CHECKING:
     from jaxcpi.api.shadows import shadows
     from jaxcpi.data.options import ReadOptions
     from jaxcpi.errors import InputError
-    from jaxcpi.fleet.influence import hvp
+    from jaxcpi.fleet.approximate import Approximation
+    from jaxcpi.fleet.influence import Solver, hvp
     from jaxcpi.fleet.recipe import Defense
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "Answers": "api.extract",
+    "Approximation": "fleet.approximate",
     "Defense": "fleet.recipe",
     "Extraction": "api.extract",
     "FittedAttack": "api.fleet_attack",
@@ -35,6 +37,7 @@ _HOMES = {
     "OracleError": "api.extract",
     "ReadOptions": "data.options",
     "Result": "api.result",
+    "Solver": "fleet.influence",
     "audit": "api.audit",
     "compare": "api.compare",
     "equalize": "api.equalize",
@@ -50,6 +53,7 @@ _HOMES = {
 
 __all__ = [
     "Answers",
+    "Approximation",
     "Defense",
     "Extraction",
     "FittedAttack",
@@ -58,6 +62,7 @@ __all__ = [
     "OracleError",
     "ReadOptions",
     "Result",
+    "Solver",
     "audit",
     "compare",
     "equalize",

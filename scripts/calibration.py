@@ -24,7 +24,7 @@ from jaxcpi.data.read import read_table
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.export.atomic import atomic_file
 from jaxcpi.study.auc import leak_auc
-from jaxcpi.study.audit import audit_control, control_lineups
+from jaxcpi.study.audit import audit_control, audited_control
 from jaxcpi.study.choice import choose
 from jaxcpi.study.lab import Lab
 from jaxcpi.study.observe import observe
@@ -91,7 +91,10 @@ def true_auc(lab: Lab, unlimited: Lab) -> float:
     victims = min(FRESH_VICTIMS, 2 * lab.sizes.victims)
     everyone = lab.pools._replace(test=np.arange(len(lab.pools.test)), victims=np.arange(len(unlimited.dataset.y)))
     vars(unlimited).update(queries=lab.queries, pools=everyone, sizes=lab.sizes._replace(victims=victims))
-    seen, (lineup,) = observe(unlimited, "victims", unlimited.build(choose("none")), run=1), control_lineups(lab)
+    seen, (lineup,) = (
+        observe(unlimited, "victims", unlimited.build(choose("none")), run=1),
+        audited_control(lab).lineups,
+    )
     scores = lineup.score(seen.views[0])[lineup.informed][lineup.attack]
     return leak_auc(lineup.reading.sign * scores, seen.rates[:, 0], lab.dataset.bands[0])
 

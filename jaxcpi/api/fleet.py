@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from safetensors import safe_open
 
-from jaxcpi.data.images import pixels, read_images
+from jaxcpi.data.images import images_for
 from jaxcpi.data.options import ReadOptions
 from jaxcpi.data.read import read_inputs
 from jaxcpi.errors import InputError
@@ -84,12 +84,7 @@ class Fleet:
     def transform(self, data: Any, *, reading: ReadOptions | None = None) -> np.ndarray:
         """The models' inputs for a path or a frame, or for images."""
         encoder, shape = self._described.encoder, self._described.input_shape
-        if encoder is not None:
-            return encoder.transform(read_inputs(data, encoder, reading))
-        x = pixels(data if isinstance(data, np.ndarray) else read_images(data).images)
-        if x.shape[1:] != shape:
-            raise InputError(f"The fleet takes inputs of shape {list(shape)}, not {list(x.shape[1:])}.")
-        return x
+        return images_for(data, shape) if encoder is None else encoder.transform(read_inputs(data, encoder, reading))
 
 
 def load_fleet(folder: str | os.PathLike[str], *, model: nn.Module | None = None) -> Fleet:

@@ -28,7 +28,7 @@ _OBJECTS = ("model", "estimator")
 
 def identify(command: str, lab: Lab, question: Question, particulars: Mapping[str, Any]) -> dict[str, Any]:
     """Plain JSON values. A part that cannot be told from another of its kind is ``UNKNOWN``."""
-    dataset, settings = lab.dataset, lab.settings
+    dataset, settings, config = lab.dataset, lab.settings, jax.config.values
     given = {field.name: getattr(settings, field.name) for field in fields(settings) if field.name not in _FREE}
     given |= {"rows": lab.sizes.rows, "epochs": lab.sizes.epochs, "learning_rate": float(settings.learning_rate)}
     job = {
@@ -42,8 +42,8 @@ def identify(command: str, lab: Lab, question: Question, particulars: Mapping[st
         "the exact rates": _DIGEST + str(fingerprint([(band.low, band.high, band.worlds) for band in dataset.bands])),
         **{f"{name}=" if name in _OBJECTS else "--" + name.replace("_", "-"): value for name, value in given.items()},
         **{f"the {name}": value for name, value in particulars.items()},
-        "JAX's random numbers": [jax.config.jax_default_prng_impl, jax.config.jax_threefry_partitionable],
-        "JAX's 64-bit mode": jax.config.jax_enable_x64,
+        "JAX's random numbers": [config["jax_default_prng_impl"], config["jax_threefry_partitionable"]],
+        "JAX's 64-bit mode": config["jax_enable_x64"],
     }
     if str(particulars.get("defense")).startswith("custom ") and particulars.get("custom defense") is None:
         job["the custom defense"] = UNKNOWN

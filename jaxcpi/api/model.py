@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcpi.data.images import holds_arrays, pixels, read_images
+from jaxcpi.data.images import images_for
 from jaxcpi.data.options import ReadOptions
 from jaxcpi.data.read import read_inputs, read_table
 from jaxcpi.data.spelling import listing
@@ -39,7 +39,7 @@ class Model:
         """What the network or the estimator takes as input."""
         encoder, fitted = self._shared.encoder, self._shared.fitted
         if encoder is None:
-            images = pixels(read_images(data).images if holds_arrays(data) else np.asarray(data))
+            images = images_for(data, self._shared.input_shape)
             return images if fitted is None else images.reshape(len(images), -1)
         if fitted is None or fitted.columns is None:
             return encoder.transform(read_inputs(data, encoder))

@@ -40,7 +40,7 @@ class Options(TypedDict, total=False):
     selection: int | None
     victims: int | None
     model: Any
-    """A ``flax.linen.Module`` from rows to logits, in place of the MLP."""
+    """A ``flax.linen.Module`` from rows to logits, in place of the MLP. ``audit`` also takes an ONNX file's path."""
     estimator: Any
     """A scikit-learn-style classifier or pipeline, in place of the MLP. It is attacked through queries."""
     reading: ReadOptions | None

@@ -9,7 +9,7 @@ from jaxcpi.api.options import Options
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.api.workspace import Request, open_workspace
 from jaxcpi.errors import InputError
-from jaxcpi.export.share import write_share
+from jaxcpi.export.share import Share, write_share
 from jaxcpi.report.document import protect_report
 from jaxcpi.study import protect as study
 from jaxcpi.study.audit import audit_control, check_auditable
@@ -40,19 +40,20 @@ def protect(
         check_auditable(lab)
         study.candidates(lab, choice)
 
-    request = Request("protect", data, label, secret, options, {"defense": choice.identity if choice else "auto"})
+    request = Request("protect", data, label, secret, options, choice.particulars if choice else {"defense": "auto"})
     with open_workspace(request, check) as (lab, question, out):
         protection = study.protect(lab, choice)
         report = protect_report(lab, question, protection, audit_control(lab))
         if out is not None:
-            _hand_over(out / "share", lab, protection)
+            share = _hand_over(out / "share", lab, protection)
+            report["share"] = None if share is None else share._asdict()
             write_report(out, report)
     return Result(report, None if protection.model is None else Model(protection.model))
 
 
-def _hand_over(folder: Path, lab: Lab, protection: study.Protection) -> None:
+def _hand_over(folder: Path, lab: Lab, protection: study.Protection) -> Share | None:
     if protection.model is None:
-        return
+        return None
     outcome = protection.outcome
     notes = [
         f"No training row has {name}, so take care with predictions for such rows."
@@ -68,7 +69,7 @@ def _hand_over(folder: Path, lab: Lab, protection: study.Protection) -> None:
         "defense": outcome.defense,
         "verdict": outcome.verdict,
         "access": lab.access,
-        "epochs": lab.recipe.epochs,
+        "epochs": lab.recipe.epochs if lab.settings.estimator is None else None,
         "notes": notes,
     }
-    write_share(folder, protection.model, card)
+    return write_share(folder, protection.model, lab.dataset, card, outcome.proof)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from jaxcpi.data.encoder import Encoder, fit_encoder
 from jaxcpi.data.images import BRIGHT, holds_arrays, read_images
@@ -21,6 +20,9 @@ from jaxcpi.data.spelling import find_name, listing, match, quoted, suggestion
 from jaxcpi.data.table import Table
 from jaxcpi.errors import InputError
 from jaxcpi.export.fleet import open_folder
+from jaxcpi.export.forward import checked, forward
+from jaxcpi.export.model import ONNX
+from jaxcpi.export.onnx_share import open_onnx_share
 from jaxcpi.extraction.oracle import Oracle, fingerprints
 from jaxcpi.extraction.pictures import picture_for
 from jaxcpi.extraction.pool import checked_rows
@@ -64,6 +66,7 @@ def serve(model: Any, pool: Any, serving: Serving, progress: Progress) -> Served
     elif not os.path.exists(path := Path(os.path.expanduser(model))):
         raise InputError(f"{path} does not exist. Give the share folder of `protect`, or an ONNX file.")
     else:
+        path = path if open_onnx_share(path) is None else path / ONNX
         served = (_folder if path.is_dir() else _onnx)(path, pool, serving, progress)
     if not len(served.rows):
         raise InputError("The pool has no rows.")
@@ -91,15 +94,11 @@ def _folder(path: Path, pool: Any, serving: Serving, progress: Progress) -> Serv
         )
     if not _is_table(pool):
         raise InputError(f"{path} takes a table with the columns {listing(stored.encoder.columns)}, not an array.")
-    classes, layers = _classes(serving.classes, stored.classes), list(stored.params().values())
+    classes, layers = _classes(serving.classes, stored.classes), stored.params()
     encode = _encoding(stored.encoder, serving)
 
     def probabilities(x: NDArray[Any]) -> NDArray[np.float32]:
-        for layer in layers[:-1]:
-            x = np.maximum(x @ layer["kernel"] + layer["bias"], 0)
-        if not np.isfinite(logits := x @ layers[-1]["kernel"] + layers[-1]["bias"]).all():
-            raise InputError(f"{path} is damaged: its answers are not finite.")
-        return softmax(logits, axis=1)
+        return checked(forward(layers, x), path)
 
     def sample(source: Any) -> Sample:
         x, table = encode(source), read_table(source, serving.reading)

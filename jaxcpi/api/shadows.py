@@ -51,7 +51,7 @@ def shadows(
     if options.get("out") is None:
         raise InputError("Give the folder for the fleet, as out=.")
     choice, method = choose(defense, strength, defense_settings), approximation or Approximation()
-    particulars: dict[str, Any] = {"defense": choice.identity, "custom defense": choice.own}
+    particulars = choice.particulars
     if references is not None:
         particulars |= {"number of references": trained, "approximation": asdict(method)}
 

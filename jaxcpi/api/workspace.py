@@ -17,7 +17,7 @@ from jaxcpi.export.checkpoints import Checkpoints
 from jaxcpi.export.description import DESCRIPTION, WEIGHTS
 from jaxcpi.export.fleet import MODELS, NETWORK
 from jaxcpi.export.job_folder import JobFolder
-from jaxcpi.export.model import FILES
+from jaxcpi.export.model import SHARE_FILES
 from jaxcpi.fleet import hosts
 from jaxcpi.progress import Progress, silent
 from jaxcpi.study.lab import Lab
@@ -26,7 +26,7 @@ _REPORTS = ("report.json", "report.html")
 # No file of a user's is ever overwritten. For these names, that is found out before the work rather than after it.
 _RESULTS = {
     "shadows": (WEIGHTS, DESCRIPTION, MODELS, NETWORK),
-    "protect": (*_REPORTS, *(f"share/{name}" for name in FILES)),
+    "protect": (*_REPORTS, *(f"share/{name}" for name in SHARE_FILES)),
 }
 
 

@@ -83,7 +83,8 @@ def explanation_overlap(first: Explanation, second: Explanation, top: float = 0.
     if first.by_segment.shape != second.by_segment.shape or not 0 < top <= 1:
         raise InputError("An overlap needs two explanations with the same segments, and a top above 0 and up to 1.")
     count = max(1, round(top * len(first.by_segment)))
-    return len(np.intersect1d(*(np.argsort(-np.abs(each.by_segment))[:count] for each in (first, second)))) / count
+    ours, theirs = (np.argsort(-np.abs(each.by_segment))[:count] for each in (first, second))
+    return len(np.intersect1d(ours, theirs)) / count
 
 
 def _flat_segments(segments: Params, params: Params) -> np.ndarray:

@@ -14,6 +14,8 @@ class Entry(NamedTuple):
     """A module of this package, and the attack's name there if that is not ``ATTACK``."""
     access: str
     summary: str
+    stand_in: bool = False
+    """Whether it only makes up for the weights, and so is left out where the attacker has them."""
 
 
 ATTACKS = {
@@ -29,6 +31,7 @@ ATTACKS = {
     "labels-only": Entry("labels_only", "queries", "Ridge regression on predicted classes alone"),
     "threshold-test": Entry("threshold_test", "queries", "Accuracy on one test set, against a threshold"),
     "loss-test": Entry("loss_test", "queries", "Whether accuracy is better at a high rate or a low one"),
+    "copy": Entry("copying", "queries", "Copy the model from its answers, then read the copy's weights", True),
 }
 
 COMBINATION = "combination"
@@ -36,7 +39,9 @@ COMBINATION = "combination"
 
 def attacks_for(access: str) -> tuple[str, ...]:
     """Whoever has the weights can run queries too."""
-    return tuple(name for name, entry in ATTACKS.items() if access == "weights" or entry.access == "queries")
+    if access == "weights":
+        return tuple(name for name, entry in ATTACKS.items() if not entry.stand_in)
+    return tuple(name for name, entry in ATTACKS.items() if entry.access == "queries")
 
 
 def load_attack(name: str) -> "Attack":

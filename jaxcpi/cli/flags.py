@@ -16,9 +16,11 @@ _PASSED_ON = (
 )
 
 
-def add_secret_arguments(parser: argparse.ArgumentParser) -> None:
+def add_secret_arguments(parser: argparse.ArgumentParser, images: bool = False) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV, TSV, JSON Lines, Parquet or Excel file")
+    add(
+        "data", metavar="DATA", help="a CSV, TSV, JSON Lines, Parquet or Excel file" + ", or an .npz of images" * images
+    )
     add(
         "--secret",
         metavar="S",
@@ -38,7 +40,7 @@ def add_secret_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: bool = True) -> None:
-    add_secret_arguments(parser)
+    add_secret_arguments(parser, images=True)
     add = parser.add_argument
     add("--label", metavar="COL", required=True, help="the column that the model predicts")
     add("--worlds", metavar="RATE", nargs="+", help="only these shares, in place of a band")

@@ -8,12 +8,12 @@ def start_jax() -> None:
     """Give JAX one CPU device per core and a compilation cache. Must run before the first JAX operation."""
     import jax
 
-    if jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+    if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         try:
             jax.config.update("jax_num_cpu_devices", _cores())
         except RuntimeError:  # Called from a program that already uses JAX: keep its devices.
             return
-    if jax.config.jax_compilation_cache_dir is None and (cache := _cache_folder()):
+    if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     if given("method", "budget", "curvature", "damping") and args.references is None:
         raise InputError("The flags of the approximation need --references.")
     # Only an influence step has a budget or a solver.
-    implied = {"method": "swap"} if given("budget", "curvature", "damping") else {}
+    implied: dict[str, Any] = {"method": "swap"} if given("budget", "curvature", "damping") else {}
     solver = Solver(**given("curvature", "damping"))
     approximation = Approximation(**implied | given("method", "budget"), solver=solver)
     args.out = args.out or free_folder("jaxcpi-shadows")

@@ -36,7 +36,7 @@ def check_equalizable(groups: Sequence[Group], cell: np.ndarray) -> None:
         raise InputError(f"{fault} Give a band that holds it, with --between.")
     needed = equal_counts([group.band for group in groups], len(cell))
     present = np.bincount(cell, minlength=len(needed))
-    for short in np.flatnonzero(present < needed):
+    for short in np.flatnonzero(present < needed).tolist():
         raise InputError(
             f"The secrets depend on each other too much for these bands: {percent(present[short] / len(cell))} of the "
             f"rows have {cell_name(groups, short)}, and equalize needs {percent(needed[short] / len(cell))}. "
@@ -52,4 +52,4 @@ def pick_rows(generator: np.random.Generator, cell: np.ndarray, counts: np.ndarr
 
 def left_out(groups: Sequence[Group], counts: np.ndarray) -> list[str]:
     """The cells that equalize keeps no row of."""
-    return [cell_name(groups, cell) for cell in np.flatnonzero(counts == 0)]
+    return [cell_name(groups, cell) for cell in np.flatnonzero(counts == 0).tolist()]

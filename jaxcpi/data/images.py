@@ -87,6 +87,16 @@ def pixels(images: NDArray[Any]) -> NDArray[np.float32]:
     return scaled
 
 
+def images_for(source: Any, shape: tuple[int | None, ...]) -> NDArray[np.float32]:
+    """The inputs of a model that takes images of ``shape``, from an .npz file, a mapping or an array."""
+    if not (holds_arrays(source) or isinstance(source, np.ndarray)):
+        raise InputError("The model takes images. Give them as an .npz file or an array, and not as a table.")
+    x = pixels(read_images(source).images if holds_arrays(source) else source)
+    if x.shape[1:] != shape:
+        raise InputError(f"The model takes images of shape {list(shape)}, not {list(x.shape[1:])}.")
+    return x
+
+
 def image_dataset(source: Any, question: Question, reading: ReadOptions | None = None) -> Dataset:
     """The attributes are read as a table, so labels and secrets mean what they do there. They are never inputs."""
     if question.label is None:

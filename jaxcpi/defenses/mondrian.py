@@ -79,9 +79,7 @@ def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defens
     assert dataset.encoder is not None
     columns = named_columns(dataset, settings.columns) if settings.columns else list(dataset.columns)
     if settings.k > rows:
-        raise InputError(
-            f"mondrian cannot make groups of {settings.k:,} from the {rows:,} rows of a training set."
-        )
+        raise InputError(f"mondrian cannot make groups of {settings.k:,} from the {rows:,} rows of a training set.")
     if rows // settings.k * len(columns) * _BINS > _MOST_COUNTS:
         raise InputError(
             f"{rows // settings.k:,} groups on {len(columns):,} columns are too many for mondrian. "

@@ -60,7 +60,8 @@ def simulate(
         trained = stream_trained(job, todo, chunk_size(job, arena.mesh, shadows), arena.mesh)
         parts.append(join(counted(trained, arena.progress, "Training the defense's own shadows", count(todo))))
     params = select(join(parts), slice(references))
-    rates, details = np.asarray(members.rates), {"trained_shadows": references}
+    rates = np.asarray(members.rates)
+    details: dict[str, Any] = {"trained_shadows": references}
     if wanted := shadows - references:
         columns = columns_of(dataset)
         approximation = Approximation(method="swap" if columns is None else method, budget=budget)

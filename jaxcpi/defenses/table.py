@@ -28,7 +28,7 @@ class Entry(NamedTuple):
     forms: tuple[str, ...] = ()
     """Values of the setting ``form`` that ``compare`` tries besides the default."""
     on_request: bool = False
-    """Whether it is so slow that ``compare`` runs it only when it is named."""
+    """Whether ``compare`` runs it only when it is named: it is very slow, or gives no model to share."""
 
     def strengths(self, quick: bool) -> tuple[float, ...]:
         """A quick comparison takes every third: of the paper's four, the two ends."""
@@ -50,6 +50,7 @@ DEFENSES = {
     "unlearn": _network("unlearn", "Move the weights until one adversary cannot tell"),
     "adversarial": _network("adversarial", "Train against a fixed attacker", "trade_off", _FIFTHS),
     "adversarial-plus": _network("adversarial_plus", "Train against an attacker who refits", "trade_off", _FIFTHS),
+    "laplace": Entry("laplace", "Add Laplace noise to the answers", "epsilon", (2.0, 8.0), on_request=True),
     "gaussian-noise": Entry("gaussian_noise", "Add Gaussian noise to the inputs", "scale", (0.1, 0.5)),
     "salt-and-pepper": Entry("salt_and_pepper", "Set a share of the inputs to their extremes", "share", (0.05, 0.2)),
     "mirror": Entry("mirror", "Mirror images"),

@@ -40,7 +40,9 @@ def card_text(
         "",
     ]
     if encoder is None:
-        lines.append(f"Images of shape {list(card['image'])}, as float32. Pixels from 0 to 255 are divided by 255 first.")
+        lines.append(
+            f"Images of shape {list(card['image'])}, as float32. Pixels from 0 to 255 are divided by 255 first."
+        )
     else:
         lines += ["| Input | Type | Values |", "| --- | --- | --- |"]
         for part in (part for part in encoder.parts if part.name in inputs):

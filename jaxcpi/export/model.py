@@ -15,6 +15,9 @@ from jaxcpi.export.fleet import named_arrays
 ONNX = "model.onnx"
 CARD = "MODEL_CARD.md"
 FILES = (WEIGHTS, DESCRIPTION, ONNX, CARD)
+PICKLE, PROGRAM, ENCODER = "model.joblib", "model.jaxexport", "encoder.onnx"
+SHARE_FILES = (*FILES, PICKLE, PROGRAM, ENCODER)
+"""Every name that a share folder can hold, whatever the model's form."""
 
 
 def write_model(

@@ -44,7 +44,9 @@ def estimator_graph(
     inner = fitted.estimator.estimator_ if isinstance(fitted.estimator, NumberedClasses) else fitted.estimator
     scores = graph.single(_append(graph, _converted(inner, types), feeds))
     # The estimator may have its classes in another order, and may lack some.
-    return graph, graph("MatMul", scores, np.eye(len(fitted.values), dtype=np.float32)[places_of(fitted.estimator, fitted.values)])
+    return graph, graph(
+        "MatMul", scores, np.eye(len(fitted.values), dtype=np.float32)[places_of(fitted.estimator, fitted.values)]
+    )
 
 
 def _converted(estimator: Any, types: list[tuple[str, Any]]) -> onnx.ModelProto:

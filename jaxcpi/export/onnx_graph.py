@@ -88,9 +88,7 @@ def build_onnx(arrays: Mapping[str, NDArray[np.float32]], encoder: Encoder, abou
     return graph.serialized(dense_layers(graph, flow, arrays), len(json.loads(about["classes"])), about)
 
 
-def description(
-    encoder: Encoder | None, label: str, classes: Sequence[str], card: Mapping[str, Any]
-) -> dict[str, str]:
+def description(encoder: Encoder | None, label: str, classes: Sequence[str], card: Mapping[str, Any]) -> dict[str, str]:
     """A model's metadata. Of its training, it tells no more than its card does."""
     names, parts = ({}, ()) if encoder is None else (input_names(encoder), encoder.parts)
     stored = {

@@ -24,7 +24,6 @@ class OnnxShare:
     encoder: Encoder | None
     """None for images."""
     classes: tuple[str, ...]
-    count: None = None
 
 
 def open_onnx_share(folder: str | os.PathLike[str]) -> OnnxShare | None:

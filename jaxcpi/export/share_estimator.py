@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.export import manuals
-from jaxcpi.export.model import ONNX
+from jaxcpi.export.model import ONNX, PICKLE
 from jaxcpi.export.onnx_model import OnnxModel
 from jaxcpi.study.estimator_inputs import library_of, own_frame, own_names, parts_of
 from jaxcpi.study.named_estimators import ESTIMATORS
 from jaxcpi.study.shared_model import SharedModel
 
-PICKLE = "model.joblib"
 _CHECKED_ROWS = 2000
 _TOLERANCE = 1e-4
 # ONNX's trees compare in float32, so a value on a threshold can take the other branch.
@@ -48,7 +47,9 @@ def write_estimator(folder: Path, model: SharedModel, dataset: Dataset, about: M
     except Exception as error:  # Converters' errors share no other base.
         (folder / ONNX).unlink(missing_ok=True)
         notes.append(f"The estimator could not be converted to ONNX ({_cause(error, folder)}).")
-        return _write_pickle(folder / PICKLE, model, notes) if proof else Form("none", manuals.NO_FILE, [*notes, withheld])
+        return (
+            _write_pickle(folder / PICKLE, model, notes) if proof else Form("none", manuals.NO_FILE, [*notes, withheld])
+        )
     table_manual = manuals.ENCODED if model.fitted.columns is None else manuals.PIPELINE
     return Form("onnx", manuals.IMAGES if model.encoder is None else table_manual, notes)
 
@@ -59,9 +60,8 @@ def _write_onnx(path: Path, model: SharedModel, dataset: Dataset, about: Mapping
 
     fitted, encoder, table = model.fitted, model.encoder, dataset.table
     assert fitted is not None
-    shape = dataset.x.shape[1:] if encoder is None else (encoder.width,)
     with quietly():
-        graph, flow = estimator_graph(fitted, encoder, {} if table is None else own_names(table), shape)
+        graph, flow = estimator_graph(fitted, encoder, {} if table is None else own_names(table), model.input_shape)
     path.write_bytes(graph.serialized(flow, len(model.classes), about))
 
     rows = np.random.default_rng(0).permutation(len(dataset.y))[:_CHECKED_ROWS]
@@ -89,7 +89,9 @@ def _write_pickle(path: Path, model: SharedModel, notes: list[str]) -> Form:
         path.unlink(missing_ok=True)
         note = f"Nor could it be pickled ({_cause(error, path.parent)}), so share/ holds no model file."
         return Form("none", manuals.NO_FILE, [*notes, note])
-    versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in map(library_of, parts_of(estimator))}
+    versions = {
+        name: getattr(sys.modules.get(name), "__version__", None) for name in map(library_of, parts_of(estimator))
+    }
     libraries = ", ".join(f"{name} {version}" for name, version in sorted(versions.items()) if version)
     table, images = ("pandas as pd", 'pd.read_csv("rows.csv")'), ("numpy as np", 'np.load("flat-images.npy") / 255')
     reader, rows = images if model.encoder is None else table

@@ -29,7 +29,7 @@ class Situation(NamedTuple):
     x: Float[Array, "places ..."]
     labels: Int[Array, " places"]
     """The answers to ``x``, and -1 for an empty place."""
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     width: int
     settings: Extraction
 

@@ -61,7 +61,9 @@ def make_pool(data: Data, rows: ArrayLike, secrets: int = 1, *, bootstrap: bool 
         raise ValueError(f"a pool needs rows in every cell, but its cells hold {sizes.tolist()}")
     members = np.zeros(len(data.y), np.int32)
     members[: len(chosen)] = chosen[np.argsort(cell, kind="stable")]
-    return Pool(*jax.device_put((members, np.cumsum(sizes, dtype=np.int32) - sizes, sizes, np.bool_(bootstrap), np.float32(0))))
+    return Pool(
+        *jax.device_put((members, np.cumsum(sizes, dtype=np.int32) - sizes, sizes, np.bool_(bootstrap), np.float32(0)))
+    )
 
 
 def level_repeats(pool: Pool, bands: Sequence[Band]) -> Pool:
@@ -71,7 +73,7 @@ def level_repeats(pool: Pool, bands: Sequence[Band]) -> Pool:
     reads the rate from that, even for a coin flip, although a real training set has no such repeats. So models at
     other rates draw from fewer rows, until all repeat as much as the worst.
     """
-    corners = np.array(list(product(*((band.low, band.high) for band in bands))), np.float32)
+    corners = jnp.array(list(product(*((band.low, band.high) for band in bands))), np.float32)
     return pool._replace(repeats=jax.device_put(np.max(_repeats(pool, jax.vmap(cell_shares)(corners)))))
 
 

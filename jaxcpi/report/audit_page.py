@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxcpi.attacks.table import ATTACKS, COMBINATION
 from jaxcpi.defenses.table import DEFENSES
-from jaxcpi.report import figures, sentences
+from jaxcpi.report import figures, sentences, trained
 from jaxcpi.report.page import render
 from jaxcpi.report.rerun import rerun_text
 from jaxcpi.report.sentences import Report
@@ -23,6 +23,7 @@ def page_values(report: Report) -> dict[str, Any]:
         "pairs": sentences.worst_first(report),
         "say": sentences,
         "figures": figures,
+        "in_file": trained,
         "about": about | {COMBINATION: "A weighted sum of all the others"},
         "facts": settings_facts(report),
         "rerun": rerun_text(report),

@@ -103,6 +103,8 @@ def cautions(report: Report) -> list[str]:
         lines.append(f"{failed} of the defense's approximated shadows had a failed solve, and were left out.")
     if report["settings"]["access"] == "queries" and not report["proof"] and report["verdict"] != "leaks":
         lines.append("The attacker saw only answers. Someone who has the model's file may learn more.")
+    if caveat := report["details"].get("caveat"):
+        lines.append(caveat)
     lines += (report.get("share") or {}).get("notes", ())
     if report["settings"]["quick"]:
         lines.append("This was a quick run, with fewer and smaller models. Larger models can leak more.")
@@ -118,6 +120,8 @@ def next_step(report: Report) -> str:
         return "Do not share such a model as it is. `jaxcpi protect`, on the same data and secret, makes one to share."
     if report["passes"] and report["defense"] != "none":
         return "The defense holds. Run `jaxcpi protect` with it to get a model to share."
+    if not open_ones and not report["passes"]:
+        return "Check which column that constant belongs to. `jaxcpi protect` makes a model that holds no such mean."
     if not open_ones:
         return "No action is needed for this figure. The verdict covers these attacks and this way of training."
     need = max(open_ones, key=lambda need: (need["rows"] or 0, need["victims"]))

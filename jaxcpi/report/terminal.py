@@ -13,6 +13,7 @@ from jaxcpi.report.sentences import (
     worst_first,
 )
 from jaxcpi.report.text import printable
+from jaxcpi.report.trained import file_findings, file_verdict
 
 _WIDTH = 100
 
@@ -39,8 +40,12 @@ def auc_text(score: Report) -> str:
 
 def _lines(report: Report) -> Iterator[str]:
     pairs_worst_first = worst_first(report)
+    if settled := file_verdict(report):
+        yield from (*wrapped(": ".join(settled)), "", "Apart from that, the attacks on answers found this:")
     for finding, _ in pairs_worst_first:
         yield from (*wrapped(verdict_sentence(report, finding)), *wrapped(error_sentence(finding)), "")
+    if in_file := file_findings(report):
+        yield from (*(line for sentence in in_file for line in wrapped(sentence)), "")
     yield from (*wrapped(utility_sentence(report)), "")
     for finding, control in pairs_worst_first:
         yield f"Attack AUC on {finding['secret']}, over {finding['leak']['victims']:,} victims (0.5 is a coin flip):"

@@ -19,9 +19,11 @@ from jaxcpi.study.verdict import LEAKS, worst
 from jaxcpi.study.where import Probed, where_it_leaks
 
 
-class _Audited(NamedTuple):
+class Audited(NamedTuple):
     outcome: Outcome
     lineups: list[Lineup]
+    """Each secret's attackers, as they were fitted and chosen."""
+    selection: Observed
 
 
 def check_auditable(lab: Lab) -> None:
@@ -33,13 +35,7 @@ def check_auditable(lab: Lab) -> None:
 
 
 def audit_control(lab: Lab) -> Outcome:
-    """The undefended models. A lab audits them once."""
-    return _control(lab).outcome
-
-
-def control_lineups(lab: Lab) -> list[Lineup]:
-    """Each secret's attackers, as they were fitted and chosen on the undefended models."""
-    return _control(lab).lineups
+    return audited_control(lab).outcome
 
 
 def audit_defense(lab: Lab, built: Built) -> Outcome:
@@ -48,16 +44,17 @@ def audit_defense(lab: Lab, built: Built) -> Outcome:
         return audit_control(lab)
     if lab.settings.estimator is not None:
         check_estimator(lab.settings.estimator, built.defense, built.choice.proof)
-    return _audit(lab, built, [lineup.attackers[True] for lineup in control_lineups(lab)]).outcome
+    return _audit(lab, built, [lineup.attackers[True] for lineup in audited_control(lab).lineups]).outcome
 
 
-def _control(lab: Lab) -> _Audited:
+def audited_control(lab: Lab) -> Audited:
+    """The undefended models. A lab audits them once."""
     if "control" not in lab.cache:
         lab.cache["control"] = _audit(lab, lab.build(choose("none")), None)
     return lab.cache["control"]  # type: ignore[no-any-return]
 
 
-def _audit(lab: Lab, built: Built, unaware: list[Attacker] | None) -> _Audited:
+def _audit(lab: Lab, built: Built, unaware: list[Attacker] | None) -> Audited:
     choice, lineups = built.choice, []
     shadows, selection = observe(lab, "shadows", built), observe(lab, "selection", built)
     for secret, group in enumerate(lab.dataset.groups):
@@ -93,7 +90,7 @@ def _audit(lab: Lab, built: Built, unaware: list[Attacker] | None) -> _Audited:
         details=built.details,
         history=victims.history,
     )
-    return _Audited(outcome, lineups)
+    return Audited(outcome, lineups, selection)
 
 
 def _where(lab: Lab, secret: int, shadows: Observed, victims: Observed, proof: bool) -> dict[str, Any]:

@@ -32,6 +32,11 @@ class Choice:
     def identity(self) -> str:
         return f"{self.name} {json.dumps(self.values, sort_keys=True)}"
 
+    @property
+    def particulars(self) -> dict[str, Any]:
+        """What ties a job's checkpoints to it."""
+        return {"defense": self.identity, "custom defense": self.own}
+
 
 @dataclass(frozen=True, eq=False)
 class Built:

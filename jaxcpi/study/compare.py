@@ -100,7 +100,7 @@ def compare(lab: Lab, field: Sequence[Entrant]) -> Sweep:
 def _run(lab: Lab, entrant: Entrant) -> Trial:
     entry = DEFENSES[entrant.defense]
     if entry.on_request and not entrant.named:
-        raise InputError("It takes far longer than the others, so it runs only when --defenses names it.")
+        raise InputError("It runs only when --defenses names it.")
     if entry.needs_network and lab.settings.estimator is not None:
         raise InputError("It changes a network's gradients or weights, so it does not apply to an estimator.")
     if entry.proof:

@@ -11,7 +11,7 @@ from jaxcpi.data.read import read_inputs
 
 
 class EncodeColumns(TransformerMixin, BaseEstimator):
-    """From a frame or a file of raw columns to a matrix. It was fitted on the protected rows, and ``fit`` keeps that."""
+    """From raw columns to a matrix. It was fitted on the protected rows, and ``fit`` keeps that."""
 
     def __init__(self, encoder: Encoder) -> None:
         self.encoder = encoder

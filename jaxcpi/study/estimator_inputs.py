@@ -44,7 +44,9 @@ def _reads_categories(part: Any) -> bool:
 def own_frame(table: "Table", categorical: bool = False) -> pd.DataFrame:
     """The frame that the user gave, or for a file, what pandas would make of a clean one."""
     if table.source is not None:
-        return (table.source if isinstance(table.source, pd.DataFrame) else table.source.to_pandas()).reset_index(drop=True)
+        return (table.source if isinstance(table.source, pd.DataFrame) else table.source.to_pandas()).reset_index(
+            drop=True
+        )
     texts = [name for name, kind in table.frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
     return table.frame if categorical else table.frame.astype(dict.fromkeys(texts, "str"))
 
@@ -56,7 +58,7 @@ def own_names(table: "Table") -> dict[str, Any]:
 
 
 def inputs_of(estimator: Any, dataset: "Dataset") -> Any:
-    """A frame of raw columns, or a matrix. A column that the reader left out is there only if the estimator names it."""
+    """A frame of raw columns, or a matrix. A column that the reader left out is there only if it is asked for."""
     if (table := dataset.table) is None or not takes_columns(estimator):
         return dataset.x.reshape(len(dataset.x), -1)
     picked, names = list(_picked(estimator)), own_names(table)
@@ -66,7 +68,9 @@ def inputs_of(estimator: Any, dataset: "Dataset") -> Any:
             f"The estimator picks columns by position, but {left_out[0]!r} is left out, which shifts them. "
             "Pick them by name."
         )
-    wanted = [name in dataset.columns or (kind == "ignored" and name not in left_out) for name, kind in table.kinds.items()]
+    wanted = [
+        name in dataset.columns or (kind == "ignored" and name not in left_out) for name, kind in table.kinds.items()
+    ]
     frame = own_frame(table, any(map(_reads_categories, parts_of(estimator))))
     return frame.iloc[dataset.rows, np.flatnonzero(wanted)].reset_index(drop=True)
 

@@ -60,7 +60,9 @@ def check_estimator(estimator: Any, defense: Defense = NO_DEFENSE, proof: bool =
         raise InputError("This defense works inside a neural network's training. With an estimator, use equalize.")
 
 
-def fit_shared(estimator: Any, dataset: Dataset, index: np.ndarray, labels: np.ndarray, seed: int) -> tuple[Fitted, Any]:
+def fit_shared(
+    estimator: Any, dataset: Dataset, index: np.ndarray, labels: np.ndarray, seed: int
+) -> tuple[Fitted, Any]:
     """A copy that is fitted on the rows at ``index``, and all rows in the form that it takes."""
     from jaxcpi.study.fitting import fit_one, quietly, restore_settings
 

@@ -95,13 +95,19 @@ def fit_and_ask(
     answers: list[np.ndarray] = []
     with quietly():
         for place, (index, labels, seed) in enumerate(draws):
-            if place and all(map(np.array_equal, draws[place], draws[place - 1])):
+            if place and _same(draws[place], draws[place - 1]):
                 answers.append(answers[-1])
             elif (labels == labels[0]).all():  # Most estimators refuse a single class.
                 answers.append(np.eye(len(values), dtype=np.float32)[np.full(len(asked), labels[0])])
             else:
-                answers.append(answers_of(fit_one(estimator, x.take(index, axis=0), values[labels], seed), asked, values))
+                answers.append(
+                    answers_of(fit_one(estimator, x.take(index, axis=0), values[labels], seed), asked, values)
+                )
     return np.stack(answers)
+
+
+def _same(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    return all(np.array_equal(one, other) for one, other in zip(first, second, strict=True))
 
 
 @contextmanager

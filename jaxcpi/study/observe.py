@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcpi.attacks.attack import Seen
+from jaxcpi.attacks.attack import Seen, View
 from jaxcpi.attacks.queries import Queries, round_count
 from jaxcpi.attacks.table import attacks_for, load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
@@ -40,6 +40,10 @@ def test_rows(lab: Lab) -> np.ndarray:
     return lab.pools.test[: min(_TEST_ROWS, round_count(len(lab.pools.test)))]
 
 
+def views_for(access: str) -> tuple[View, ...]:
+    return tuple(dict.fromkeys(load_attack(attack).view for attack in attacks_for(access)))
+
+
 def observe(lab: Lab, role: str, built: Built, run: int = 0) -> Observed:
     job, members = lab.fleet_plan(role, built.defense, run)
     name = f"{role} {run} {built.choice.identity}"
@@ -60,8 +64,7 @@ def observe(lab: Lab, role: str, built: Built, run: int = 0) -> Observed:
         viewing = Viewing(lab.key(f"answers {role} {run}"), Viewer(views, model), queries, built.defense.answers)
         return join(stream_views(viewing, [fleet], lab.mesh))  # type: ignore[no-any-return]
 
-    wanted = tuple(dict.fromkeys(load_attack(attack).view for attack in attacks_for(lab.access)))
-    views = [look(wanted, queries, fleet) for queries, fleet in zip(lab.queries, fleets, strict=True)]
+    views = [look(views_for(lab.access), queries, fleet) for queries, fleet in zip(lab.queries, fleets, strict=True)]
     # Every second victim, since twins share their rows.
     answers = look((_plain,), on_test, select(test_fleet, slice(0, tested, 2)))[view_name(_plain)] if tested else None
     return Observed(np.asarray(members.rates), views, answers, _mean_history(info))

@@ -50,6 +50,8 @@ def prefer(outcomes: Sequence[Outcome]) -> Outcome:
 def protect(lab: Lab, choice: Choice | None) -> Protection:
     """``choice`` is None for ``auto``."""
     builds = [lab.build(each) for each in candidates(lab, choice)]
+    if any(built.defense.answers is not None for built in builds):
+        raise InputError("This defense changes a model's answers, which a shared file cannot hold. Use it with audit.")
     tried = tuple(audit_defense(lab, built) for built in builds)
     best = prefer(tried)
     if choice is None and not best.passes:

@@ -32,6 +32,7 @@ class SharedModel:
     params: Params | None
     fitted: Fitted | None
     encoder: Encoder | None
+    input_shape: tuple[int, ...]
     label: str
     classes: tuple[str, ...]
 
@@ -78,6 +79,7 @@ def train_shared(lab: Lab, built: Built) -> tuple[SharedModel, Utility | None]:
         params=params,
         fitted=fitted,
         encoder=dataset.encoder,
+        input_shape=dataset.x.shape[1:],
         label=dataset.label,
         classes=dataset.classes,
     )

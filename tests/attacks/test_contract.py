@@ -45,7 +45,7 @@ def fleet(queries):
 
 @pytest.fixture(scope="module")
 def look(queries):
-    views = tuple(dict.fromkeys(load_attack(name).view for name in attacks_for("weights")))
+    views = tuple(dict.fromkeys(load_attack(name).view for name in ATTACKS))
     viewing = Viewing(jax.random.key(0), Viewer(views, MODEL), queries)
     return lambda fleet: join(stream_views(viewing, [fleet], default_mesh()))
 
@@ -57,7 +57,9 @@ def fitted(look, fleet):
     @cache
     def fit(name):
         attack = load_attack(name)
-        shadows, victims = (select(views[view_name(attack.view)], part) for part in (slice(MODELS), slice(MODELS, None)))
+        shadows, victims = (
+            select(views[view_name(attack.view)], part) for part in (slice(MODELS), slice(MODELS, None))
+        )
         return attack, attack.fit(jax.random.key(0), shadows, RATES[:MODELS], CUTS), shadows, victims
 
     return fit

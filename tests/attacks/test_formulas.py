@@ -20,7 +20,9 @@ KEY = jax.random.key(0)
 def test_kernel_weights_are_equation_5():
     shadows, target = np.float32([[0, 0], [1, 0], [1, 2]]), np.float32([0, 1])
     kernels = [math.exp(-squared / (2 * 0.75)) for squared in (1, 2, 2)]
-    np.testing.assert_allclose(kernel_weights(shadows, target, PAPER_WIDTH), np.divide(kernels, sum(kernels)), rtol=1e-5)
+    np.testing.assert_allclose(
+        kernel_weights(shadows, target, PAPER_WIDTH), np.divide(kernels, sum(kernels)), rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("size", [1e-3, 1e3])

@@ -14,7 +14,9 @@ from jaxcpi.fleet import fleet
 @pytest.fixture(scope="module")
 def table(loans, tmp_path_factory):
     path = tmp_path_factory.mktemp("data") / "loans.csv"
-    loans.assign(branch="one", rare=np.where(np.arange(len(loans)) < 7, "yes", "no")).to_csv(path.with_stem("odd"), index=False)
+    loans.assign(branch="one", rare=np.where(np.arange(len(loans)) < 7, "yes", "no")).to_csv(
+        path.with_stem("odd"), index=False
+    )
     loans.to_csv(path, index=False)
     return str(path)
 
@@ -34,12 +36,19 @@ def test_json_is_all_of_stdout_and_equals_the_stored_report(table, tiny_flags, c
 def test_protect_hands_over_a_working_model_that_does_not_carry_the_rate(table, loans, tiny_flags, tmp_path):
     assert main(["protect", table, *tiny_flags, "--defense", "equalize", "--out", str(tmp_path / "out")]) == 0
     share = tmp_path / "out" / "share"
-    assert {path.name for path in share.iterdir()} == {"weights.safetensors", "encoder.json", "model.onnx", "MODEL_CARD.md"}
+    assert {path.name for path in share.iterdir()} == {
+        "weights.safetensors",
+        "encoder.json",
+        "model.onnx",
+        "MODEL_CARD.md",
+    }
     assert main(["predict", str(share), table, "--out", str(tmp_path / "p.npy")]) == 0
     assert (np.load(tmp_path / "p.npy").argmax(axis=1) == (loans.accepts == "yes")).mean() > 0.75
 
     # Income differs by side, so its mean shows the mix that the encoder saw: an even one, not the table's 40%.
-    (income,) = (part for part in json.loads((share / "encoder.json").read_text())["columns"] if part["name"] == "income")
+    (income,) = (
+        part for part in json.loads((share / "encoder.json").read_text())["columns"] if part["name"] == "income"
+    )
     sides = loans.groupby("arrears").income.mean()
     assert abs(income["mean"] - sides.mean()) < abs(income["mean"] - loans.income.mean())
     text = (share / "encoder.json").read_text() + (share / "MODEL_CARD.md").read_text()
@@ -67,7 +76,12 @@ def test_shadows_writes_the_promised_files(table, tiny_flags, tmp_path):
     flags = [flag for flag in tiny_flags if not flag.startswith(("--shadows", "--selection", "--victims"))]
     assert main(["shadows", table, *flags, "--count", "9", "--out", str(tmp_path / "fleet")]) == 0
     shapes = {name: array.shape for name, array in load_file(tmp_path / "fleet" / "weights.safetensors").items()}
-    assert shapes == {"layer0.kernel": (9, 14, 8), "layer0.bias": (9, 8), "layer1.kernel": (9, 8, 2), "layer1.bias": (9, 2)}
+    assert shapes == {
+        "layer0.kernel": (9, 14, 8),
+        "layer0.bias": (9, 8),
+        "layer1.kernel": (9, 8, 2),
+        "layer1.bias": (9, 2),
+    }
     rates = pd.read_csv(tmp_path / "fleet" / "models.csv").rate
     assert rates.between(0.3, 0.7).all() and rates.nunique() == 9
 
@@ -93,7 +107,9 @@ def test_shadows_writes_the_promised_files(table, tiny_flags, tmp_path):
         ("odd.csv", "--tolerance 0.4", "--tolerance"),
     ],
 )
-def test_bad_input_exits_2_with_one_message_before_any_training(table, command, data, flags, cause, capsys, monkeypatch):
+def test_bad_input_exits_2_with_one_message_before_any_training(
+    table, command, data, flags, cause, capsys, monkeypatch
+):
     folder = table.removesuffix("loans.csv")
     monkeypatch.chdir(folder)
     open("empty.csv", "w").close()

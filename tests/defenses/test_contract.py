@@ -18,8 +18,8 @@ from jaxcpi.study.choice import choose
 from jaxcpi.study.lab import Lab
 from jaxcpi.study.settings import Settings
 
-# Mirror is for images, and CTGAN needs its extra and minutes of training. Their own tests run them.
-ON_TABLES = [name for name in DEFENSES if name not in ("none", "mirror", "ctgan")]
+# Mirror is for images, Laplace for answers, and CTGAN needs its extra. Their own tests run them.
+ON_TABLES = [name for name in DEFENSES if name not in ("none", "mirror", "laplace", "ctgan")]
 CASES = [(name, {}) for name in ON_TABLES] + [("dshare", {"form": "fleet", "balance": 0, "rounds": 1})]
 
 

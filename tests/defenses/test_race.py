@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import jax
 import numpy as np
 import pytest
@@ -17,7 +19,7 @@ step, run = jax.jit(race_step), jax.jit(race)
 def weights(generator, sizes):
     return {
         f"layer{i}": {"kernel": generator.normal(0, a**-0.5, (a, b)).astype("f"), "bias": np.full(b, 0.1, "f")}
-        for i, (a, b) in enumerate(zip(sizes, sizes[1:], strict=False))
+        for i, (a, b) in enumerate(pairwise(sizes))
     }
 
 

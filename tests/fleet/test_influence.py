@@ -27,7 +27,9 @@ def point(data):
 
 def test_hvp_is_the_dense_hessian_times_the_vector(point):
     rows, params, unravel, hessian, vector = point
-    product = jax.jit(lambda v: jaxcpi.hvp(lambda weights: task_loss(MODEL, weights, *rows), params, v))(unravel(vector))
+    product = jax.jit(lambda v: jaxcpi.hvp(lambda weights: task_loss(MODEL, weights, *rows), params, v))(
+        unravel(vector)
+    )
     np.testing.assert_allclose(ravel_pytree(product)[0], hessian @ vector, atol=1e-5)
 
 

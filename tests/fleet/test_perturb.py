@@ -35,5 +35,7 @@ def test_the_papers_operations_keep_the_budget_and_move_the_rate_as_planned(data
 def test_swapping_brings_in_real_rows_of_the_pool(data, pool, draw, moved):
     old, new = swap(jax.random.key(1), data, pool, draw, Change(moved, False, False), BUDGET)
     real = {(row.tobytes(), label) for row, label in zip(np.asarray(data.x)[:1500], data.y.tolist(), strict=False)}
-    assert all((row.tobytes(), label) in real for row, label in zip(np.asarray(new.x), new.labels.tolist(), strict=True))
+    assert all(
+        (row.tobytes(), label) in real for row, label in zip(np.asarray(new.x), new.labels.tolist(), strict=True)
+    )
     assert new.x[:, -1].sum() - old.x[:, -1].sum() == moved

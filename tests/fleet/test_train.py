@@ -104,4 +104,6 @@ def test_the_single_draw_has_the_distribution_of_flax():
     assert jax.tree.map(np.shape, ours) == jax.tree.map(np.shape, theirs)
     for layer in ("layer0", "layer1"):
         for figure in (np.std, np.max):
-            assert float(figure(ours[layer]["kernel"])) == pytest.approx(float(figure(theirs[layer]["kernel"])), rel=0.03)
+            assert float(figure(ours[layer]["kernel"])) == pytest.approx(
+                float(figure(theirs[layer]["kernel"])), rel=0.03
+            )

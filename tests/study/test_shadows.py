@@ -41,7 +41,7 @@ def test_an_influence_step_stays_near_its_reference_and_in_the_band(make, method
     assert summary["approximated"] == 10 and not any(summary["failed_solves"].values())
     assert np.bincount(siblings.reference).tolist() == [3, 3, 2, 2]
     moved = distances(kernels[4:], kernels[siblings.reference])
-    assert 0 < moved.min() and moved.max() < distances(kernels[:3], kernels[1:4]).min() / 2
+    assert moved.min() > 0 and moved.max() < distances(kernels[:3], kernels[1:4]).min() / 2
     change = np.abs(siblings.rate.to_numpy() - listing.rate[siblings.reference].to_numpy())
     assert listing.rate.between(0.3, 0.7).all() and 0.01 < change.max() <= 60 / 512 + 1e-6
 

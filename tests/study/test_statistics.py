@@ -21,7 +21,9 @@ def test_the_auc_is_that_of_scikit_learn_with_ties_and_several_classes():
     scores, rates = generator.integers(9, size=200).astype(float), generator.uniform(0, 0.15, 200)
     assert auc(scores, rates > 0.05) == pytest.approx(roc_auc_score(rates > 0.05, scores))
     three = choose_band(0.1, ("0%", "15%"), thresholds=("5%", "10%"))
-    assert leak_auc(scores, rates, three) == pytest.approx(np.mean([roc_auc_score(rates > c, scores) for c in (0.05, 0.1)]))
+    assert leak_auc(scores, rates, three) == pytest.approx(
+        np.mean([roc_auc_score(rates > c, scores) for c in (0.05, 0.1)])
+    )
     answers, y = generator.dirichlet(np.ones(3), 200), generator.integers(3, size=200)
     assert task_aucs(answers[None], y)[0] == pytest.approx(roc_auc_score(y, answers, multi_class="ovr"))
 
