@@ -8,8 +8,7 @@ as a whole process.
 
 import os
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -22,6 +21,7 @@ import jaxcpi
 from benchmarks import rivals
 from benchmarks.output import BANK_FLAGS, Row, parser_for, publish
 from benchmarks.process import run_jaxcpi
+from benchmarks.timing import timed, without_compiling
 from jaxcpi.api.loading import load_dataset
 from jaxcpi.data.dataset import Dataset, Question
 from jaxcpi.fleet.draw import draw_rows, make_data, make_pool
@@ -35,12 +35,6 @@ from jaxcpi.study.auc import auc
 # The hidden layers, the epochs, and how many models a batched trainer gets. Fewer epochs only shorten the run.
 NETWORKS = {"paper's MLP": ((32, 16), 10, 512), "logistic": ((), 3, 1024), "wide MLP": ((256, 128), 1, 128)}
 LOOPED, ROWS, SCORED = 3, 10_000, 8
-
-
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = work()
-    return time.perf_counter() - began, result
 
 
 def sgemm_rate() -> float:
@@ -69,7 +63,7 @@ def steady(dataset: Dataset, hidden: tuple[int, ...], epochs: int, models: int) 
         return np.diff(logits_of(recipe.model, select(fleet, model), x))[:, 0]
 
     keys = jax.random.split(jax.random.key(0), models)
-    draws = np.asarray(jax.vmap(lambda key, rate: draw_rows(key, data, pool, rate[None], ROWS).index)(keys, rates))
+    draws = np.array(jax.vmap(lambda key, rate: draw_rows(key, data, pool, rate[None], ROWS).index)(keys, rates))
     x, y, cores = dataset.x, dataset.y, os.cpu_count() or 1
     yield row("PyTorch loop", *timed(lambda: rivals.torch_loop(x, y, draws[:LOOPED], hidden, epochs)))
     yield row("scikit-learn", *timed(lambda: rivals.sklearn_loop(x, y, draws[:LOOPED], hidden, epochs)))
@@ -81,16 +75,9 @@ def steady(dataset: Dataset, hidden: tuple[int, ...], epochs: int, models: int) 
     best = min(layouts, key=lambda way: timed(lambda: rivals.torch_batched(x, y, draws[:, :2000], hidden, 1, **way))[0])
     yield row("batched PyTorch", *timed(lambda: rivals.torch_batched(x, y, draws, hidden, epochs, **best)))
 
-    compiling: list[float] = []
-
-    def listen(event: str, seconds: float, **_: Any) -> None:
-        compiling.append(seconds * event.endswith(("backend_compile_duration", "to_mlir_module_duration")))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    seconds, fleet = timed(lambda: train_fleet(jax.random.key(0), data, pool, rates, recipe))
-    jax.monitoring.unregister_event_duration_listener(listen)
+    seconds, compiling, fleet = without_compiling(train_fleet, jax.random.key(0), data, pool, rates, recipe)
     scorers = [partial(ours, model) for model in range(models)]
-    yield row("jaxcpi", seconds - sum(compiling), scorers) | {"compile s": sum(compiling)}
+    yield row("jaxcpi", seconds, scorers) | {"compile s": compiling}
     yield {"way": "sgemm limit", "µs a step": 1e6 * step_operations((x.shape[1], *hidden, 2)) / sgemm_rate()}
 
 

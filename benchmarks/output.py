@@ -18,7 +18,7 @@ BANK_FLAGS = ("--label", "y", "--secret", "housing=yes", "--between", "30%", "70
 def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     bank = Path(os.environ.get("JAXCPI_DATA", "."), "bank-full.csv.gz")
-    parser.add_argument("--data", default=str(bank), help="Bank Marketing (default: in $JAXCPI_DATA)")
+    parser.add_argument("--data", default=str(bank), help="the data set (default: in $JAXCPI_DATA)")
     parser.add_argument("--out", type=Path, default=Path("results"))
     return parser
 

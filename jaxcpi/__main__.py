@@ -1,6 +1,4 @@
-import sys
-
-from jaxcpi.cli.main import main
+from jaxcpi.cli.main import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

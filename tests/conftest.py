@@ -34,14 +34,14 @@ def loans():
     return loan_book(np.random.default_rng(0), 12_000, effect=2.0)
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def tiny():
     """The options of a small audit of ``loans``. Tests that keep its sizes share their compiled programs."""
     sizes = {"rows": 512, "epochs": 8, "hidden": (8,), "learning_rate": 0.01, "shadows": 128, "selection": 64}
     return {"label": "accepts", "secret": "arrears=yes", "seed": 0, "quick": True, "victims": 256, **sizes}
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def tiny_flags(tiny):
     """The same, for the command line."""
     values = {name: value[0] if name == "hidden" else value for name, value in tiny.items() if name != "quick"}

@@ -163,7 +163,7 @@ def _is_installed(module: str) -> bool:
 @cache
 def _in_library(file: str) -> bool:
     roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return file.startswith("<frozen") or any(Path(file).is_relative_to(root) for root in (*roots, _PACKAGE))
+    return file.startswith("<frozen") or any(Path(file).is_relative_to(str(root)) for root in (*roots, _PACKAGE))
 
 
 _PACKAGE = Path(__file__).parents[1]

@@ -1,6 +1,7 @@
 """The ``jaxcpi`` command."""
 
 import argparse
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -36,6 +37,14 @@ def build_parser() -> argparse.ArgumentParser:
             add_cluster_arguments(command)
         command.set_defaults(run=module.run)
     return parser
+
+
+def program() -> NoReturn:
+    """``main`` as a whole process. Collecting garbage among JAX's many objects would add a second to every run."""
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

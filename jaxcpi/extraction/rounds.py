@@ -1,7 +1,7 @@
 """Algorithm 1 as pure steps of fixed shape. The oracle is asked between ``select`` and ``learn``."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -57,7 +57,7 @@ def learn(
     params: Params,
     x: Float[Array, "runs places ..."],
     labels: Int[Array, "runs places"],
-    effort: int,
+    effort: Any,
     *,
     module: nn.Module,
     settings: Extraction,

@@ -14,6 +14,7 @@ from jaxcpi.fleet.packing import unpack
 from jaxcpi.models.mlp import MLP, Params
 
 Clip = Float[Array, ""] | float | None
+Layers = list[tuple[Array, ...]]
 
 
 class Learner(NamedTuple):
@@ -21,8 +22,8 @@ class Learner(NamedTuple):
 
     enter: Callable[[Params], Any]
     leave: Callable[[Any], Params]
-    fetch: Callable[[Int[Array, " batch"]], Array]
-    gradient: Callable[[Any, Array, Int[Array, " batch"], Clip], Any]
+    fetch: Callable[[Int[Array, " batch"]], Any]
+    gradient: Callable[[Any, Any, Int[Array, " batch"], Clip], Any]
 
 
 def cross_entropy(logits: Float[Array, "rows classes"], labels: Int[Array, " rows"]) -> Float[Array, " rows"]:
@@ -55,58 +56,68 @@ def autodiff_learner(model: nn.Module, data: Data) -> Learner:
 
 
 def dense_learner(data: Data) -> Learner:
-    """The MLP with kernels as [outputs, inputs] and one row of the batch per column.
+    """The MLP, in a layout in which XLA's CPU backend multiplies fastest.
 
-    In this layout no product has a transposed left side, which XLA's CPU backend runs at a third of the speed, and
-    the softmax over a few classes works on whole vectors. The first bias is the weight of a constant input.
+    That backend runs a product with a transposed left side at a third of the speed, and one whose result has an odd
+    width at half. So the first kernel is [inputs, outputs], with its bias as the weight of a constant input. The others
+    are [outputs, inputs] with one row of the batch per column, and the softmax works on whole vectors.
     """
     packed = data.packed
     order = None if packed is None else jnp.concatenate([packed.reals, packed.flags])
 
-    def enter(params: Params) -> list[tuple[Array, ...]]:
+    def enter(params: Params) -> Layers:
         first, *rest = (params[f"layer{index}"] for index in range(len(params)))
         kernel = first["kernel"] if order is None else first["kernel"][order]
-        return [(jnp.vstack([kernel, first["bias"]]).T,), *((layer["kernel"].T, layer["bias"]) for layer in rest)]
+        return [(jnp.vstack([kernel, first["bias"]]),), *((layer["kernel"].T, layer["bias"]) for layer in rest)]
 
-    def leave(layers: list[tuple[Array, ...]]) -> Params:
+    def leave(layers: Layers) -> Params:
         (first,), *rest = layers
-        kernel = first.T[:-1] if order is None else first.T[jnp.argsort(order)]
-        pairs = [(kernel, first[:, -1]), *((weights.T, bias) for weights, bias in rest)]
+        kernel = first[:-1] if order is None else first[jnp.argsort(order)]
+        pairs = [(kernel, first[-1]), *((weights.T, bias) for weights, bias in rest)]
         return {f"layer{index}": {"kernel": kernel, "bias": bias} for index, (kernel, bias) in enumerate(pairs)}
 
-    def fetch(index: Array) -> Array:
-        blocks = [data.x[index].reshape(len(index), -1).T] if packed is None else unpack(packed, index)
-        return jnp.concatenate([*blocks, jnp.ones((1, len(index)))])
+    def fetch(index: Array) -> tuple[Array, Array]:
+        x, ones = data.x[index].reshape(len(index), -1), jnp.ones((len(index), 1))
+        rows, columns = ([x], [x.T]) if packed is None else unpack(packed, index)
+        return jnp.hstack([*rows, ones]), jnp.vstack([*columns, ones.T])
 
     return Learner(enter, leave, fetch, _backpropagate)
 
 
-def _backpropagate(
-    layers: list[tuple[Array, ...]], x: Float[Array, "inputs batch"], labels: Array, clip: Clip
-) -> list[tuple[Array, ...]]:
-    inputs, out = [x], layers[0][0] @ x
-    for weights, bias in layers[1:]:
-        inputs.append(jnp.maximum(out, 0))
-        out = weights @ inputs[-1] + bias[:, None]
+def _backpropagate(layers: Layers, x: tuple[Array, Array], labels: Array, clip: Clip) -> Layers:
+    (rows, columns), ((first,), *rest) = x, layers
+    if not rest:
+        error = _softmax_error(_transposed(first) @ columns, labels)
+        return [(_transposed(_clipped([error], [columns], clip)[0] @ rows),)]
 
-    errors = [_softmax_error(out, labels)]
-    for (weights, _), active in zip(layers[:0:-1], inputs[:0:-1], strict=True):
-        # Without the barrier XLA folds the transpose back into the product.
-        errors.insert(0, jnp.where(active > 0, jax.lax.optimization_barrier(weights.T) @ errors[0], 0))
+    hidden = jnp.maximum(rows @ first, 0)
+    inputs = [hidden.T]
+    for weights, bias in rest[:-1]:
+        inputs.append(jnp.maximum(weights @ inputs[-1] + bias[:, None], 0))
+    errors = [_softmax_error(rest[-1][0] @ inputs[-1] + rest[-1][1][:, None], labels)]
+    for (weights, _), active in zip(rest[:0:-1], inputs[:0:-1], strict=True):
+        errors.insert(0, jnp.where(active > 0, _transposed(weights) @ errors[0], 0))
+    lowest = jnp.where(hidden > 0, _transposed(errors[0]) @ rest[0][0], 0)
 
-    if clip is not None:
-        # A row's gradient in a layer is an outer product, so its norm is a product of two norms.
-        squares = sum(
-            (error**2).sum(axis=0) * ((below**2).sum(axis=0) + (depth > 0))
-            for depth, (error, below) in enumerate(zip(errors, inputs, strict=True))
-        )
-        errors = [error * _shrink(jnp.sqrt(squares) * len(labels), clip) for error in errors]
+    lowest, *errors = _clipped([lowest.T, *errors], [columns, *inputs], clip)
+    above = ((error @ below.T, error.sum(axis=1)) for error, below in zip(errors, inputs, strict=True))
+    return [(columns @ lowest.T,), *above]
 
-    kernels = [jnp.einsum("ob,ib->oi", error, below) for error, below in zip(errors, inputs, strict=True)]
-    return [
-        (kernels[0],),
-        *((kernel, error.sum(axis=1)) for kernel, error in zip(kernels[1:], errors[1:], strict=True)),
-    ]
+
+def _transposed(matrix: Array) -> Array:
+    # Without the barrier XLA folds the transpose into the product.
+    return jax.lax.optimization_barrier(matrix.T)  # type: ignore[no-any-return]
+
+
+def _clipped(errors: list[Array], inputs: list[Array], clip: Clip) -> list[Array]:
+    """A row's gradient in a layer is an outer product, so its norm is a product of two norms."""
+    if clip is None:
+        return errors
+    squares = sum(
+        (error**2).sum(axis=0) * ((below**2).sum(axis=0) + (depth > 0))
+        for depth, (error, below) in enumerate(zip(errors, inputs, strict=True))
+    )
+    return [error * _shrink(jnp.sqrt(squares) * error.shape[1], clip) for error in errors]
 
 
 def _softmax_error(logits: Float[Array, "classes batch"], labels: Array) -> Float[Array, "classes batch"]:

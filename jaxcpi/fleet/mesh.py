@@ -16,6 +16,8 @@ AXIS = "models"
 # A CPU is fastest while a device's parameters, moments and activations stay near its caches.
 _CPU_BYTES = 3 << 20
 _CPU_MOST_MODELS = 128
+# LLVM's higher levels compile half as long again, and the programs run no faster.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
 _ACCELERATOR_SHARE = 0.25
 _ACCELERATOR_MOST_MODELS = 4096
 
@@ -41,7 +43,7 @@ def models_per_device(mesh: Mesh, hot_bytes: int, cold_bytes: int = 0) -> int:
 def sharded(function: Callable[[Any, Any], Any], mesh: Mesh | AbstractMesh, platform: str = "cpu") -> Any:
     """Compile ``function(shared, chunk)`` so that each device gets all of ``shared`` and a slice of ``chunk``."""
     mapped = jax.shard_map(function, mesh=mesh, in_specs=(P(), P(AXIS)), out_specs=P(AXIS), check_vma=False)
-    return jax.jit(mapped, compiler_options={"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None)
+    return jax.jit(mapped, compiler_options=_CPU_OPTIONS if platform == "cpu" else None)
 
 
 def map_chunks(

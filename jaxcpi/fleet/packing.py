@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Int, UInt32
 
 _BITS = 32
 
@@ -38,13 +38,17 @@ def pack(x: np.ndarray) -> Packed | None:
     return jax.device_put(Packed(words, reals, flags))  # type: ignore[arg-type]
 
 
-def unpack(packed: Packed, index: Int[Array, " batch"]) -> list[Float[Array, "_ batch"]]:
-    """Blocks of inputs for the rows at ``index``, one column per row. Stacked, they are the reals, then the flags."""
+def unpack(packed: Packed, index: Int[Array, " batch"]) -> tuple[list[Array], list[Array]]:
+    """Blocks of inputs for the rows at ``index``: the reals, then the flags. First by rows, then transposed.
+
+    Unpacking twice is faster than a transpose.
+    """
     # The barrier keeps XLA from fusing the gather into its readers, which would fetch a word once per bit.
-    words = jax.lax.optimization_barrier(packed.words.at[index].get(mode="promise_in_bounds")).T
+    words = jax.lax.optimization_barrier(packed.words.at[index].get(mode="promise_in_bounds"))
     reals, flags = len(packed.reals), len(packed.flags)
-    blocks = [jax.lax.bitcast_convert_type(words[:reals], jnp.float32)]
+    rows, columns = ([jax.lax.bitcast_convert_type(part, jnp.float32)] for part in (words[:, :reals], words.T[:reals]))
     for word, first in enumerate(range(0, flags, _BITS), start=reals):
         shifts = jnp.arange(min(_BITS, flags - first), dtype=jnp.uint32)
-        blocks.append(((words[word] >> shifts[:, None]) & 1).astype(jnp.float32))
-    return blocks
+        rows.append(((words[:, word, None] >> shifts) & 1).astype(jnp.float32))
+        columns.append(((words.T[word] >> shifts[:, None]) & 1).astype(jnp.float32))
+    return rows, columns

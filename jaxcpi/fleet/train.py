@@ -1,18 +1,22 @@
 """Training one model, and a chunk of them under ``vmap`` inside ``shard_map``."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int, Key
+from optax import tree
 
+from jaxcpi.fleet.adam import AdamState, adam_init, adam_step
 from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
 from jaxcpi.fleet.gradients import choose_learner
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.models.mlp import Params, init_params
+
+_LOOKED_UP = 4096
 
 
 class Member(NamedTuple):
@@ -128,48 +132,54 @@ def train_model(
         data = Data(defense.inputs(inputs_key, draw, data), draw.labels, data.cell[draw.index])
         draw = Draw(jnp.arange(len(draw.index)), draw.labels)
     learner = choose_learner(recipe.model, data)
-    optimizer = optax.adam(recipe.learning_rate)
-    if recipe.l2:
-        optimizer = optax.chain(optax.add_decayed_weights(recipe.l2), optimizer)
 
-    def step(carry: tuple[Any, Any], now: tuple[Array, Array]) -> tuple[tuple[Any, Any], None]:
-        (weights, moments), (number, places) = carry, now
-        index, labels = (column.at[places].get(mode="promise_in_bounds") for column in draw)
+    def step(state: AdamState, number: Array, index: Array, labels: Array) -> AdamState:
         x = learner.fetch(index)
 
         def gradient(clip: Any = None) -> Any:
-            return learner.gradient(weights, x, labels, clip)
+            return learner.gradient(state.weights, x, labels, clip)
 
         grads = (
             gradient() if defense.update is None else defense.update(jax.random.fold_in(update_key, number), gradient)
         )
-        updates, moments = optimizer.update(grads, moments, weights)
-        if pace is not None:
-            updates = optax.tree.scale(pace.factors[number], updates)
-        return (optax.apply_updates(weights, updates), moments), None
+        if recipe.l2:
+            grads = tree.add_scale(grads, recipe.l2, state.weights)
+        factor = number < len(order) if pace is None else pace.factors[number]
+        return adam_step(state, grads, number, factor * recipe.learning_rate)
 
-    def two_steps(pair: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        for number in (2 * pair, 2 * pair + 1):
-            carry, _ = step(carry, (number, order[number]))
-        return carry
+    start = adam_init(learner.enter(init_params(key, recipe.model, data.x)))
+    return learner.leave(_visit(step, start, draw, order, len(order) if pace is None else pace.steps).weights)
 
-    weights = learner.enter(init_params(key, recipe.model, data.x))
-    start = weights, optimizer.init(weights)
-    if pace is None:
-        (weights, _), _ = jax.lax.scan(step, start, (jnp.arange(len(order)), order), unroll=2)
-    else:
-        weights, _ = jax.lax.fori_loop(0, (pace.steps + 1) // 2, two_steps, start)
-    return learner.leave(weights)
+
+def _visit(step: Callable[..., Any], carry: Any, draw: Draw, order: Int[Array, "steps batch"], steps: Any) -> Any:
+    """Call ``step(carry, number, index, labels)`` on the first ``steps`` batches, and on one more if that is odd.
+
+    Steps go in pairs, which spares XLA's copies between them. Rows are looked up for many steps at once, while one
+    model's list is in the cache: step by step, each look-up would miss it.
+    """
+    size = 2 * max(1, min(_LOOKED_UP // order.shape[1], len(order) + 1) // 2)
+    blocks = jnp.pad(order, ((0, -len(order) % size), (0, 0))).reshape(-1, size, order.shape[1])
+
+    def block(done: Array, carry: Any) -> Any:
+        index, labels = (column.at[blocks[done]].get(mode="promise_in_bounds") for column in draw)
+
+        def pair(first: Array, carry: Any) -> Any:
+            for place in (2 * first, 2 * first + 1):
+                carry = step(carry, done * size + place, index[place], labels[place])
+            return carry
+
+        return jax.lax.fori_loop(0, (jnp.minimum(steps - done * size, size) + 1) // 2, pair, carry)
+
+    return jax.lax.fori_loop(0, -(-steps // size), block, carry)
 
 
 def train_members(shared: tuple[Job, Int[Array, "steps batch"]], members: Member) -> Params:
     """Train a device's share of a chunk."""
     job, order = shared
-    # With the models on the last axis, the position that a step reads is one contiguous run for the whole chunk.
-    draws = jax.lax.optimization_barrier(jax.vmap(member_rows, (None, 0), out_axes=1)(job, members))
+    draws = jax.lax.optimization_barrier(jax.vmap(member_rows, (None, 0))(job, members))
     keys = jax.vmap(member_key, (None, 0))(job, members)
     train = partial(train_model, order=order, recipe=job.recipe, defense=job.defense, pace=job.pace)
-    return jax.vmap(train, (0, None, 1))(keys, job.data, draws)
+    return jax.vmap(train, (0, None, 0))(keys, job.data, draws)
 
 
 def harden_members(job: Job, chunk: tuple[Member, Params]) -> tuple[Params, Any]:

@@ -16,6 +16,10 @@ _RECORDS = {
     "attacker_belief": ("The attacker's belief in the truth", "The probability that it gives to the right answer."),
     "task_loss": ("The model's loss at its task", "What the race costs. Lower is better."),
     "moved": ("How far the weights moved", "The race ends when they settle."),
+    "attacker_correlation": (
+        "How well the attacker reads the share",
+        "The correlation of its estimates with the truth. The race ends once that is no better than chance.",
+    ),
 }
 
 
@@ -39,12 +43,13 @@ def estimates_plot(finding: Report, defended: bool) -> Markup:
     return plot(draw, f"The attacker's estimates against the true share of {finding['secret']}", (4.0, 2.9))
 
 
-def race_plots(history: Report) -> list[tuple[str, str, Markup]]:
+def race_plots(outcome: Report) -> list[tuple[str, str, Markup]]:
     """A title, a caption and a plot for each of the arms race's records."""
+    records = outcome["history"] if "attacker_belief" in outcome["history"] else outcome["details"]
     return [
-        (title, caption, _by_round(history[name], title))
+        (title, caption, _by_round(records[name], title))
         for name, (title, caption) in _RECORDS.items()
-        if isinstance(history.get(name), list) and "attacker_belief" in history
+        if isinstance(records.get(name), list)
     ]
 
 
@@ -53,6 +58,7 @@ def _by_round(values: list[float | None], title: str) -> Markup:
         axes.plot(np.arange(1, len(values) + 1), np.array(values, float), "o-", color=DEFENDED, markersize=4)
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
         axes.set_xlabel("Round")
-        axes.set_ylim(0, 1 if "belief" in title else 1.2 * max(value or 0 for value in values) or 1)
+        known = [value or 0 for value in values]
+        axes.set_ylim(min(0, *known) - 0.03 * (min(known) < 0), 1 if "attacker" in title else 1.2 * max(known) or 1)
 
     return plot(draw, f"{title}, by round", (3.0, 2.0))

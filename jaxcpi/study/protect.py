@@ -28,8 +28,9 @@ def candidates(lab: Lab, choice: Choice | None) -> list[Choice]:
     """The defenses to try. Refuses, before any training, a table that they cannot protect."""
     if fault := outside_band(lab.dataset.groups):
         raise InputError(f"{fault} Give a band that holds it, with --between.")
-    names = ("equalize",) if lab.settings.estimator is not None else ("equalize", "dshare")
-    choices = [choice] if choice else [choose(name) for name in names]
+    # The paper's form of dshare makes the leak worse for an informed attacker. See docs/defenses.md.
+    races = [choose("dshare", changes={"form": "fleet"})] if lab.settings.estimator is None else []
+    choices = [choice] if choice else [choose("equalize"), *races]
     if any(each.proof for each in choices):
         check_equalizable(lab.dataset.groups, lab.dataset.cell)
     return choices

@@ -53,7 +53,8 @@ def test_a_defense_changes_every_model_of_a_fleet_whatever_its_neighbors(lab, na
     np.testing.assert_allclose(fleet(lab, result.defense, slice(None, None, -1))[::-1], defended, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name in ON_TABLES if DEFENSES[name].sweep])
+# Mondrian's k sets the number of groups, which is a shape.
+@pytest.mark.parametrize("name", [name for name in ON_TABLES if DEFENSES[name].sweep and name != "mondrian"])
 def test_all_strengths_share_one_program(lab, name):
     weak, strong = (built(lab, name, DEFENSES[name].sweep[end]).defense for end in (0, -1))
     assert jax.tree.structure(weak) == jax.tree.structure(strong)

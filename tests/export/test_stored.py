@@ -17,7 +17,6 @@ from jaxcpi.cli.main import main
 from jaxcpi.data.encoder import fit_encoder
 from jaxcpi.data.read import read_table
 from jaxcpi.errors import InputError
-from jaxcpi.export import predictions
 from jaxcpi.export.fleet import open_folder, write_fleet
 from jaxcpi.export.model import write_model
 from jaxcpi.export.onnx_model import OnnxModel
@@ -118,7 +117,7 @@ def test_the_card_shows_markup_as_text_and_nothing_private(tmp_path):
 
 @pytest.mark.parametrize("values_at_once", [4_000_000, 200, 20])
 def test_a_fleet_written_in_chunks_comes_back_whole(tmp_path, monkeypatch, values_at_once):
-    monkeypatch.setattr(predictions, "_VALUES_AT_ONCE", values_at_once)
+    monkeypatch.setattr("jaxcpi.export.forward._VALUES_AT_ONCE", values_at_once)
     frame = pd.DataFrame({"n": [1.0, 2, 4, 8, 9], "k": list("xyxyx")})
     encoder = fit_encoder(read_table(frame), ["n", "k"], range(5))
     params, rates = random_params(3, (5,)), np.random.default_rng(0).random(5)

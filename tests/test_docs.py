@@ -1,0 +1,83 @@
+"""The docs' examples run, at a small size, and what the docs name exists."""
+
+import doctest
+import re
+import shlex
+from importlib import import_module
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import jaxcpi
+from jaxcpi.api import workspace
+from jaxcpi.api.options import settings_of
+from jaxcpi.attacks.table import ATTACKS
+from jaxcpi.cli.main import build_parser, main
+from jaxcpi.defenses.table import DEFENSES
+from jaxcpi.fleet import influence
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+
+def examples(page):
+    """Each block of Python, and each command as its words."""
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", PAGES[page].read_text(), re.DOTALL):
+        if language == "python":
+            yield code
+        else:
+            lines = code.replace("\\\n", "").splitlines()
+            yield from (shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxcpi "))
+
+
+def test_the_examples_on_the_invented_lender_run(tiny, tmp_path, monkeypatch):
+    def small(options):
+        given = {name: value for name, value in options.items() if value is not None}
+        return settings_of(tiny | ({"hidden": None} if "estimator" in given else {}) | given)
+
+    monkeypatch.setattr(workspace, "settings_of", small)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for page in ("guide", "extending", "README", "extraction", "scaling", "unlearning"):
+        for example in examples(page):
+            if isinstance(example, str):
+                exec(example.replace("30_000", "12_000"), names)
+            elif "loans.csv" in example:
+                assert main(example) == 0, example
+    assert (tmp_path / "predictions.csv").exists()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_command_parses_and_every_link_leads_somewhere(page):
+    for example in examples(page):
+        if isinstance(example, list):
+            assert build_parser().parse_args(example).run
+    for target, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page].read_text()):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists(), target
+        titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if heading else []
+        assert not heading or heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_the_docs_name_every_public_name_attack_and_defense():
+    for page, names in (("reference", jaxcpi.__all__), ("method", ATTACKS), ("defenses", DEFENSES)):
+        assert [name for name in names if not re.search(rf"[`.]{name}\b", PAGES[page].read_text())] == []
+
+
+def test_the_building_blocks_exist():
+    rows = re.findall(r"^\| `(jaxcpi\.[\w.]+)` \| (.*) \|$", PAGES["reference"].read_text(), re.MULTILINE)
+    assert rows
+    for module, names in rows:
+        assert all(hasattr(import_module(module), name) for name in re.findall(r"\w+", names))
+
+
+def test_the_example_of_hvp_runs():
+    assert doctest.testmod(influence) == (0, 2)
+
+
+def test_the_notebook_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "research.ipynb", 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert "SolveInfo" in notebook.cells[-1].outputs[0].data["text/plain"]
