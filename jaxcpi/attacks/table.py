@@ -21,11 +21,11 @@ class Entry(NamedTuple):
 ATTACKS = {
     "probes": Entry("probes", "weights", "Ridge regression on figures that ignore the order of neurons"),
     "likelihood": Entry("likelihood", "weights", "A Gaussian model of the whitened probes"),
-    "sorted-weights": Entry("sorted_weights", "weights", "The paper's static network, on sorted weights"),
+    "sorted-weights": Entry("sorted_weights", "weights", "A neural network on sorted weights"),
     "responsive": Entry("responsive:ON_WEIGHTS", "weights", "That network, refitted for each model on similar shadows"),
     "deepsets": Entry("deepsets", "weights", "A network that reads each layer as a set of neurons"),
     "toggle": Entry("toggle", "queries", "Ridge regression on answers, with the secret switched on and off"),
-    "answers": Entry("answers", "queries", "The paper's static network, on concatenated answers"),
+    "answers": Entry("answers", "queries", "A neural network on the concatenated answers"),
     "responsive-answers": Entry("responsive:ON_ANSWERS", "queries", "That network, refitted for each model"),
     "kl": Entry("kl", "queries", "KL divergence from the answers of low-rate and high-rate shadows"),
     "labels-only": Entry("labels_only", "queries", "Ridge regression on predicted classes alone"),

@@ -61,4 +61,4 @@ def _by_round(values: list[float | None], title: str) -> Markup:
         known = [value or 0 for value in values]
         axes.set_ylim(min(0, *known) - 0.03 * (min(known) < 0), 1 if "attacker" in title else 1.2 * max(known) or 1)
 
-    return plot(draw, f"{title}, by round", (3.0, 2.0))
+    return plot(draw, f"{title}, by round", (3.6, 2.2))

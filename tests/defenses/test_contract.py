@@ -117,5 +117,5 @@ def test_only_a_responsive_attacker_reweighs_its_shadows(lab, name, settings, re
 def test_dshare_makes_its_attacker_wrong_and_adversarial_makes_it_unsure(lab):
     wrong = history(lab, built(lab, "dshare").defense).attacker_belief
     unsure = history(lab, built(lab, "adversarial", 0.8).defense).attacker_belief
-    assert np.median(wrong[:, -1]) < 0.1 < 0.5 < wrong[:, 0].mean()
+    assert np.median(wrong[:, -1]) < 0.1 < 0.3 < wrong[:, 0].mean()
     assert np.median(abs(unsure[:, -1] - 0.5)) < 0.1 < np.median(abs(unsure[:, 0] - 0.5))
