@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from benchmarks.output import Row, parser_for, publish
+from benchmarks.rivals import BATCH, torch_train
 from benchmarks.timing import timed, without_compiling
 from jaxcpi.api.loading import load_dataset
 from jaxcpi.data.dataset import Question
@@ -23,7 +24,7 @@ from jaxcpi.fleet.mesh import select
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.cnn import CNN
 
-ROWS, EPOCHS, BATCH, TESTED, SCORED = 2048, 3, 32, 1000, 4
+ROWS, EPOCHS, TESTED, SCORED = 2048, 3, 1000, 4
 
 
 class Grouped(nn.Module):
@@ -42,12 +43,7 @@ def torch_model(x: torch.Tensor, y: torch.Tensor) -> torch.nn.Module:
     head = (torch.nn.Flatten(), torch.nn.LazyLinear(CNN.hidden[0]), torch.nn.ReLU(), torch.nn.LazyLinear(2))
     model = torch.nn.Sequential(*(part for layer in (*layers, head) for part in layer))
     model(x[:1])
-    optimizer = torch.optim.Adam(model.parameters(), lr=1e-3)
-    for _ in range(EPOCHS):
-        for batch in torch.randperm(len(x)).split(BATCH):
-            optimizer.zero_grad()
-            torch.nn.functional.cross_entropy(model(x[batch]), y[batch]).backward()
-            optimizer.step()
+    torch_train(model, x, y, EPOCHS)
     return model
 
 

@@ -23,13 +23,17 @@ def torch_loop(x: np.ndarray, y: np.ndarray, draws: np.ndarray, hidden: tuple[in
 def _torch_model(x: torch.Tensor, y: torch.Tensor, hidden: tuple[int, ...], epochs: int) -> Scorer:
     layers = [(torch.nn.Linear(*shape), torch.nn.ReLU()) for shape in pairwise((x.shape[1], *hidden, 2))]
     model = torch.nn.Sequential(*[part for layer in layers for part in layer][:-1])
+    torch_train(model, x, y, epochs)
+    return lambda rows: model(torch.from_numpy(rows)).diff().detach().numpy()[:, 0]
+
+
+def torch_train(model: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, epochs: int) -> None:
     optimizer = torch.optim.Adam(model.parameters(), lr=1e-3)
     for _ in range(epochs):
         for batch in torch.randperm(len(x)).split(BATCH):
             optimizer.zero_grad()
             torch.nn.functional.cross_entropy(model(x[batch]), y[batch]).backward()
             optimizer.step()
-    return lambda rows: model(torch.from_numpy(rows)).diff().detach().numpy()[:, 0]
 
 
 def sklearn_loop(x: np.ndarray, y: np.ndarray, draws: np.ndarray, hidden: tuple[int, ...], epochs: int) -> list[Scorer]:

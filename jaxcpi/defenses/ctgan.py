@@ -132,7 +132,7 @@ def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defens
     dataset, stage = arena.dataset, "Fitting CTGAN on each pool"
     require_table(dataset, "ctgan")
     if find_spec("ctgan") is None:
-        raise InputError("The defense ctgan needs the package ctgan. Install it with: pip install 'jaxcpi[ctgan]'")
+        raise InputError("The defense ctgan needs the package ctgan. In jaxcpi's folder, run: pip install '.[ctgan]'")
     epochs = min(settings.epochs, _QUICK_EPOCHS) if arena.quick else settings.epochs
     pools, generator = arena.pools or (np.arange(len(dataset.y)),), generator_of(key)
     synthetic = np.zeros_like(dataset.x)

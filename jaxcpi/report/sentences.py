@@ -103,6 +103,11 @@ def cautions(report: Report) -> list[str]:
         lines.append(f"{failed} of the defense's approximated shadows had a failed solve, and were left out.")
     if report["settings"]["access"] == "queries" and not report["proof"] and report["verdict"] != "leaks":
         lines.append("The attacker saw only answers. Someone who has the model's file may learn more.")
+    if report["settings"]["rows"] > 2 * report["data"]["pools"]["victims"]:
+        lines.append(
+            "The table is small, so the audited models saw their rows several times over. They are less accurate than "
+            "a model trained on the whole table, and a defense that drops rows may cost more than it seems to here."
+        )
     if caveat := report["details"].get("caveat"):
         lines.append(caveat)
     lines += (report.get("share") or {}).get("notes", ())

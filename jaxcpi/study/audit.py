@@ -23,7 +23,7 @@ class Audited(NamedTuple):
     outcome: Outcome
     lineups: list[Lineup]
     """Each secret's attackers, as they were fitted and chosen."""
-    selection: Observed
+    victims: Observed
 
 
 def check_auditable(lab: Lab) -> None:
@@ -90,7 +90,7 @@ def _audit(lab: Lab, built: Built, unaware: list[Attacker] | None) -> Audited:
         details=built.details,
         history=victims.history,
     )
-    return Audited(outcome, lineups, selection)
+    return Audited(outcome, lineups, victims)
 
 
 def _where(lab: Lab, secret: int, shadows: Observed, victims: Observed, proof: bool) -> dict[str, Any]:

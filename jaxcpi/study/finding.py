@@ -58,7 +58,7 @@ def judge(lab: Lab, secret: int, lineup: Lineup, victims: Observed, proof: bool)
 
     def measure(name: str, informed: bool, reading: Reading) -> tuple[AttackScore, Uncertainty, np.ndarray]:
         values = scores[informed][name]
-        found, estimates = uncertainty(reading.sign * values, rates, band, pool), reading.estimate(values)
+        found, estimates = uncertainty(reading.sign * values, rates, band, pool), reading.among(values).estimate(values)
         score = AttackScore(
             attack=name,
             informed=informed,

@@ -1,6 +1,6 @@
 """What the attacker settles on the selection models: each attack's direction and scale, and which one to lead with.
 
-Nothing here sees a victim.
+Nothing here sees a victim's rate.
 """
 
 from collections.abc import Mapping
@@ -28,6 +28,14 @@ class Reading(NamedTuple):
     @property
     def sign(self) -> int:
         return -1 if self.slope < 0 else 1
+
+    def among(self, scores: np.ndarray) -> "Reading":
+        """The same reading, with ranks taken among other scores.
+
+        A finite pool shifts all its models' scores alike. Read against the selection pool, victims would carry the
+        difference of two such shifts, and the attacker would seem far worse than one with enough rows is.
+        """
+        return self._replace(reference=scores)
 
     def estimate(self, scores: np.ndarray) -> np.ndarray:
         rates = np.clip(

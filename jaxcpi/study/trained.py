@@ -18,7 +18,7 @@ _UNUSUAL = 1.25
 class Estimate(NamedTuple):
     rate: float
     interval: tuple[float, float]
-    """It holds 90% of the true rates, among the third of the victims whose estimates are nearest to this one."""
+    """It holds 90% of the true rates of the third of the victims whose estimates are nearest to this one."""
     unusual: bool
     """Whether the model's answers lie clearly farther from the audited models' mean than any of theirs do."""
 
@@ -29,13 +29,16 @@ def estimate_rates(lab: Lab, answers: Sequence[np.ndarray]) -> list[Estimate]:
     for secret, (lineup, given) in enumerate(zip(control.lineups, answers, strict=True)):
         viewing = Viewing(lab.key("trained"), Viewer(views_for(lab.access), None), lab.queries[secret])
         views = join(stream_views(viewing, [given[None]], lab.mesh))
-        rate = float(lineup.reading.estimate(lineup.score(views)[lineup.informed][lineup.attack])[0])
+        seen = control.victims.views[secret]
+        score, scores = (lineup.score(each)[lineup.informed][lineup.attack] for each in (views, seen))
+        among_victims = lineup.reading.among(scores)
+        # The victims' pool and the selection pool each shift the scale, so the interval covers both readings.
+        readings = [float(reading.estimate(score)[0]) for reading in (among_victims, lineup.reading)]
+        known, rates = among_victims.estimate(scores), control.victims.rates[:, secret]
+        gaps = np.abs(known - np.array(readings)[:, None])
+        ends = np.array([np.quantile(rates[gap <= np.quantile(gap, 1 / 3)], (0.05, 0.95)) for gap in gaps])
 
-        victims = control.outcome.secrets[secret].estimates
-        gaps = np.abs(np.array(victims["estimate"]) - rate)
-        low, high = np.quantile(np.array(victims["rate"])[gaps <= np.quantile(gaps, 1 / 3)], (0.05, 0.95))
-
-        usual, own = (each[view_name(natural_answers)] for each in (control.selection.views[secret], views))
+        usual, own = (each[view_name(natural_answers)] for each in (seen, views))
         spreads, distance = (np.sqrt(((each - usual.mean(axis=0)) ** 2).mean(axis=(1, 2))) for each in (usual, own))
-        estimates.append(Estimate(rate, (float(low), float(high)), bool(distance[0] > _UNUSUAL * spreads.max())))
+        estimates.append(Estimate(readings[0], (ends.min(), ends.max()), bool(distance[0] > _UNUSUAL * spreads.max())))
     return estimates

@@ -16,6 +16,7 @@ from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.train import member_rows
 from jaxcpi.study import audit as study
 from jaxcpi.study.choice import choose
+from jaxcpi.study.finding import Lineup
 from jaxcpi.study.lab import Lab
 
 
@@ -57,7 +58,17 @@ def test_under_equalize_a_victims_rows_do_not_depend_on_its_rate(loans, tiny):
 def test_the_headline_is_settled_without_the_victims(loans, tiny):
     few, many = (jaxcpi.audit(loans, **tiny | {"victims": count}).to_dict()["secrets"][0] for count in (200, 256))
     assert few["leak"]["attack"] == many["leak"]["attack"]
-    assert few["estimates"]["estimate"] == pytest.approx(many["estimates"]["estimate"][:100], abs=0.01)
+    assert few["estimates"]["estimate"] == pytest.approx(many["estimates"]["estimate"][:100], abs=0.02)
+
+
+def test_a_shift_that_all_victims_share_does_not_change_the_attackers_error(loans, tiny, monkeypatch):
+    before, real = jaxcpi.audit(loans, **tiny).to_dict()["leak"], Lineup.score
+
+    def shifted(lineup, views):
+        return jax.tree.map(lambda scores: scores + 100, real(lineup, views))
+
+    monkeypatch.setattr(Lineup, "score", shifted)
+    assert jaxcpi.audit(loans, **tiny).to_dict()["leak"]["error_points"] == pytest.approx(before["error_points"])
 
 
 def test_a_defense_that_only_flips_the_unaware_attackers_answer_still_leaks(loans, tiny):
