@@ -99,17 +99,28 @@ def whole_processes(path: str, dataset: Dataset, count: int) -> Iterator[Row]:
                 }
 
 
+def median(rows: tuple[Row, ...]) -> Row:
+    return {
+        name: first if name == "way" else float(np.median([row[name] for row in rows]))
+        for name, first in rows[0].items()
+    }
+
+
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--count", type=int, default=2000, help="models in the whole process")
+    parser.add_argument("--rounds", type=int, default=3, help="each figure is the median of so many, taken in turn")
     args = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
     dataset = load_dataset(args.data, Question(secrets=("housing=yes",), label="y"), None)
     tables = {}
     for name, (hidden, epochs, models) in NETWORKS.items():
-        rows = tables[name] = list(steady(dataset, hidden, epochs, models))
-        if name == "paper's MLP":
-            rows += whole_processes(args.data, dataset, args.count)
+        rounds = []
+        for _ in range(args.rounds):
+            jax.clear_caches()
+            whole = whole_processes(args.data, dataset, args.count) if name == "paper's MLP" else ()
+            rounds.append([*steady(dataset, hidden, epochs, models), *whole])
+        rows = tables[name] = [median(same) for same in zip(*rounds, strict=True)]
         pace = {row["way"]: row["µs a step"] for row in rows}
         for row in rows:
             row["× loop"], row["× batched"] = (

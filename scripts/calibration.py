@@ -49,7 +49,8 @@ POPULATIONS: list[Population] = [
 ]
 # In a population this large, a model's 2,000 rows are as good as never drawn before.
 FRESH_ROWS = 400_000
-FRESH_VICTIMS = 640
+# Times the audit's victims, and without twins. That leaves the truth an error of about 0.013, a third of the audit's.
+FRESH_VICTIMS = 4
 
 
 def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tuple[Lab, Run]:
@@ -88,13 +89,12 @@ def coverage(runs: int, settings: Settings, populations: list[Population], fresh
 
 def true_auc(lab: Lab, unlimited: Lab) -> float:
     """The AUC of the audit's own headline attack, with its own queries, on victims from the whole population."""
-    victims = min(FRESH_VICTIMS, 2 * lab.sizes.victims)
-    everyone = lab.pools._replace(test=np.arange(len(lab.pools.test)), victims=np.arange(len(unlimited.dataset.y)))
-    vars(unlimited).update(queries=lab.queries, pools=everyone, sizes=lab.sizes._replace(victims=victims))
-    seen, (lineup,) = (
-        observe(unlimited, "victims", unlimited.build(choose("none")), run=1),
-        audited_control(lab).lineups,
-    )
+    # Selection models are drawn as victims are, but each on rows of its own.
+    everyone = lab.pools._replace(test=np.arange(len(lab.pools.test)), selection=np.arange(len(unlimited.dataset.y)))
+    sizes = lab.sizes._replace(selection=FRESH_VICTIMS * lab.sizes.victims)
+    vars(unlimited).update(queries=lab.queries, pools=everyone, sizes=sizes)
+    seen = observe(unlimited, "selection", unlimited.build(choose("none")), run=1)
+    (lineup,) = audited_control(lab).lineups
     scores = lineup.score(seen.views[0])[lineup.informed][lineup.attack]
     return leak_auc(lineup.reading.sign * scores, seen.rates[:, 0], lab.dataset.bands[0])
 

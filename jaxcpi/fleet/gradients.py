@@ -59,8 +59,8 @@ def dense_learner(data: Data) -> Learner:
     """The MLP, in a layout in which XLA's CPU backend multiplies fastest.
 
     That backend runs a product with a transposed left side at a third of the speed, and one whose result has an odd
-    width at half. So the first kernel is [inputs, outputs], with its bias as the weight of a constant input. The others
-    are [outputs, inputs] with one row of the batch per column, and the softmax works on whole vectors.
+    width at half. So the first hidden layer's kernel is [inputs, outputs]. The others are [outputs, inputs], with one
+    row of the batch per column, and the softmax works on whole vectors. The first bias is a constant input's weight.
     """
     packed = data.packed
     order = None if packed is None else jnp.concatenate([packed.reals, packed.flags])
@@ -68,10 +68,12 @@ def dense_learner(data: Data) -> Learner:
     def enter(params: Params) -> Layers:
         first, *rest = (params[f"layer{index}"] for index in range(len(params)))
         kernel = first["kernel"] if order is None else first["kernel"][order]
-        return [(jnp.vstack([kernel, first["bias"]]),), *((layer["kernel"].T, layer["bias"]) for layer in rest)]
+        stacked = jnp.vstack([kernel, first["bias"]])
+        return [(stacked if rest else stacked.T,), *((layer["kernel"].T, layer["bias"]) for layer in rest)]
 
     def leave(layers: Layers) -> Params:
         (first,), *rest = layers
+        first = first if rest else first.T
         kernel = first[:-1] if order is None else first[jnp.argsort(order)]
         pairs = [(kernel, first[-1]), *((weights.T, bias) for weights, bias in rest)]
         return {f"layer{index}": {"kernel": kernel, "bias": bias} for index, (kernel, bias) in enumerate(pairs)}
@@ -87,8 +89,8 @@ def dense_learner(data: Data) -> Learner:
 def _backpropagate(layers: Layers, x: tuple[Array, Array], labels: Array, clip: Clip) -> Layers:
     (rows, columns), ((first,), *rest) = x, layers
     if not rest:
-        error = _softmax_error(_transposed(first) @ columns, labels)
-        return [(_transposed(_clipped([error], [columns], clip)[0] @ rows),)]
+        (error,) = _clipped([_softmax_error(first @ columns, labels)], [columns], clip)
+        return [(error @ columns.T,)]
 
     hidden = jnp.maximum(rows @ first, 0)
     inputs = [hidden.T]
