@@ -17,6 +17,8 @@ from jaxcpi.fleet.gradients import logits_of, task_loss
 from jaxcpi.models.mlp import Params
 
 _WATCHED_ROWS = 256
+# The attacker's loss has no maximum. Without a floor, a race on answers gives up the task for a belief nearer to zero.
+_LEAST_BELIEF = 0.01
 
 
 @jax.tree_util.register_static
@@ -117,7 +119,7 @@ def defend(key: Key[Array, ""], model: Params, attacker: Network, owner: Owner, 
         logs = jax.nn.log_softmax(attacker.logits(race_view(rules.model, params, course.queries)[None])[0])
         right, sure = logs @ jax.nn.one_hot(truth, len(logs)), ((jnp.exp(logs) - 1 / len(logs)) ** 2).sum() / 2
         task = task_loss(rules.model, params, data.x[draw.index[batch]], draw.labels[batch])
-        return aim.task * task + aim.wrong * right + aim.unsure * sure
+        return aim.task * task + aim.wrong * jnp.maximum(right, jnp.log(_LEAST_BELIEF)) + aim.unsure * sure
 
     batches = jax.random.randint(key, (rules.defender_steps, rules.batch_size), 0, len(draw.index))
     return minimize(loss, model, batches, rules.learning_rate)

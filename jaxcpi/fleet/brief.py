@@ -9,7 +9,7 @@ import numpy as np
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.fleet.train import Pace
 
-SHARE = 0.1
+SHARE = 0.08
 _FEWEST_STEPS = 50
 _LARGEST_LEARNING_RATE = 0.02
 
@@ -20,10 +20,10 @@ def full_pace(steps: int) -> Pace:
 
 
 def brief_pace(steps: int, recipe: Recipe, share: float = SHARE) -> Pace:
-    """``share`` of the steps, at a falling learning rate that covers about 70% of the full distance."""
+    """``share`` of the steps, at a learning rate that covers the same distance as all of them."""
     few = min(steps, max(_FEWEST_STEPS, round(share * steps)))
-    factors = np.minimum(np.linspace(1.2, 0.2, few) * steps / few, _LARGEST_LEARNING_RATE / recipe.learning_rate)
-    return _pace(np.maximum(factors, 1) if few < steps else np.ones(steps), steps)
+    factor = min(steps / few, _LARGEST_LEARNING_RATE / recipe.learning_rate)
+    return _pace(np.full(few, max(factor, 1)), steps)
 
 
 def _pace(factors: np.ndarray, steps: int) -> Pace:
