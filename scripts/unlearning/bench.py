@@ -151,10 +151,11 @@ def log_odds(adversary: Adversary, params: Params) -> np.ndarray:
     return np.diff(logits(adversary, params))[:, 0]
 
 
-def unlearned(params: Params, adversaries: list[Adversary]) -> tuple[Params, UnlearnInfo]:
+def unlearned(params: Params, adversaries: list[Adversary], step: float = 1.0) -> tuple[Params, UnlearnInfo]:
     """Each model after Algorithm 1 against the adversary at its place in the list, or against the only one."""
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *adversaries)
-    return in_chunks(_unlearn_each, (params, select(stacked, np.arange(count(params)) % len(adversaries))))
+    pairs = params, select(stacked, np.arange(count(params)) % len(adversaries))
+    return in_chunks(partial(_unlearn_each, Unlearning(learning_rate=step, rounds=100)), pairs)
 
 
 _layers = jax.jit(jax.vmap(layers_of))
@@ -171,5 +172,5 @@ def _judge_each(adversary: Adversary, fleet: Params) -> Any:
 
 
 @jax.jit
-def _unlearn_each(pairs: tuple[Params, Adversary]) -> tuple[Params, UnlearnInfo]:
-    return jax.lax.map(lambda pair: unlearn(pair[0], pair[1].judge, Unlearning()), pairs)
+def _unlearn_each(settings: Unlearning, pairs: tuple[Params, Adversary]) -> tuple[Params, UnlearnInfo]:
+    return jax.lax.map(lambda pair: unlearn(pair[0], pair[1].judge, settings), pairs)

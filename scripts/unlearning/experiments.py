@@ -34,11 +34,13 @@ def _output_range(adversary: Any, params: Any) -> list[float]:
 
 def single(bench: Bench) -> Rows:
     """Sections 5.2 and 5.3: the attack, and unlearning against it. Then attackers that the unlearning never met."""
+    # Census's network is so small that one whole step against a sure adversary wrecks it.
+    step = 0.1 if bench.name == "census" else 1.0
     for protocol in PROTOCOLS:
         shadows, victims = bench.fleet("shadows", protocol), bench.fleet("victims", protocol)
         adversary, probe = bench.adversary(shadows), bench.probe_attack(shadows)
-        after, info = unlearned(victims.params, [adversary])
-        informed = bench.adversary(shadows._replace(params=unlearned(shadows.params, [adversary])[0]), 2)
+        after, info = unlearned(victims.params, [adversary], step)
+        informed = bench.adversary(shadows._replace(params=unlearned(shadows.params, [adversary], step)[0]), 2)
         figures.outputs(bench, protocol, victims.classes, *(outputs(adversary, p) for p in (victims.params, after)))
         yield {
             "protocol": protocol,

@@ -56,6 +56,16 @@ def test_a_step_leads_the_attacker_away_from_the_truth(game, truth):
     assert info.moved == pytest.approx(np.linalg.norm(flat(state.model) - flat(model)), rel=1e-4)
 
 
+def test_a_model_stops_pushing_an_attacker_who_is_already_fooled(game):
+    model, owner, course = game
+    last = course.attacker.params["layer3"] | {"bias": np.array([20, 0], "f")}
+    fooled = course.attacker._replace(params=course.attacker.params | {"layer3": last})
+    course = course._replace(attacker=fooled, responsive=False)
+    state, info = step(KEY, race_init(model, course), owner, course)
+    assert info.attacker_belief < 0.01
+    np.testing.assert_array_equal(flat(state.model), flat(model))
+
+
 def test_the_attacker_weighs_its_shadows_by_equation_5(game):
     model, owner, course = game
     layer = model["layer0"]
