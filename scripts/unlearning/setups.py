@@ -11,6 +11,7 @@ from jaxcpi.api.loading import load_dataset
 from jaxcpi.data.dataset import Dataset, Question
 from jaxcpi.data.images import read_images
 from jaxcpi.data.transformation import Transformation, with_transformation
+from jaxcpi.models.mlp import MLP
 
 CENSUS_COLUMNS = (
     *("age", "workclass", "fnlwgt", "education", "education-num", "marital-status", "occupation", "relationship"),
@@ -38,14 +39,14 @@ SIZES = {
         "utk": Size(10_000, 33, 4000, 4000, 4000),
     },
     "small": {
-        "mnist": Size(2048, 6, 192, 96, 150),
+        "mnist": Size(4096, 6, 192, 96, 150),
         "census": Size(15_000, 5, 512, 256, 1000),
         "utk": Size(1024, 4, 128, 64, 500),
     },
     "quick": {name: Size(128, 2, 16, 16, 20, 1500) for name in ("mnist", "census", "utk")},
 }
 NETWORKS: dict[str, dict[str, Any]] = {
-    "mnist": {"hidden": (128,), "batch_size": 128},
+    "mnist": {"model": MLP((128,), classes=10), "batch_size": 128},
     "census": {"hidden": (20,)},
     "utk": {"learning_rate": 3e-3},
 }
