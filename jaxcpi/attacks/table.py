@@ -35,6 +35,8 @@ ATTACKS = {
 }
 
 COMBINATION = "combination"
+USUALLY_STRONGEST = ("probes", "likelihood", "toggle", "copy")
+"""What the combination falls back on where the selection models say little."""
 
 
 def attacks_for(access: str) -> tuple[str, ...]:

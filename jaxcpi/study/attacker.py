@@ -38,7 +38,7 @@ def fit_attacker(lab: Lab, secret: int, shadows: Observed, selection: Observed, 
         state = attack.fit(lab.key(f"attack {name}"), views, shadows.rates[:, secret], band.thresholds)
         states[name] = jax.block_until_ready(state)
     scores, rates = _score_each(states, selection.views[secret]), selection.rates[:, secret].astype(float)
-    mix = blend(np.column_stack(list(scores.values())), rates)
+    mix = blend(scores, rates)
     scores = _with_blend(scores, mix)
     lab.progress(stage, len(names), len(names))
     return Attacker(states, mix, {name: calibrate(values, rates, band) for name, values in scores.items()}, scores)

@@ -40,8 +40,9 @@ def line_up(
     if unaware is not None:
         attackers[False] = unaware
         candidates |= {(name, False): scores for name, scores in unaware.score(views).items()}
-    best = choose_headline(candidates, rates, band, (COMBINATION, True))
-    return Lineup(attackers, *best, calibrate(candidates[best], rates, band))
+    reversible = [candidate for candidate in candidates if not candidate[1]]
+    best = choose_headline(candidates, rates, band, (COMBINATION, True), reversible)
+    return Lineup(attackers, *best, calibrate(candidates[best], rates, band, best in reversible))
 
 
 def victim_pool(lab: Lab, secret: int) -> PoolSize:
@@ -72,7 +73,7 @@ def judge(lab: Lab, secret: int, lineup: Lineup, victims: Observed, proof: bool)
     headline, found, estimates = measure(lineup.attack, lineup.informed, lineup.reading)
     leak = Leak(
         **asdict(headline),
-        flipped=lineup.reading.sign != lineup.attackers[lineup.informed].readings[lineup.attack].sign,
+        flipped=lineup.reading.sign < 0,
         victims=len(rates),
         confidence=confidence,
         blind_error_points=100 * float(np.abs(rates - np.median(rates)).mean()),

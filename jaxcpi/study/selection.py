@@ -1,20 +1,24 @@
-"""What the attacker settles on the selection models: each attack's direction and scale, and which one to lead with.
+"""What the attacker settles on the selection models: each attack's scale and weight, and which one to lead with.
 
-Nothing here sees a victim's rate.
+Nothing here sees a victim's rate. The selection pool may hold only a hundred rows of a rare group, and their quirks
+can hide a leak or reverse it. So it never overrules the direction that an informed attack learned from its shadows.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxcpi.attacks.table import USUALLY_STRONGEST
 from jaxcpi.data.band import Band
 from jaxcpi.study.auc import leak_auc, placements
 
 Name = TypeVar("Name")
 _FARTHEST_SCORE = 5
 _SHRINKAGE = 0.05
-_MARGIN = 0.01
+_MARGIN = 0.05
+# The correlation with the rate from which the selection models alone set the blend.
+_CONVINCING = 0.6
 
 
 class Reading(NamedTuple):
@@ -45,10 +49,11 @@ class Reading(NamedTuple):
         return worlds[np.abs(rates[:, None] - worlds).argmin(axis=1)] if len(worlds) else rates
 
 
-def calibrate(scores: np.ndarray, rates: np.ndarray, band: Band) -> Reading:
+def calibrate(scores: np.ndarray, rates: np.ndarray, band: Band, reversible: bool = False) -> Reading:
     """Regress the rate on the score's rank."""
     ranks = placements(scores, scores) - 0.5
-    return Reading(band, scores, float(ranks @ (rates - rates.mean()) / max(ranks @ ranks, 1e-12)), float(rates.mean()))
+    slope = float(ranks @ (rates - rates.mean()) / max(ranks @ ranks, 1e-12))
+    return Reading(band, scores, slope if reversible else max(slope, 0), float(rates.mean()))
 
 
 class Blend(NamedTuple):
@@ -62,23 +67,39 @@ class Blend(NamedTuple):
         return np.clip((scores - self.centers) / self.scales, -_FARTHEST_SCORE, _FARTHEST_SCORE) @ self.weights
 
 
-def blend(scores: np.ndarray, rates: np.ndarray) -> Blend:
-    """Combine attacks, [models, attacks], by a ridge in which each keeps its own direction.
+def blend(scores: Mapping[str, np.ndarray], rates: np.ndarray) -> Blend:
+    """Combine attacks by a ridge with no negative weight.
 
-    An attack is penalized the more, the weaker it is alone, so that many weak ones do not dilute a strong one.
+    An attack is penalized the more, the weaker it is alone, so that many weak ones do not dilute a strong one. The less
+    the fit explains, the more weight goes to the attacks that are usually strongest.
     """
     from scipy.optimize import nnls
 
-    standardize = Blend(scores.mean(axis=0), scores.std(axis=0) + 1e-30, np.eye(scores.shape[1]))
-    z, target = standardize(scores), (rates - rates.mean()) / rates.std()
-    alone = z.T @ target / len(z)
-    penalty = _SHRINKAGE * (np.abs(alone).max() / (np.abs(alone) + 1e-9)) ** 4
-    design = np.vstack([z * np.sign(alone) / len(z) ** 0.5, np.diag(np.sqrt(np.clip(penalty, _SHRINKAGE, 1e6)))])
+    table = np.column_stack(list(scores.values()))
+    standardize = Blend(table.mean(axis=0), table.std(axis=0) + 1e-30, np.eye(len(scores)))
+    z, target = standardize(table), (rates - rates.mean()) / rates.std()
+    alone = np.maximum(z.T @ target / len(z), 0) + 1e-9
+    penalty = np.minimum(_SHRINKAGE * (alone.max() / alone) ** 4, 1e6)
+    design = np.vstack([z / len(z) ** 0.5, np.diag(np.sqrt(penalty))])
     weights, _ = nnls(design, np.concatenate([target / len(z) ** 0.5, np.zeros(len(alone))]))
-    return standardize._replace(weights=weights * np.sign(alone))
+    usual = np.array([name in USUALLY_STRONGEST for name in scores], float)
+    doubt = max(_CONVINCING - (z @ weights).std(), 0)
+    return standardize._replace(weights=weights + doubt * usual / max((z @ usual).std(), 1))
 
 
-def choose_headline(scores: Mapping[Name, np.ndarray], rates: np.ndarray, band: Band, usual: Name) -> Name:
-    """The ``usual`` attack, unless another is clearly better, read forward or backward."""
-    strength = {name: abs(leak_auc(values, rates, band) - 0.5) for name, values in scores.items()}
-    return max(strength, key=lambda name: strength[name] + _MARGIN * (name == usual))
+def choose_headline(
+    scores: Mapping[Name, np.ndarray], rates: np.ndarray, band: Band, usual: Name, reversible: Collection[Name] = ()
+) -> Name:
+    """The ``usual`` attack, unless another is clearly better than it and than chance.
+
+    The ``reversible`` ones may also be read backward.
+    """
+    by_chance = 3 * (3 * len(rates)) ** -0.5  # Three standard errors of an AUC of 0.5.
+
+    def strength(name: Name) -> float:
+        lead = leak_auc(scores[name], rates, band) - 0.5
+        if name == usual:
+            return max(lead + _MARGIN, by_chance)
+        return abs(lead) if name in reversible else lead
+
+    return max(scores, key=strength)

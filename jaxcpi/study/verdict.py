@@ -16,7 +16,8 @@ def verdict_of(interval: tuple[float, float], tolerance: float) -> str:
     # on, since its direction was chosen in advance.
     if low > 0.5 or high < 1 - tolerance:
         return LEAKS
-    return NO_LEAK if high < tolerance else INCONCLUSIVE
+    # A wide interval that is below the tolerance only because the attack did far worse than chance rules nothing out.
+    return NO_LEAK if high < tolerance and (low + high) / 2 > 1 - tolerance else INCONCLUSIVE
 
 
 def severity(verdict: str) -> int:

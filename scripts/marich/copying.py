@@ -21,7 +21,7 @@ def attack_aucs(dataset: Dataset, settings: Settings) -> dict[str, float]:
     attacker = fit_attacker(lab, 0, shadows, selection, "Fitting attacks")
     scores = attacker.score(victims.views[0])
     others = [name for name in scores if name not in ("copy", COMBINATION)]
-    without = blend(np.column_stack([attacker.selection[name] for name in others]), selection.rates[:, 0].astype(float))
+    without = blend({name: attacker.selection[name] for name in others}, selection.rates[:, 0].astype(float))
     scores["without copy"] = without(np.column_stack([scores[name] for name in others]))
     high = victims.rates[:, 0] > dataset.bands[0].thresholds[0]
     aucs = {name: float(roc_auc_score(high, scores[name])) for name in ("copy", "toggle", COMBINATION, "without copy")}

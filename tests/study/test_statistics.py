@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 from sklearn.metrics import roc_auc_score
 
+from jaxcpi.attacks.table import ATTACKS
 from jaxcpi.data.band import choose_band
 from jaxcpi.study.auc import auc, leak_auc
 from jaxcpi.study.finding import n_leaked
@@ -74,6 +75,7 @@ def test_tied_or_perfect_scores_still_get_an_interval_with_width(scores):
         ((0.1, 0.3), "leaks"),
         ((0.45, 0.59), "no-leak-found"),
         ((0.49, 0.61), "inconclusive"),
+        ((0.19, 0.52), "inconclusive"),
     ],
 )
 def test_the_verdict_follows_the_interval(interval, verdict):
@@ -98,18 +100,30 @@ def test_n_leaked_inverts_the_bound_on_accuracy():
     assert n_leaked(0.45, 0.2, 0.4) == 0
 
 
-def test_a_score_that_runs_backward_is_read_backward():
+def test_only_a_reversible_score_is_read_backward():
     rates = np.linspace(0.3, 0.7, 101)
-    reading = calibrate(-(rates**3), rates, BAND)
+    reading = calibrate(-(rates**3), rates, BAND, reversible=True)
     assert reading.sign == -1
     np.testing.assert_allclose(reading.estimate(-(rates**3)), rates, atol=1e-9)
-    assert choose_headline({"usual": np.sin(99 * rates), "wrong": -rates}, rates, BAND, "usual") == "wrong"
+    assert calibrate(-(rates**3), rates, BAND).sign == 1
+    scores = {"usual": np.sin(99 * rates), "wrong": -rates}
+    assert [choose_headline(scores, rates, BAND, "usual", which) for which in ([], ["wrong"])] == ["usual", "wrong"]
+
+
+def test_a_selection_pool_whose_quirks_reverse_the_leak_does_not_reverse_the_blend():
+    generator = np.random.default_rng(0)
+    rates, noise = generator.uniform(0.3, 0.7, 2000), generator.normal(0, 0.15, (2000, 2))
+    mix = blend({"probes": noise[:, 0] - 0.3 * rates, "kl": noise[:, 1] - 0.3 * rates}, rates)
+    assert leak_auc(mix(noise + rates[:, None] - 0.65), rates, BAND) > 0.8
+    lucky = {"usual": noise[:, 0] - 0.3 * rates, "other": noise[:, 1]}
+    assert choose_headline(lucky, rates, BAND, "usual") == "usual"
 
 
 def test_the_blend_beats_its_parts_and_is_not_diluted_by_noise():
     generator = np.random.default_rng(0)
     rates = generator.uniform(0.3, 0.7, 4400)
-    scores = generator.normal(0, 0.15, (4400, 12)) + np.outer(rates, [1, -1] + [0] * 10)
-    blended = leak_auc(blend(scores[:400], rates[:400])(scores[400:]), rates[400:], BAND)
+    scores = generator.normal(0, 0.15, (4400, 12)) + np.outer(rates, [1, 1] + [0] * 10)
+    mix = blend(dict(zip(ATTACKS, scores[:400].T, strict=False)), rates[:400])
+    blended = leak_auc(mix(scores[400:]), rates[400:], BAND)
     assert blended > leak_auc(scores[400:, 0], rates[400:], BAND) + 0.04
-    assert blended > leak_auc(scores[400:, 0] - scores[400:, 1], rates[400:], BAND) - 0.005
+    assert blended > leak_auc(scores[400:, 0] + scores[400:, 1], rates[400:], BAND) - 0.005
