@@ -50,7 +50,7 @@ def test_a_class_that_looks_like_a_formula_stays_text():
     ],
 )
 def test_bad_input_changes_no_file(arguments, message, capsys):
-    before = {path: path.read_bytes() for path in Path().rglob("*.*")}
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
     assert main(["predict", *arguments.split()]) == 2
     assert message in capsys.readouterr().err
-    assert {path: path.read_bytes() for path in Path().rglob("*.*")} == before
+    assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
