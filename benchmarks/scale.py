@@ -6,12 +6,13 @@ import os
 import random
 import re
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-from collections import Counter
+from collections import defaultdict
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -31,8 +32,11 @@ def shadows(count: int, out: Path) -> list[str]:
 
 
 def memory(count: int, folder: Path) -> dict[str, Any]:
-    """Peak memory, and all time spent on checkpoints, counted as if the background saves had stopped training."""
-    began, seconds, calls = time.perf_counter(), Counter[str](), Counter[str]()
+    """Peak memory, and what checkpoints cost: the time that the job waits for them, and that chunks lose to a save.
+
+    The ceiling counts each background save as if it had stopped training, although it mostly waits for a core.
+    """
+    began, spans = time.perf_counter(), defaultdict(list)
     from jaxcpi.export.checkpoints import Checkpoints
     from jaxcpi.export.job_folder import JobFolder
     from jaxcpi.export.saver import Saver
@@ -43,8 +47,7 @@ def memory(count: int, folder: Path) -> dict[str, Any]:
         def timed(*args: Any) -> Any:
             start = time.perf_counter()
             result = method(*args)
-            seconds[name] += time.perf_counter() - start  # type: ignore[assignment]
-            calls[name] += 1
+            spans[name].append((start, time.perf_counter()))
             return result
 
         setattr(kind, name, timed)
@@ -53,14 +56,26 @@ def memory(count: int, folder: Path) -> dict[str, Any]:
         clock(kind, name)
     assert jaxcpi([*shadows(count, folder / "memory"), *SMALL]) == 0
     total, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds = {name: sum(end - start for start, end in own) for name, own in spans.items()}
+    waited = sum(seconds.values()) - seconds.get("_write", 0)
+    slowed = _slowed([start for start, _ in spans["add"]], spans["_write"])
     return {
         "seconds": round(total, 1),
         "peak_gigabytes": round(peak * (1 if sys.platform == "darwin" else 1024) / 1e9, 2),
         "fleet_gigabytes": round((folder / "memory" / "weights.safetensors").stat().st_size / 1e9, 2),
-        "saves": calls["_write"],
+        "saves": len(spans["_write"]),
         "checkpoint_seconds": {name: round(value, 2) for name, value in seconds.items()},
-        "checkpoint_share": round(sum(seconds.values()) / total, 4),
+        "checkpoint_share": round((waited + slowed) / total, 4),
+        "checkpoint_share_ceiling": round(sum(seconds.values()) / total, 4),
     }
+
+
+def _slowed(arrivals: list[float], saves: list[tuple[float, float]]) -> float:
+    """How much longer than the others those chunks took that were under way during a save, or came right after."""
+    during, others = [], []
+    for before, start, end in zip(arrivals, arrivals[1:], arrivals[2:], strict=False):
+        (during if any(first < end and before < last for first, last in saves) else others).append(end - start)
+    return max(sum(during) - len(during) * statistics.median(others or [0]), 0)
 
 
 def kills(count: int, folder: Path) -> dict[str, Any]:

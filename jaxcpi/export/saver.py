@@ -46,13 +46,15 @@ class Saver:
             self._changed.wait_for(lambda: self._bytes < _PIECE_BYTES or self._failure is not None)
             self._held.setdefault(fleet, []).append((numbers, models))
             self._bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(models))
-            self._due = min(self._due, began + self._seconds if self._bytes < _PIECE_BYTES else 0)
+            # Waking the saver for every chunk would cost a switch of threads on cores that are busy training.
+            if (due := began + self._seconds if self._bytes < _PIECE_BYTES else 0) < self._due:
+                self._due = due
+                self._changed.notify_all()
             if self._failure is not None:
                 raise self._failure
             if self._thread is None:
                 self._thread = threading.Thread(target=self._run, name="jaxcpi checkpoints", daemon=True)
                 self._thread.start()
-            self._changed.notify_all()
 
     def flush(self) -> None:
         """Save all that is held, and wait for it. After a failed save, this is one more try."""
