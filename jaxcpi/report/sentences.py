@@ -92,6 +92,12 @@ def cautions(report: Report) -> list[str]:
             lines.append(
                 f"The true share of {secret}, {percent(finding['rate'])}, is outside the band that was audited."
             )
+        leak = finding["leak"]
+        if leak["auc_interval"][0] > 0.5 and leak["error_points"] > 0.99 * leak["blind_error_points"]:
+            lines.append(
+                f"The attacker can tell which of two models has the higher share of {secret}, but did not turn that "
+                "into a better estimate. One with more rows could."
+            )
         if first := finding["first_run"]:
             again = "came again" if finding["verdict"] == "leaks" else "did not come again"
             lines.append(
