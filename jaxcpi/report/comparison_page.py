@@ -43,6 +43,7 @@ def _draw(report: Report, score: str, axes: "Axes") -> None:
     if score == "leak":
         edge = sorted((t["leak"]["auc"], text.utility_of(t)) for t in report["compared"] if t["on_frontier"])
         axes.step(*zip(*edge, strict=True), where="post", color=MUTED, linestyle="--", linewidth=1, label="frontier")
-    axes.axvspan(0.5, report["settings"]["tolerance"], color=SERIES[2], alpha=0.1, linewidth=0)
+    tolerance = report["settings"]["tolerance"]
+    axes.axvspan(1 - tolerance, tolerance, color=SERIES[2], alpha=0.1, linewidth=0)
     axes.set(xlabel="Attack AUC", ylabel=text.utility_name(report).replace("task", "Task").replace("acc", "Acc"))
     axes.figure.legend(loc="outside lower center", ncols=3, fontsize=8, columnspacing=1, handlelength=1.4)
