@@ -9,23 +9,18 @@ import numpy as np
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.fleet.train import Pace
 
-SHARE = 0.08
+_SHARE = 0.08
 _FEWEST_STEPS = 50
 _LARGEST_LEARNING_RATE = 0.02
 
 
 def full_pace(steps: int) -> Pace:
     """Plain training, in the form that shares its compiled program with ``brief_pace``."""
-    return _pace(np.ones(steps), steps)
+    return Pace(np.int32(steps), np.float32(1))
 
 
-def brief_pace(steps: int, recipe: Recipe, share: float = SHARE) -> Pace:
-    """``share`` of the steps, at a learning rate that covers the same distance as all of them."""
-    few = min(steps, max(_FEWEST_STEPS, round(share * steps)))
+def brief_pace(steps: int, recipe: Recipe) -> Pace:
+    """A few of the steps, at a learning rate that covers the same distance as all of them."""
+    few = min(steps, max(_FEWEST_STEPS, round(_SHARE * steps)))
     factor = min(steps / few, _LARGEST_LEARNING_RATE / recipe.learning_rate)
-    return _pace(np.full(few, max(factor, 1)), steps)
-
-
-def _pace(factors: np.ndarray, steps: int) -> Pace:
-    padded = np.pad(factors, (0, steps + 1 - len(factors))).astype(np.float32)
-    return Pace(np.int32(len(factors)), padded)  # type: ignore[arg-type]
+    return Pace(np.int32(few), np.float32(max(factor, 1)))

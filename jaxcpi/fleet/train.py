@@ -32,9 +32,9 @@ class Member(NamedTuple):
 class Pace(NamedTuple):
     """Stop early, and scale each step. These are values rather than shapes, so all paces share one compiled program."""
 
-    steps: Int[Array, ""]
-    factors: Float[Array, " steps+1"]
-    """On the learning rate. It is 0 at ``steps``, since steps are taken two at a time."""
+    steps: Int[Array, ""] | np.int32
+    factor: Float[Array, ""] | np.float32
+    """On the learning rate."""
 
 
 class Job(NamedTuple):
@@ -132,6 +132,7 @@ def train_model(
         data = Data(defense.inputs(inputs_key, draw, data), draw.labels, data.cell[draw.index])
         draw = Draw(jnp.arange(len(draw.index)), draw.labels)
     learner = choose_learner(recipe.model, data)
+    steps, factor = (len(order), 1) if pace is None else pace
 
     def step(state: AdamState, number: Array, index: Array, labels: Array) -> AdamState:
         x = learner.fetch(index)
@@ -144,11 +145,11 @@ def train_model(
         )
         if recipe.l2:
             grads = tree.add_scale(grads, recipe.l2, state.weights)
-        factor = number < len(order) if pace is None else pace.factors[number]
-        return adam_step(state, grads, number, factor * recipe.learning_rate)
+        # Steps are taken two at a time, so one past the last must not move the weights.
+        return adam_step(state, grads, number, (number < steps) * factor * recipe.learning_rate)
 
     start = adam_init(learner.enter(init_params(key, recipe.model, data.x)))
-    return learner.leave(_visit(step, start, draw, order, len(order) if pace is None else pace.steps).weights)
+    return learner.leave(_visit(step, start, draw, order, steps).weights)
 
 
 def _visit(step: Callable[..., Any], carry: Any, draw: Draw, order: Int[Array, "steps batch"], steps: Any) -> Any:
