@@ -45,7 +45,7 @@ def fit_attacker(lab: Lab, secret: int, shadows: Observed, selection: Observed, 
 
 
 def _with_blend(scores: Scores, mix: Blend) -> Scores:
-    return {COMBINATION: mix(np.column_stack(list(scores.values()))), **scores}
+    return {COMBINATION: mix(scores), **scores}
 
 
 def _score_each(states: dict[str, Any], views: dict[str, Any]) -> Scores:

@@ -59,12 +59,14 @@ def calibrate(scores: np.ndarray, rates: np.ndarray, band: Band, reversible: boo
 class Blend(NamedTuple):
     """A weighted sum of standardized scores."""
 
+    names: tuple[str, ...]
     centers: np.ndarray
     scales: np.ndarray
     weights: np.ndarray
 
-    def __call__(self, scores: np.ndarray) -> np.ndarray:
-        return np.clip((scores - self.centers) / self.scales, -_FARTHEST_SCORE, _FARTHEST_SCORE) @ self.weights
+    def __call__(self, scores: Mapping[str, np.ndarray]) -> np.ndarray:
+        table = np.column_stack([scores[name] for name in self.names])
+        return np.clip((table - self.centers) / self.scales, -_FARTHEST_SCORE, _FARTHEST_SCORE) @ self.weights
 
 
 def blend(scores: Mapping[str, np.ndarray], rates: np.ndarray) -> Blend:
@@ -76,8 +78,8 @@ def blend(scores: Mapping[str, np.ndarray], rates: np.ndarray) -> Blend:
     from scipy.optimize import nnls
 
     table = np.column_stack(list(scores.values()))
-    standardize = Blend(table.mean(axis=0), table.std(axis=0) + 1e-30, np.eye(len(scores)))
-    z, target = standardize(table), (rates - rates.mean()) / rates.std()
+    standardize = Blend(tuple(scores), table.mean(axis=0), table.std(axis=0) + 1e-30, np.eye(len(scores)))
+    z, target = standardize(scores), (rates - rates.mean()) / rates.std()
     alone = np.maximum(z.T @ target / len(z), 0) + 1e-9
     penalty = np.minimum(_SHRINKAGE * (alone.max() / alone) ** 4, 1e6)
     design = np.vstack([z / len(z) ** 0.5, np.diag(np.sqrt(penalty))])

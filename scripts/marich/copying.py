@@ -1,6 +1,5 @@
 """Whether copying a model, and reading the copy's weights, adds anything to an audit's other query attacks."""
 
-import numpy as np
 from sklearn.metrics import roc_auc_score
 
 from jaxcpi.attacks.table import COMBINATION
@@ -20,9 +19,8 @@ def attack_aucs(dataset: Dataset, settings: Settings) -> dict[str, float]:
     shadows, selection, victims = (observe(lab, role, undefended) for role in ("shadows", "selection", "victims"))
     attacker = fit_attacker(lab, 0, shadows, selection, "Fitting attacks")
     scores = attacker.score(victims.views[0])
-    others = [name for name in scores if name not in ("copy", COMBINATION)]
-    without = blend({name: attacker.selection[name] for name in others}, selection.rates[:, 0].astype(float))
-    scores["without copy"] = without(np.column_stack([scores[name] for name in others]))
+    others = {name: values for name, values in attacker.selection.items() if name not in ("copy", COMBINATION)}
+    scores["without copy"] = blend(others, selection.rates[:, 0].astype(float))(scores)
     high = victims.rates[:, 0] > dataset.bands[0].thresholds[0]
     aucs = {name: float(roc_auc_score(high, scores[name])) for name in ("copy", "toggle", COMBINATION, "without copy")}
     return aucs | {"gain": aucs[COMBINATION] - aucs["without copy"]}

@@ -114,7 +114,8 @@ def test_a_selection_pool_whose_quirks_reverse_the_leak_does_not_reverse_the_ble
     generator = np.random.default_rng(0)
     rates, noise = generator.uniform(0.3, 0.7, 2000), generator.normal(0, 0.15, (2000, 2))
     mix = blend({"probes": noise[:, 0] - 0.3 * rates, "kl": noise[:, 1] - 0.3 * rates}, rates)
-    assert leak_auc(mix(noise + rates[:, None] - 0.65), rates, BAND) > 0.8
+    victims = {"probes": noise[:, 0] + rates - 0.65, "kl": noise[:, 1] + rates - 0.65}
+    assert leak_auc(mix(victims), rates, BAND) > 0.8
     lucky = {"usual": noise[:, 0] - 0.3 * rates, "other": noise[:, 1]}
     assert choose_headline(lucky, rates, BAND, "usual") == "usual"
 
@@ -123,7 +124,7 @@ def test_the_blend_beats_its_parts_and_is_not_diluted_by_noise():
     generator = np.random.default_rng(0)
     rates = generator.uniform(0.3, 0.7, 4400)
     scores = generator.normal(0, 0.15, (4400, 12)) + np.outer(rates, [1, 1] + [0] * 10)
-    mix = blend(dict(zip(ATTACKS, scores[:400].T, strict=False)), rates[:400])
-    blended = leak_auc(mix(scores[400:]), rates[400:], BAND)
+    selection, victims = (dict(zip(ATTACKS, part.T, strict=False)) for part in (scores[:400], scores[400:]))
+    blended = leak_auc(blend(selection, rates[:400])(victims), rates[400:], BAND)
     assert blended > leak_auc(scores[400:, 0], rates[400:], BAND) + 0.04
     assert blended > leak_auc(scores[400:, 0] + scores[400:, 1], rates[400:], BAND) - 0.005
