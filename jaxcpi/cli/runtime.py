@@ -5,14 +5,17 @@ from pathlib import Path
 
 
 def start_jax() -> None:
-    """Give JAX one CPU device per core and a compilation cache. Must run before the first JAX operation."""
+    """Give JAX one CPU device per core, faster products and a compilation cache. Must run before the first JAX operation."""
     import jax
+
+    from jaxcpi.fleet.kernel import tile_products
 
     if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         try:
             jax.config.update("jax_num_cpu_devices", _cores())
         except RuntimeError:  # Called from a program that already uses JAX: keep its devices.
             return
+    tile_products()
     if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
 from jaxcpi.data.band import Band
-from jaxcpi.fleet.packing import Packed, pack
 
 
 class Data(NamedTuple):
@@ -21,7 +20,6 @@ class Data(NamedTuple):
     y: Int[Array, " rows"]
     cell: Int[Array, " rows"]
     """Bit ``s`` says whether the row is in the group of secret ``s``. With one secret: 1 inside, 0 outside."""
-    packed: Packed | None = None
 
 
 class Pool(NamedTuple):
@@ -47,9 +45,7 @@ class Draw(NamedTuple):
 
 def make_data(x: ArrayLike, y: ArrayLike, cell: ArrayLike) -> Data:
     """Put inputs, class numbers and group membership (or cells, for several secrets) on the device."""
-    inputs = np.asarray(x, np.float32)
-    arrays = jax.device_put((inputs, np.asarray(y, np.int32), np.asarray(cell, np.int32)))
-    return Data(arrays[0], arrays[1], arrays[2], pack(inputs))
+    return Data(*jax.device_put((np.asarray(x, np.float32), np.asarray(y, np.int32), np.asarray(cell, np.int32))))
 
 
 def make_pool(data: Data, rows: ArrayLike, secrets: int = 1, *, bootstrap: bool = False) -> Pool:

@@ -1,5 +1,6 @@
 """Whole fleets: trained, hardened and streamed chunk by chunk."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -10,9 +11,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Key
 
 from jaxcpi.fleet.draw import Data, Pool
+from jaxcpi.fleet.kernel import KERNEL_OPTIONS, fits_kernel
 from jaxcpi.fleet.mesh import count, default_mesh, join, map_chunks, models_per_device, rechunk, split
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
-from jaxcpi.fleet.train import Job, Member, harden_members, plan, train_members, visiting_order
+from jaxcpi.fleet.train import Job, Member, harden_members, plan, train_in_turn, train_members, visiting_order
 from jaxcpi.models.mlp import Params
 
 # In an arms race, each model has an attacker of its own, with its gradients and moments.
@@ -64,7 +66,14 @@ def stream_trained(job: Job, members: Member, size: int, mesh: Mesh) -> Iterator
     """The members' weights before any hardening."""
     # What training does not use is left out, so that defenses that differ only there share one compiled program.
     job = job._replace(defense=job.defense._replace(harden=None, answers=None))
-    return map_chunks(train_members, (job, visiting_order(job)), split(members, size), size, mesh)
+    train, options = (train_in_turn, KERNEL_OPTIONS) if _in_turn(job, mesh) else (train_members, ())
+    return map_chunks(train, (job, visiting_order(job)), split(members, size), size, mesh, options)
+
+
+def _in_turn(job: Job, mesh: Mesh) -> bool:
+    # An update rule may hold any operation, and XLA ends the process on one that a kernel cannot hold.
+    plain = mesh.local_devices[0].platform == "cpu" and job.defense.update is None
+    return plain and fits_kernel(job.recipe, math.prod(job.data.x.shape[1:]))
 
 
 def stream_hardened(job: Job, members: Member, trained: Iterable[Params], mesh: Mesh) -> Iterator[tuple[Params, Any]]:

@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from jaxcpi.fleet.draw import Data
-from jaxcpi.fleet.packing import unpack
 from jaxcpi.models.mlp import MLP, Params
 
 Clip = Float[Array, ""] | float | None
-Layers = list[tuple[Array, ...]]
 
 
 class Learner(NamedTuple):
@@ -22,7 +19,6 @@ class Learner(NamedTuple):
 
     enter: Callable[[Params], Any]
     leave: Callable[[Any], Params]
-    fetch: Callable[[Int[Array, " batch"]], Any]
     gradient: Callable[[Any, Any, Int[Array, " batch"], Clip], Any]
 
 
@@ -39,11 +35,11 @@ def logits_of(model: nn.Module, params: Params, x: Array) -> Float[Array, "rows 
     return model.apply({"params": params}, x)  # type: ignore[return-value]
 
 
-def choose_learner(model: nn.Module, data: Data) -> Learner:
-    return dense_learner(data) if type(model) is MLP else autodiff_learner(model, data)
+def choose_learner(model: nn.Module) -> Learner:
+    return dense_learner() if type(model) is MLP else autodiff_learner(model)
 
 
-def autodiff_learner(model: nn.Module, data: Data) -> Learner:
+def autodiff_learner(model: nn.Module) -> Learner:
     def gradient(params: Params, x: Array, labels: Array, clip: Clip) -> Params:
         of_rows = jax.grad(task_loss, argnums=1)
         if clip is None:
@@ -52,58 +48,65 @@ def autodiff_learner(model: nn.Module, data: Data) -> Learner:
         scale = _shrink(jax.vmap(optax.tree.norm)(each), clip) / len(labels)
         return jax.tree.map(lambda leaf: jnp.tensordot(scale, leaf, 1), each)
 
-    return Learner(lambda params: params, lambda params: params, lambda index: data.x[index], gradient)
+    return Learner(lambda params: params, lambda params: params, gradient)
 
 
-def dense_learner(data: Data) -> Learner:
-    """The MLP, in a layout in which XLA's CPU backend multiplies fastest.
+def dense_learner() -> Learner:
+    """The MLP, in a layout in which no product has a transposed side, as XLA's CPU backend wants them.
 
-    That backend runs a product with a transposed left side at a third of the speed, and one whose result has an odd
-    width at half. So the first hidden layer's kernel is [inputs, outputs]. The others are [outputs, inputs], with one
-    row of the batch per column, and the softmax works on whole vectors. The first bias is a constant input's weight.
+    The first hidden layer's kernel is [inputs, outputs]. The others are [outputs, inputs], with one row of the batch
+    per column, so that narrow layers and the softmax work on whole vectors.
     """
-    packed = data.packed
-    order = None if packed is None else jnp.concatenate([packed.reals, packed.flags])
 
-    def enter(params: Params) -> Layers:
-        first, *rest = (params[f"layer{index}"] for index in range(len(params)))
-        kernel = first["kernel"] if order is None else first["kernel"][order]
-        stacked = jnp.vstack([kernel, first["bias"]])
-        return [(stacked if rest else stacked.T,), *((layer["kernel"].T, layer["bias"]) for layer in rest)]
+    def flipped(params: Params) -> Params:
+        names = [name for name in params if name != "layer0"] or ["layer0"]
+        return {**params, **{name: {**params[name], "kernel": params[name]["kernel"].T} for name in names}}
 
-    def leave(layers: Layers) -> Params:
-        (first,), *rest = layers
-        first = first if rest else first.T
-        kernel = first[:-1] if order is None else first[jnp.argsort(order)]
-        pairs = [(kernel, first[-1]), *((weights.T, bias) for weights, bias in rest)]
-        return {f"layer{index}": {"kernel": kernel, "bias": bias} for index, (kernel, bias) in enumerate(pairs)}
-
-    def fetch(index: Array) -> tuple[Array, Array]:
-        x, ones = data.x[index].reshape(len(index), -1), jnp.ones((len(index), 1))
-        rows, columns = ([x], [x.T]) if packed is None else unpack(packed, index)
-        return jnp.hstack([*rows, ones]), jnp.vstack([*columns, ones.T])
-
-    return Learner(enter, leave, fetch, _backpropagate)
+    return Learner(flipped, flipped, _backpropagate)
 
 
-def _backpropagate(layers: Layers, x: tuple[Array, Array], labels: Array, clip: Clip) -> Layers:
-    (rows, columns), ((first,), *rest) = x, layers
-    if not rest:
-        (error,) = _clipped([_softmax_error(first @ columns, labels)], [columns], clip)
-        return [(error @ columns.T,)]
+def _backpropagate(params: Params, x: Array, labels: Array, clip: Clip) -> Params:
+    *lower, last = (params[f"layer{depth}"] for depth in range(len(params)))
+    rows = x.reshape(len(x), -1)
+    hidden = _relu(rows @ lower[0]["kernel"] + lower[0]["bias"]) if lower else rows
+    inputs = [_transposed(hidden)]
+    for layer in lower[1:]:
+        inputs.append(_relu(layer["kernel"] @ inputs[-1] + layer["bias"][:, None]))
+    # Two classes have one error between them, so their products are worked out for one.
+    signs = jnp.array([-1.0, 1.0]) if len(last["bias"]) == 2 else None
+    upper = [*lower[1:], last if signs is None else jax.tree.map(lambda leaf: leaf[1:] - leaf[:1], last)]
+    errors = [_output_error(upper[-1]["kernel"] @ inputs[-1] + upper[-1]["bias"][:, None], labels)]
+    for layer, outputs in zip(upper[:0:-1], inputs[:0:-1], strict=True):
+        errors.insert(0, _where_active(outputs, _transposed(layer["kernel"]) @ errors[0]))
+    lowest = _where_active(hidden, _transposed(errors[0]) @ upper[0]["kernel"]) if lower else None
 
-    hidden = jnp.maximum(rows @ first, 0)
-    inputs = [hidden.T]
-    for weights, bias in rest[:-1]:
-        inputs.append(jnp.maximum(weights @ inputs[-1] + bias[:, None], 0))
-    errors = [_softmax_error(rest[-1][0] @ inputs[-1] + rest[-1][1][:, None], labels)]
-    for (weights, _), active in zip(rest[:0:-1], inputs[:0:-1], strict=True):
-        errors.insert(0, jnp.where(active > 0, _transposed(weights) @ errors[0], 0))
-    lowest = jnp.where(hidden > 0, _transposed(errors[0]) @ rest[0][0], 0)
+    if clip is not None:
+        squares = [_squares(error, below, axis=0) for error, below in zip(errors, inputs, strict=True)]
+        squares += [] if signs is None else squares[-1:]
+        squares += [] if lowest is None else [_squares(lowest, rows, axis=1)]
+        scale = _shrink(len(rows) * jnp.sqrt(sum(squares)), clip)
+        errors, lowest = [error * scale for error in errors], None if lowest is None else lowest * scale[:, None]
 
-    lowest, *errors = _clipped([lowest.T, *errors], [columns, *inputs], clip)
-    above = ((error @ below.T, error.sum(axis=1)) for error, below in zip(errors, inputs, strict=True))
-    return [(columns @ lowest.T,), *above]
+    # XLA sums along a row faster as a product.
+    ones, grads = jax.lax.optimization_barrier(jnp.ones(len(rows))), []
+    if lowest is not None:
+        grads.append({"kernel": _transposed(rows) @ lowest, "bias": lowest.sum(axis=0)})
+    for error, below in zip(errors, inputs, strict=True):
+        by_rows = hidden if below is inputs[0] else _transposed(below)
+        grads.append({"kernel": error @ by_rows if len(error) > 1 else below @ error[0], "bias": error @ ones})
+    if signs is not None:
+        grads[-1] = {"kernel": signs[:, None] * grads[-1]["kernel"], "bias": signs * grads[-1]["bias"]}
+    return {f"layer{depth}": layer for depth, layer in enumerate(grads)}
+
+
+def _relu(sums: Array) -> Array:
+    # One instruction, where jnp.maximum takes three.
+    return jnp.where(sums < 0, 0, sums)
+
+
+def _where_active(outputs: Array, errors: Array) -> Array:
+    # A product, because jnp.where becomes a masked store, which is slow on AMD's CPUs.
+    return errors * jnp.where(outputs > 0, 1, outputs)
 
 
 def _transposed(matrix: Array) -> Array:
@@ -111,22 +114,15 @@ def _transposed(matrix: Array) -> Array:
     return jax.lax.optimization_barrier(matrix.T)  # type: ignore[no-any-return]
 
 
-def _clipped(errors: list[Array], inputs: list[Array], clip: Clip) -> list[Array]:
-    """A row's gradient in a layer is an outer product, so its norm is a product of two norms."""
-    if clip is None:
-        return errors
-    squares = sum(
-        (error**2).sum(axis=0) * ((below**2).sum(axis=0) + (depth > 0))
-        for depth, (error, below) in enumerate(zip(errors, inputs, strict=True))
-    )
-    return [error * _shrink(jnp.sqrt(squares) * error.shape[1], clip) for error in errors]
+def _squares(errors: Array, inputs: Array, axis: int) -> Float[Array, " batch"]:
+    """A row's gradient in a layer is an outer product, so its squared norm is a product of two."""
+    return (errors**2).sum(axis) * ((inputs**2).sum(axis) + 1)
 
 
-def _softmax_error(logits: Float[Array, "classes batch"], labels: Array) -> Float[Array, "classes batch"]:
-    """The mean cross-entropy's gradient with respect to the logits."""
-    if len(logits) == 2:
-        error = (jax.nn.sigmoid(logits[1] - logits[0]) - labels) / len(labels)
-        return jnp.array([[-1.0], [1.0]]) * jax.lax.optimization_barrier(error)
+def _output_error(logits: Float[Array, "outputs batch"], labels: Array) -> Float[Array, "outputs batch"]:
+    """The mean cross-entropy's gradient with respect to the logits, or to the difference of two."""
+    if len(logits) == 1:
+        return jax.lax.optimization_barrier((jax.nn.sigmoid(logits) - labels) / len(labels))  # type: ignore[no-any-return]
     return (jax.nn.softmax(logits, axis=0) - jax.nn.one_hot(labels, len(logits), axis=0)) / len(labels)
 
 

@@ -12,6 +12,8 @@ from jax.sharding import PartitionSpec as P
 from jaxcpi.progress import Progress
 
 AXIS = "models"
+Options = tuple[tuple[str, Any], ...]
+"""For XLA's CPU compiler."""
 
 # A CPU is fastest while a device's parameters, moments and activations stay near its caches.
 _CPU_BYTES = 3 << 20
@@ -40,21 +42,23 @@ def models_per_device(mesh: Mesh, hot_bytes: int, cold_bytes: int = 0) -> int:
 
 
 @cache
-def sharded(function: Callable[[Any, Any], Any], mesh: Mesh | AbstractMesh, platform: str = "cpu") -> Any:
+def sharded(
+    function: Callable[[Any, Any], Any], mesh: Mesh | AbstractMesh, platform: str = "cpu", options: Options = ()
+) -> Any:
     """Compile ``function(shared, chunk)`` so that each device gets all of ``shared`` and a slice of ``chunk``."""
     mapped = jax.shard_map(function, mesh=mesh, in_specs=(P(), P(AXIS)), out_specs=P(AXIS), check_vma=False)
-    return jax.jit(mapped, compiler_options=_CPU_OPTIONS if platform == "cpu" else None)
+    return jax.jit(mapped, compiler_options=_CPU_OPTIONS | dict(options) if platform == "cpu" else None)
 
 
 def map_chunks(
-    function: Callable[[Any, Any], Any], shared: Any, chunks: Iterable[Any], size: int, mesh: Mesh
+    function: Callable[[Any, Any], Any], shared: Any, chunks: Iterable[Any], size: int, mesh: Mesh, options: Options = ()
 ) -> Iterator[Any]:
     """Yield ``function(shared, chunk)`` as NumPy arrays for chunks of at most ``size`` models.
 
     Short chunks are padded, so the function compiles once. The next chunk is under way while the caller has this one.
     On several hosts, each gives the same arguments, computes its own slice, and gets the whole result.
     """
-    compiled = sharded(function, mesh, mesh.local_devices[0].platform)
+    compiled = sharded(function, mesh, mesh.local_devices[0].platform, options)
     shared = _place(shared, NamedSharding(mesh, P()))
     size = -(-size // mesh.size) * mesh.size
     running = None

@@ -1,6 +1,5 @@
-"""Training one model, and a chunk of them under ``vmap`` inside ``shard_map``."""
+"""Training one model, and a device's share of a chunk."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,10 +12,9 @@ from optax import tree
 from jaxcpi.fleet.adam import AdamState, adam_init, adam_step
 from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
 from jaxcpi.fleet.gradients import choose_learner
+from jaxcpi.fleet.kernel import as_kernel
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.models.mlp import Params, init_params
-
-_LOOKED_UP = 4096
 
 
 class Member(NamedTuple):
@@ -125,62 +123,53 @@ def train_model(
     recipe: Recipe,
     defense: Defense = NO_DEFENSE,
     pace: Pace | None = None,
+    kernel: bool = False,
 ) -> Params:
     """Initialize one model and train it on ``draw``, one Adam step per row of ``order``."""
-    inputs_key, update_key = jax.random.fold_in(key, _INPUTS), jax.random.fold_in(key, _UPDATE)
+    x = data.x
     if defense.inputs is not None:
-        data = Data(defense.inputs(inputs_key, draw, data), draw.labels, data.cell[draw.index])
+        x = defense.inputs(jax.random.fold_in(key, _INPUTS), draw, data)
         draw = Draw(jnp.arange(len(draw.index)), draw.labels)
-    learner = choose_learner(recipe.model, data)
+    learner, update_key = choose_learner(recipe.model), jax.random.fold_in(key, _UPDATE)
     steps, factor = (len(order), 1) if pace is None else pace
 
-    def step(state: AdamState, number: Array, index: Array, labels: Array) -> AdamState:
-        x = learner.fetch(index)
+    def step(number: Array, state: AdamState) -> AdamState:
+        index, labels = (_rows(column, order[number]) for column in draw)
 
         def gradient(clip: Any = None) -> Any:
-            return learner.gradient(state.weights, x, labels, clip)
+            return learner.gradient(state.weights, _rows(x, index), labels, clip)
 
         grads = (
             gradient() if defense.update is None else defense.update(jax.random.fold_in(update_key, number), gradient)
         )
         if recipe.l2:
             grads = tree.add_scale(grads, recipe.l2, state.weights)
-        # Steps are taken two at a time, so one past the last must not move the weights.
-        return adam_step(state, grads, number, (number < steps) * factor * recipe.learning_rate)
+        return adam_step(state, grads, number, factor * recipe.learning_rate)
 
-    start = adam_init(learner.enter(init_params(key, recipe.model, data.x)))
-    return learner.leave(_visit(step, start, draw, order, steps).weights)
+    def descend(start: Any) -> Any:
+        return jax.lax.fori_loop(0, steps, step, adam_init(start)).weights
+
+    start = learner.enter(init_params(key, recipe.model, x))
+    return learner.leave((as_kernel(descend) if kernel else descend)(start))
 
 
-def _visit(step: Callable[..., Any], carry: Any, draw: Draw, order: Int[Array, "steps batch"], steps: Any) -> Any:
-    """Call ``step(carry, number, index, labels)`` on the first ``steps`` batches, and on one more if that is odd.
-
-    Steps go in pairs, which spares XLA's copies between them. Rows are looked up for many steps at once, while one
-    model's list is in the cache: step by step, each look-up would miss it.
-    """
-    size = 2 * max(1, min(_LOOKED_UP // order.shape[1], len(order) + 1) // 2)
-    blocks = jnp.pad(order, ((0, -len(order) % size), (0, 0))).reshape(-1, size, order.shape[1])
-
-    def block(done: Array, carry: Any) -> Any:
-        index, labels = (column.at[blocks[done]].get(mode="promise_in_bounds") for column in draw)
-
-        def pair(first: Array, carry: Any) -> Any:
-            for place in (2 * first, 2 * first + 1):
-                carry = step(carry, done * size + place, index[place], labels[place])
-            return carry
-
-        return jax.lax.fori_loop(0, (jnp.minimum(steps - done * size, size) + 1) // 2, pair, carry)
-
-    return jax.lax.fori_loop(0, -(-steps // size), block, carry)
+def _rows(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def train_members(shared: tuple[Job, Int[Array, "steps batch"]], members: Member) -> Params:
-    """Train a device's share of a chunk."""
-    job, order = shared
-    draws = jax.lax.optimization_barrier(jax.vmap(member_rows, (None, 0))(job, members))
-    keys = jax.vmap(member_key, (None, 0))(job, members)
-    train = partial(train_model, order=order, recipe=job.recipe, defense=job.defense, pace=job.pace)
-    return jax.vmap(train, (0, None, 0))(keys, job.data, draws)
+    """Train a device's share of a chunk, all at once."""
+    return jax.vmap(partial(_train_member, *shared, kernel=False))(members)
+
+
+def train_in_turn(shared: tuple[Job, Int[Array, "steps batch"]], members: Member) -> Params:
+    """The same models, one after another, in a CPU kernel."""
+    return jax.lax.map(partial(_train_member, *shared, kernel=True), members)
+
+
+def _train_member(job: Job, order: Int[Array, "steps batch"], member: Member, kernel: bool) -> Params:
+    draw = jax.lax.optimization_barrier(member_rows(job, member))
+    return train_model(member_key(job, member), job.data, draw, order, job.recipe, job.defense, job.pace, kernel)
 
 
 def harden_members(job: Job, chunk: tuple[Member, Params]) -> tuple[Params, Any]:

@@ -96,14 +96,13 @@ def test_dp_sgd_clips_each_row_and_not_the_batch():
     expected = np.mean([row * min(1, clip / np.linalg.norm(row)) for row in rows], axis=0)
 
     @jax.jit
-    def update(data):
-        learner = dense_learner(data)
+    def update(x):
+        learner = dense_learner()
         weights = learner.enter({"layer0": {"kernel": np.zeros((2, 2)), "bias": np.zeros(2)}})
-        batch = learner.fetch(np.arange(2))
-        found = dp_sgd.noisy_gradient(clip, 0.0, KEY, lambda clip=None: learner.gradient(weights, batch, labels, clip))
+        found = dp_sgd.noisy_gradient(clip, 0.0, KEY, lambda clip=None: learner.gradient(weights, x, labels, clip))
         return learner.leave(found)["layer0"]
 
-    found = update(Data(x, labels, labels))
+    found = update(x)
     np.testing.assert_allclose(np.vstack([found["kernel"], found["bias"]]).T, expected, rtol=1e-5)
 
 

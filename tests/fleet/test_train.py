@@ -64,9 +64,9 @@ def test_another_seed_rates_pool_or_count_compiles_nothing_new(data, pool, fleet
     try:
         other = pool._replace(sizes=pool.sizes - 7, bootstrap=~pool.bootstrap)
         again = train_fleet(jax.random.key(1), data, other, np.linspace(0.1, 0.2, 13), RECIPE, chunk=4)
-        assert "train_members" not in traced
+        assert "train_in_turn" not in traced
         train_fleet(jax.random.key(1), data, pool, RATES[:2], Recipe(model=MLP(()), rows=32, epochs=1))
-        assert traced.count("train_members") == 1
+        assert traced.count("train_in_turn") == 1
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert not np.allclose(flat(select(again, 0)), flat(select(fleet, 0)))
@@ -79,22 +79,22 @@ def test_twins_share_their_rows_and_nothing_else(data, pool):
     assert first != twin
 
 
-@pytest.mark.parametrize(("hidden", "classes", "clip"), [((), 2, None), ((5, 4), 3, None), ((5,), 2, 0.5)])
+@pytest.mark.parametrize("clip", [None, 0.5])
+@pytest.mark.parametrize(("hidden", "classes"), [((), 2), ((), 3), ((5,), 2), ((5, 4), 3), ((4, 1, 3), 2)])
 def test_the_hand_written_gradient_is_that_of_autodiff(data, hidden, classes, clip):
-    model, learner, index = MLP(hidden, classes), dense_learner(data), np.arange(9) * 7
+    model, learner, index = MLP(hidden, classes), dense_learner(), np.arange(9) * 7
     x, y = np.asarray(data.x)[index], np.arange(9) % classes
 
     @jax.jit
     def both(key):
         params = jax.tree.map(lambda leaf: leaf + 0.1, init_params(key, model, x))
-        ours = learner.leave(learner.gradient(learner.enter(params), learner.fetch(index), y, clip))
+        ours = learner.leave(learner.gradient(learner.enter(params), x, y, clip))
         return ours, jax.vmap(lambda row, label: ravel_pytree(jax.grad(loss, 1)(model, params, row, label))[0])(
             x[:, None], y[:, None]
         )
 
     ours, each = both(jax.random.key(0))
     scale = 1 if clip is None else np.minimum(1, clip / np.linalg.norm(each, axis=1, keepdims=True))
-    assert data.packed is not None
     np.testing.assert_allclose(flat(ours), (np.asarray(each) * scale).mean(axis=0), atol=1e-6)
 
 

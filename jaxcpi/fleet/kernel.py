@@ -1,0 +1,56 @@
+"""A small network's whole training as one CPU kernel, which XLA itself compiles.
+
+Under ``vmap``, each product and update of each step is a call of its own, on a chunk that outgrows the nearest cache.
+A CPU does better with one model at a time, in one machine-code function that has the products written out.
+"""
+
+import os
+import platform
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import jax
+
+from jaxcpi.fleet.recipe import Recipe
+from jaxcpi.models.mlp import MLP
+
+# Products stay out of XLA's libraries, which a kernel cannot call.
+KERNEL_OPTIONS = (("xla_cpu_multi_thread_eigen", False), ("xla_cpu_experimental_ynn_fusion_type", ""))
+# JAX calls all this experimental, so a release gets kernels only once the tests have passed on it.
+_TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
+# XLA writes a product out in vector tiles only up to these sides. Past them, a kernel is 10 to 25 times slower.
+_MIDDLE_SIDE, _LONGEST_SIDE = 32, 128
+
+
+def fits_kernel(recipe: Recipe, inputs: int) -> bool:
+    """Whether the recipe's steps, on rows of so many inputs, run faster in a kernel."""
+    model = recipe.model
+    if type(model) is not MLP or not _tested():
+        return False
+    products = (sorted((recipe.batch_size, *layer)) for layer in pairwise((inputs, *model.hidden, model.classes)))
+    return all(middle <= _MIDDLE_SIDE and longest <= _LONGEST_SIDE for _, middle, longest in products)
+
+
+def _tested() -> bool:
+    return jax.__version_info__[:2] in _TESTED_RELEASES
+
+
+def tile_products() -> None:
+    """Have a kernel's products reuse each loaded number twice. For the whole process, before its first JAX operation.
+
+    XLA's own tile, of eleven rows by one vector, spends as long on loading as on multiplying. It takes another only
+    from the environment.
+    """
+    flags, option = os.environ.get("XLA_FLAGS", ""), "--xla_backend_extra_options"
+    # Without a dash, the variable names a file.
+    free = option not in flags and flags.lstrip()[:1] in ("", "-")
+    if free and _tested() and platform.machine().lower() in ("x86_64", "amd64"):
+        os.environ["XLA_FLAGS"] = f"{flags} {option}=xla_llvm_ir_gemm_tile_size=4:1:2*vectwidth".lstrip()
+
+
+def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function`` as one kernel, in a program that is compiled for a CPU with ``KERNEL_OPTIONS``."""
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")  # type: ignore[no-any-return]
