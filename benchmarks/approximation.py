@@ -33,7 +33,7 @@ from jaxcpi.fleet.draw import make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_trained
 from jaxcpi.fleet.mesh import count, join, select
 from jaxcpi.fleet.recipe import NO_DEFENSE
-from jaxcpi.fleet.train import Job, Member, plan, visiting_order
+from jaxcpi.fleet.train import Job, Member, plan
 from jaxcpi.study.auc import auc
 from jaxcpi.study.lab import Lab
 from jaxcpi.study.settings import Settings
@@ -73,13 +73,12 @@ class Bench:
         self.lab = lab = Lab(load_dataset(path, Question(secrets=("housing=yes",), label="y"), None), Settings(seed=1))
         rows = np.concatenate([lab.pools.shadows, lab.pools.selection, lab.pools.test])
         job = Job(lab.key("benchmark"), lab.data, make_pool(lab.data, rows), lab.recipe)
-        steps = len(visiting_order(job))
-        self.job = job._replace(pace=full_pace(steps))
+        self.job = job._replace(pace=full_pace(job))
         self.members = plan(spread_rates(lab.generator("benchmark"), lab.dataset.bands, most))
         victim_job, victims = lab.fleet_plan("victims", NO_DEFENSE)
         self.victims = self._train(victim_job._replace(pace=self.job.pace), victims)[1]
         self.params, self.trained = self._train(self.job, self.members)
-        self.brief = self._train(job._replace(pace=brief_pace(steps, lab.recipe)), self.members)[1]
+        self.brief = self._train(job._replace(pace=brief_pace(job)), self.members)[1]
 
     def _train(self, job: Job, members: Member) -> tuple[Any, Shadows]:
         def train(some: Member) -> Any:

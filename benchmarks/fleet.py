@@ -27,6 +27,7 @@ from jaxcpi.data.dataset import Dataset, Question
 from jaxcpi.fleet.draw import draw_rows, make_data, make_pool
 from jaxcpi.fleet.fleet import train_fleet
 from jaxcpi.fleet.gradients import logits_of
+from jaxcpi.fleet.kernel import tile_products
 from jaxcpi.fleet.mesh import select
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.mlp import MLP
@@ -112,6 +113,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="each figure is the median of so many, taken in turn")
     args = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    tile_products()
     dataset = load_dataset(args.data, Question(secrets=("housing=yes",), label="y"), None)
     tables = {}
     for name, (hidden, epochs, models) in NETWORKS.items():

@@ -33,6 +33,8 @@ class Pace(NamedTuple):
     steps: Int[Array, ""] | np.int32
     factor: Float[Array, ""] | np.float32
     """On the learning rate."""
+    rows: Int[Array, ""] | np.int32
+    """How many of its rows a model visits."""
 
 
 class Job(NamedTuple):
@@ -55,7 +57,7 @@ def plan(rates: np.ndarray, twins: bool = False) -> Member:
 
 def visiting_order(job: Job) -> Int[Array, "steps batch"]:
     """The positions in a training set that each step reads: a new permutation each epoch, shared by the fleet."""
-    return batches(job.key, training_rows(job), job.recipe)
+    return batches(job.key, training_rows(job), job.recipe, None if job.pace is None else int(job.pace.rows))
 
 
 def training_rows(job: Job) -> int:
@@ -71,13 +73,16 @@ def generator_of(key: Key[Array, ""]) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def batches(key: Key[Array, ""], rows: int, recipe: Recipe) -> Int[Array, "steps batch"]:
-    """Cut one permutation per epoch into batches. An epoch's last rows share a batch with the next one's first."""
+def batches(key: Key[Array, ""], rows: int, recipe: Recipe, visited: int | None = None) -> Int[Array, "steps batch"]:
+    """Cut one permutation per epoch into batches. An epoch's last rows share a batch with the next one's first.
+
+    With ``visited``, as many batches go over only that many rows, in more epochs.
+    """
     # NumPy shuffles in linear time, where XLA sorts.
-    generator = generator_of(key)
-    order = np.concatenate([generator.permutation(rows) for _ in range(recipe.epochs)]).astype(np.int32)
+    generator, length, epoch = generator_of(key), rows * recipe.epochs, visited or rows
+    order = np.concatenate([generator.permutation(epoch) for _ in range(0, length, epoch)]).astype(np.int32)
     size = min(recipe.batch_size, rows)
-    return jax.device_put(order[: len(order) // size * size].reshape(-1, size))
+    return jax.device_put(order[: length // size * size].reshape(-1, size))
 
 
 # Each derivation of a key is a loop for XLA to compile, so the undefended path makes as few as it can.
@@ -131,7 +136,7 @@ def train_model(
         x = defense.inputs(jax.random.fold_in(key, _INPUTS), draw, data)
         draw = Draw(jnp.arange(len(draw.index)), draw.labels)
     learner, update_key = choose_learner(recipe.model), jax.random.fold_in(key, _UPDATE)
-    steps, factor = (len(order), 1) if pace is None else pace
+    steps, factor = (len(order), 1) if pace is None else (pace.steps, pace.factor)
 
     def step(number: Array, state: AdamState) -> AdamState:
         index, labels = (_rows(column, order[number]) for column in draw)

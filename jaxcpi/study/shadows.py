@@ -14,7 +14,7 @@ from jaxcpi.fleet.draw import make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.mesh import count, join, rechunk, select
 from jaxcpi.fleet.solve import Status
-from jaxcpi.fleet.train import Job, Member, plan, visiting_order
+from jaxcpi.fleet.train import Job, Member, plan
 from jaxcpi.models.mlp import Params
 from jaxcpi.study.choice import Choice
 from jaxcpi.study.lab import Lab
@@ -51,8 +51,7 @@ def stream_shadows(
 
     jobs = [job, job]
     if references < total:
-        steps = len(visiting_order(job))
-        jobs = [job._replace(pace=pace) for pace in (full_pace(steps), brief_pace(steps, lab.recipe))]
+        jobs = [job._replace(pace=pace(job)) for pace in (full_pace, brief_pace)]
 
     def produce(todo: Member) -> Iterator[Params]:
         for own, which in zip(jobs, (todo.number < references, todo.number >= references), strict=True):
