@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def start_jax() -> None:
-    """Give JAX one CPU device per core, faster products and a compilation cache. Must run before the first JAX operation."""
+    """Give JAX one CPU device per core, faster products and a compilation cache, before its first operation."""
     import jax
 
     from jaxcpi.fleet.kernel import tile_products

@@ -51,7 +51,12 @@ def sharded(
 
 
 def map_chunks(
-    function: Callable[[Any, Any], Any], shared: Any, chunks: Iterable[Any], size: int, mesh: Mesh, options: Options = ()
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    chunks: Iterable[Any],
+    size: int,
+    mesh: Mesh,
+    options: Options = (),
 ) -> Iterator[Any]:
     """Yield ``function(shared, chunk)`` as NumPy arrays for chunks of at most ``size`` models.
 
