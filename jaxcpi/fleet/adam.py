@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
 from optax import tree
 
 _FIRST_DECAY, _SECOND_DECAY, _EPSILON = 0.9, 0.999, 1e-8
@@ -23,7 +24,7 @@ def adam_init(weights: Any) -> AdamState:
     return AdamState(weights, tree.zeros_like(weights), tree.zeros_like(weights))
 
 
-def adam_step(state: AdamState, grads: Any, done: Int[Array, ""], learning_rate: Float[Array, ""]) -> AdamState:
+def adam_step(state: AdamState, grads: Any, done: Int[Array, ""], learning_rate: ArrayLike) -> AdamState:
     """The step that follows ``done`` others."""
     first = tree.update_moment(grads, state.first, _FIRST_DECAY, 1)
     second = tree.update_moment(grads, state.second, _SECOND_DECAY, 2)
