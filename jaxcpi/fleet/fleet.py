@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Key
 
 from jaxcpi.fleet.draw import Data, Pool
-from jaxcpi.fleet.kernel import KERNEL_OPTIONS, fits_kernel
+from jaxcpi.fleet.kernel import KERNEL_OPTIONS, fits_kernel, fits_lookups
+from jaxcpi.fleet.lookups import Coded, code_rows
 from jaxcpi.fleet.mesh import count, default_mesh, join, map_chunks, models_per_device, rechunk, split
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.fleet.train import Job, Member, harden_members, plan, train_in_turn, train_members, visiting_order
@@ -66,14 +67,19 @@ def stream_trained(job: Job, members: Member, size: int, mesh: Mesh) -> Iterator
     """The members' weights before any hardening."""
     # What training does not use is left out, so that defenses that differ only there share one compiled program.
     job = job._replace(defense=job.defense._replace(harden=None, answers=None))
-    train, options = (train_in_turn, KERNEL_OPTIONS) if _in_turn(job, mesh) else (train_members, ())
-    return map_chunks(train, (job, visiting_order(job)), split(members, size), size, mesh, options)
-
-
-def _in_turn(job: Job, mesh: Mesh) -> bool:
+    order, chunks = visiting_order(job), split(members, size)
     # An update rule may hold any operation, and XLA ends the process on one that a kernel cannot hold.
-    plain = mesh.local_devices[0].platform == "cpu" and job.defense.update is None
-    return plain and fits_kernel(job.recipe, math.prod(job.data.x.shape[1:]))
+    if mesh.local_devices[0].platform == "cpu" and job.defense.update is None:
+        coded = _coded(job)
+        if fits_kernel(job.recipe, math.prod(job.data.x.shape[1:]) if coded is None else len(coded.places)):
+            return map_chunks(train_in_turn, (job, order, coded), chunks, size, mesh, KERNEL_OPTIONS)
+    return map_chunks(train_members, (job, order), chunks, size, mesh)
+
+
+def _coded(job: Job) -> Coded | None:
+    """The table with its categories as codes, if a kernel could look them up."""
+    plain = job.defense.inputs is None and job.data.x.ndim == 2
+    return code_rows(np.asarray(job.data.x)) if plain and fits_lookups(job.recipe) else None
 
 
 def stream_hardened(job: Job, members: Member, trained: Iterable[Params], mesh: Mesh) -> Iterator[tuple[Params, Any]]:

@@ -1,6 +1,7 @@
 """A batch's gradient: by autodiff for any Flax module, and by hand, in a faster layout, for the MLP."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from jaxcpi.fleet.lookups import Coded
 from jaxcpi.models.mlp import MLP, Params
 
 Clip = Float[Array, ""] | float | None
@@ -65,10 +67,11 @@ def dense_learner() -> Learner:
     return Learner(flipped, flipped, _backpropagate)
 
 
-def _backpropagate(params: Params, x: Array, labels: Array, clip: Clip) -> Params:
+def _backpropagate(params: Params, x: Array | Coded, labels: Array, clip: Clip) -> Params:
     *lower, last = (params[f"layer{depth}"] for depth in range(len(params)))
-    rows = x.reshape(len(x), -1)
-    hidden = _relu(rows @ lower[0]["kernel"] + lower[0]["bias"]) if lower else rows
+    rows = x.numbers if isinstance(x, Coded) else x.reshape(len(x), -1)
+    times = x.times if isinstance(x, Coded) else partial(jnp.matmul, rows)
+    hidden = _relu(times(lower[0]["kernel"]) + lower[0]["bias"]) if lower else rows
     inputs = [_transposed(hidden)]
     for layer in lower[1:]:
         inputs.append(_relu(layer["kernel"] @ inputs[-1] + layer["bias"][:, None]))
@@ -90,7 +93,8 @@ def _backpropagate(params: Params, x: Array, labels: Array, clip: Clip) -> Param
     # XLA sums along a row faster as a product.
     ones, grads = jax.lax.optimization_barrier(jnp.ones(len(rows))), []
     if lowest is not None:
-        grads.append({"kernel": _transposed(rows) @ lowest, "bias": lowest.sum(axis=0)})
+        kernel = x.gradient(lowest, len(lower[0]["kernel"])) if isinstance(x, Coded) else _transposed(rows) @ lowest
+        grads.append({"kernel": kernel, "bias": lowest.sum(axis=0)})
     for error, below in zip(errors, inputs, strict=True):
         by_rows = hidden if below is inputs[0] else _transposed(below)
         grads.append({"kernel": error @ by_rows if len(error) > 1 else below @ error[0], "bias": error @ ones})

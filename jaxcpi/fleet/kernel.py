@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.mlp import MLP
@@ -21,6 +22,8 @@ KERNEL_OPTIONS = (("xla_cpu_multi_thread_eigen", False), ("xla_cpu_experimental_
 _TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
 # XLA writes a product out in vector tiles only up to these sides. Past them, a kernel is 10 to 25 times slower.
 _MIDDLE_SIDE, _LONGEST_SIDE = 32, 128
+# For a narrower first layer, or one that is the only hidden one, XLA writes look-ups out number by number.
+_NARROWEST_LOOKUP = 32
 
 
 def fits_kernel(recipe: Recipe, inputs: int) -> bool:
@@ -30,6 +33,12 @@ def fits_kernel(recipe: Recipe, inputs: int) -> bool:
         return False
     products = (sorted((recipe.batch_size, *layer)) for layer in pairwise((inputs, *model.hidden, model.classes)))
     return all(middle <= _MIDDLE_SIDE and longest <= _LONGEST_SIDE for _, middle, longest in products)
+
+
+def fits_lookups(recipe: Recipe) -> bool:
+    """Whether a kernel does better to look categories up than to multiply by their zeros."""
+    hidden: tuple[int, ...] = recipe.model.hidden if fits_kernel(recipe, 0) else ()
+    return len(hidden) > 1 and hidden[0] >= _NARROWEST_LOOKUP
 
 
 def _tested() -> bool:
@@ -49,8 +58,22 @@ def tile_products() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {option}=xla_llvm_ir_gemm_tile_size=4:1:2*vectwidth".lstrip()
 
 
-def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function`` as one kernel, in a program that is compiled for a CPU with ``KERNEL_OPTIONS``."""
+def in_kernel(function: Callable[[], Any]) -> Any:
+    """``function()`` as one kernel, in a program that is compiled for a CPU with ``KERNEL_OPTIONS``.
+
+    XLA ends the process if it has optimized all uses of one of a kernel's arguments away. So what ``function`` closes
+    over is hidden from the optimizer, and a number of each such array is returned.
+    """
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")  # type: ignore[no-any-return]
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def kernel(*given: jax.Array) -> Any:
+        arrays = iter(given)
+        closure = [next(arrays) if held.size else jnp.zeros(held.shape, held.dtype) for held in traced.consts]
+        return jax.core.eval_jaxpr(traced.jaxpr, closure), [array[(0,) * array.ndim] for array in given]
+
+    call = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
+    arguments = jax.lax.optimization_barrier([held for held in traced.consts if held.size])
+    leaves, _ = jax.lax.optimization_barrier(call(*arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -12,7 +12,8 @@ from optax import tree
 from jaxcpi.fleet.adam import AdamState, adam_init, adam_step
 from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
 from jaxcpi.fleet.gradients import choose_learner
-from jaxcpi.fleet.kernel import as_kernel
+from jaxcpi.fleet.kernel import in_kernel
+from jaxcpi.fleet.lookups import Coded, take_rows
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.models.mlp import Params, init_params
 
@@ -129,20 +130,26 @@ def train_model(
     defense: Defense = NO_DEFENSE,
     pace: Pace | None = None,
     kernel: bool = False,
+    coded: Coded | None = None,
 ) -> Params:
-    """Initialize one model and train it on ``draw``, one Adam step per row of ``order``."""
+    """Initialize one model and train it on ``draw``, one Adam step per row of ``order``.
+
+    ``kernel`` and ``coded``, which is ``data.x`` in another form, change only how fast that goes.
+    """
     x = data.x
     if defense.inputs is not None:
         x = defense.inputs(jax.random.fold_in(key, _INPUTS), draw, data)
         draw = Draw(jnp.arange(len(draw.index)), draw.labels)
+    own = None if coded is None else coded.take(draw.index)
     learner, update_key = choose_learner(recipe.model), jax.random.fold_in(key, _UPDATE)
     steps, factor = (len(order), 1) if pace is None else (pace.steps, pace.factor)
 
     def step(number: Array, state: AdamState) -> AdamState:
-        index, labels = (_rows(column, order[number]) for column in draw)
+        places = order[number]
 
         def gradient(clip: Any = None) -> Any:
-            return learner.gradient(state.weights, _rows(x, index), labels, clip)
+            batch = take_rows(x, take_rows(draw.index, places)) if own is None else own.take(places)
+            return learner.gradient(state.weights, batch, take_rows(draw.labels, places), clip)
 
         grads = (
             gradient() if defense.update is None else defense.update(jax.random.fold_in(update_key, number), gradient)
@@ -151,30 +158,28 @@ def train_model(
             grads = tree.add_scale(grads, recipe.l2, state.weights)
         return adam_step(state, grads, number, factor * recipe.learning_rate)
 
-    def descend(start: Any) -> Any:
+    def descend() -> Any:
         return jax.lax.fori_loop(0, steps, step, adam_init(start)).weights
 
     start = learner.enter(init_params(key, recipe.model, x))
-    return learner.leave((as_kernel(descend) if kernel else descend)(start))
-
-
-def _rows(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return learner.leave(in_kernel(descend) if kernel else descend())
 
 
 def train_members(shared: tuple[Job, Int[Array, "steps batch"]], members: Member) -> Params:
     """Train a device's share of a chunk, all at once."""
-    return jax.vmap(partial(_train_member, *shared, kernel=False))(members)
+    return jax.vmap(partial(_train_member, *shared, None, kernel=False))(members)
 
 
-def train_in_turn(shared: tuple[Job, Int[Array, "steps batch"]], members: Member) -> Params:
+def train_in_turn(shared: tuple[Job, Int[Array, "steps batch"], Coded | None], members: Member) -> Params:
     """The same models, one after another, in a CPU kernel."""
     return jax.lax.map(partial(_train_member, *shared, kernel=True), members)
 
 
-def _train_member(job: Job, order: Int[Array, "steps batch"], member: Member, kernel: bool) -> Params:
+def _train_member(
+    job: Job, order: Int[Array, "steps batch"], coded: Coded | None, member: Member, kernel: bool
+) -> Params:
     draw = jax.lax.optimization_barrier(member_rows(job, member))
-    return train_model(member_key(job, member), job.data, draw, order, job.recipe, job.defense, job.pace, kernel)
+    return train_model(member_key(job, member), job.data, draw, order, job.recipe, job.defense, job.pace, kernel, coded)
 
 
 def harden_members(job: Job, chunk: tuple[Member, Params]) -> tuple[Params, Any]:
