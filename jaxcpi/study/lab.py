@@ -43,7 +43,7 @@ class Lab:
     """Fleets and fitted attacks that several defenses share."""
 
     def key(self, purpose: str) -> Key[Array, ""]:
-        return jax.random.fold_in(jax.random.key(np.uint32(self.settings.seed)), zlib.crc32(purpose.encode()))
+        return _derive_key(np.uint32(self.settings.seed), np.uint32(zlib.crc32(purpose.encode())))  # type: ignore[no-any-return]
 
     def generator(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, zlib.crc32(purpose.encode())])
@@ -140,3 +140,8 @@ def _checked(model: Any, dataset: Dataset) -> nn.Module:
     if getattr(out, "shape", None) != (2, len(dataset.classes)):
         raise InputError(f"The model must return one logit for each of the {len(dataset.classes)} classes.")
     return model
+
+
+@jax.jit
+def _derive_key(seed: np.uint32, purpose: np.uint32) -> Key[Array, ""]:
+    return jax.random.fold_in(jax.random.key(seed), purpose)
