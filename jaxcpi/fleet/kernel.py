@@ -17,8 +17,13 @@ from jaxcpi.fleet.mesh import Options
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.mlp import MLP
 
-# Products stay out of XLA's libraries, which a kernel cannot call.
-KERNEL_OPTIONS: Options = (("xla_cpu_multi_thread_eigen", False), ("xla_cpu_experimental_ynn_fusion_type", ""))
+KERNEL_OPTIONS: Options = (
+    # Products stay out of XLA's libraries, which a kernel cannot call.
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    # Or each step would copy the weights before it updates them.
+    ("xla_cpu_copy_insertion_use_region_analysis", True),
+)
 if jax.__version_info__[:2] == (0, 10):
     # What surrounds the kernel compiles faster with XLA's older emitters, in the releases that have them.
     KERNEL_OPTIONS += (("xla_cpu_use_fusion_emitters", False),)

@@ -67,7 +67,7 @@ def code_rows(x: np.ndarray) -> Coded | None:
     if not categories:
         return None
     kind = np.min_scalar_type(x.shape[1] - 1)
-    codes = [(x[:, own.start : own.stop] @ np.array(own, x.dtype)).astype(kind) for own in categories]
+    codes = [(own.start + x[:, own.start : own.stop].argmax(axis=1)).astype(kind) for own in categories]
     places = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(categories)).astype(np.int32)
     return Coded(x.take(places, axis=1), np.column_stack(codes), places)  # type: ignore[arg-type]
 
