@@ -100,17 +100,27 @@ def whole_processes(path: str, dataset: Dataset, count: int) -> Iterator[Row]:
                 }
 
 
-def median(rows: tuple[Row, ...]) -> Row:
-    return {
-        name: first if name == "way" else float(np.median([row[name] for row in rows]))
-        for name, first in rows[0].items()
-    }
+def summarize(rounds: list[list[Row]]) -> list[Row]:
+    """Each way's medians, their ratios to the rivals', and how far single rounds' ratios lie apart."""
+    ways = {same[0]["way"]: same for same in zip(*rounds, strict=True)}
+    paces = {way: np.array([row["µs a step"] for row in same]) for way, same in ways.items()}
+    loop, batched = paces["PyTorch loop"], paces["batched PyTorch"]
+    return [
+        {name: way if name == "way" else float(np.median([row[name] for row in same])) for name in same[0]}
+        | {
+            "× loop": float(np.median(loop) / np.median(paces[way])),
+            "× batched": float(np.median(batched) / np.median(paces[way])),
+            "worst round": float(min(batched / paces[way])),
+            "best round": float(max(batched / paces[way])),
+        }
+        for way, same in ways.items()
+    ]
 
 
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--count", type=int, default=2000, help="models in the whole process")
-    parser.add_argument("--rounds", type=int, default=3, help="each figure is the median of so many, taken in turn")
+    parser.add_argument("--rounds", type=int, default=5, help="each figure is the median of so many, taken in turn")
     args = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
     tile_products()
@@ -122,12 +132,7 @@ def main() -> None:
             jax.clear_caches()
             whole = whole_processes(args.data, dataset, args.count) if name == "paper's MLP" else ()
             rounds.append([*steady(dataset, hidden, epochs, models), *whole])
-        rows = tables[name] = [median(same) for same in zip(*rounds, strict=True)]
-        pace = {row["way"]: row["µs a step"] for row in rows}
-        for row in rows:
-            row["× loop"], row["× batched"] = (
-                pace[way] / row["µs a step"] for way in ("PyTorch loop", "batched PyTorch")
-            )
+        tables[name] = summarize(rounds)
 
     def draw(axes: Any) -> None:
         rows = tables["paper's MLP"]

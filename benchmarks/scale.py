@@ -1,4 +1,4 @@
-"""What large jobs cost: ``python -m benchmarks.scale {memory,kills,million}``. See docs/scaling.md."""
+"""What large jobs cost: ``python -m benchmarks.scale {growth,memory,kills,million}``. See docs/scaling.md."""
 
 import argparse
 import json
@@ -17,6 +17,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from benchmarks.process import run_jaxcpi
 from jaxcpi.cli.main import main as jaxcpi
 
 SMALL = ["--hidden=16", "--rows=1000", "--epochs=8"]
@@ -29,6 +30,21 @@ _TALKATIVE = (
 def shadows(count: int, out: Path) -> list[str]:
     table = Path(os.environ["JAXCPI_DATA"]) / "bank-full.csv.gz"
     return ["shadows", str(table), "--label=y", "--secret=housing=yes", "--seed=1", f"--count={count}", f"--out={out}"]
+
+
+def growth(count: int, folder: Path) -> dict[str, Any]:
+    """Whole first runs, and then ones with ten times the models and ten times the rows."""
+    cases = {"usual": (count, 10_000), "ten_times_models": (10 * count, 10_000), "ten_times_rows": (count, 100_000)}
+    results: dict[str, Any] = {}
+    for name, (models, rows) in cases.items():
+        done = run_jaxcpi([*shadows(models, folder / name), f"--rows={rows}"], folder / f"{name} cache")
+        results[name] = {
+            "seconds": round(done.seconds, 1),
+            "peak_megabytes": round(done.peak_mb),
+            "fleet_megabytes": round((folder / name / "weights.safetensors").stat().st_size / 2**20),
+        }
+        results[name]["times_usual"] = round(done.seconds / results["usual"]["seconds"], 1)
+    return results
 
 
 def memory(count: int, folder: Path) -> dict[str, Any]:
@@ -130,7 +146,12 @@ def million(count: int, folder: Path) -> dict[str, Any]:
 
 
 def main() -> None:
-    benchmarks = {"memory": (memory, 100_000), "kills": (kills, 3000), "million": (million, 1_000_000)}
+    benchmarks = {
+        "growth": (growth, 2000),
+        "memory": (memory, 100_000),
+        "kills": (kills, 3000),
+        "million": (million, 1_000_000),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--count", type=int)

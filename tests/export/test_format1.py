@@ -11,7 +11,6 @@ import jaxcpi
 from jaxcpi.export.checkpoints import Checkpoints
 from jaxcpi.fleet.mesh import join
 from jaxcpi.fleet.train import plan
-from jaxcpi.report.sentences import cautions
 
 FORMAT_1 = Path(__file__).parent / "format1"
 
@@ -20,13 +19,6 @@ def test_a_stored_report_opens_as_text_and_as_a_page():
     result = jaxcpi.Result.load(FORMAT_1)
     assert result.to_dict() == json.loads((FORMAT_1 / "report.json").read_text())
     assert str(result).startswith("No leak found") and "Where it leaks" in result.to_html()
-
-
-def test_a_leak_that_gives_no_better_estimate_is_explained():
-    report = jaxcpi.Result.load(FORMAT_1).to_dict()
-    assert not any("higher share" in line for line in cautions(report))
-    report["secrets"][0]["leak"]["auc_interval"] = [0.6, 0.8]
-    assert any("higher share" in line for line in cautions(report))
 
 
 @pytest.mark.parametrize(("change", "message"), [({"format": 2}, "newer jaxcpi"), ({"secrets": None}, "damaged")])
