@@ -138,6 +138,7 @@ def main() -> None:
         rows = tables["paper's MLP"]
         axes.bar_label(axes.barh([row["way"] for row in rows], [row["× loop"] for row in rows]), fmt="%.0f×")
         axes.invert_yaxis()
+        axes.margins(x=0.1)
         axes.set_xlabel("Models a second, against a PyTorch loop")
 
     publish(args.out, "fleet", tables, draw)

@@ -13,31 +13,32 @@ def take_apart(tree: Any) -> tuple[Any, dict[str, Any]]:
     Mappings, lists, tuples, named tuples and None are kept. Any other kind of node becomes a tuple of its leaves.
     """
     leaves: dict[str, Any] = {}
+    return _outline(tree, (), leaves), leaves
 
-    def outline(node: Any, path: tuple[Any, ...]) -> Any:
-        if node is None:
-            return None
-        if isinstance(node, Mapping):
-            keys = {key if isinstance(key, str | int) else str(key): key for key in sorted(node)}
-            return {"dict": [[plain, outline(node[key], (*path, plain))] for plain, key in keys.items()]}
-        if isinstance(node, tuple) and hasattr(node, "_fields"):
-            fields = [[name, outline(child, (*path, name))] for name, child in zip(node._fields, node, strict=True)]
-            return {"record": fields, "type": [type(node).__module__, type(node).__name__]}
-        if isinstance(node, list | tuple):
-            children = [outline(child, (*path, place)) for place, child in enumerate(node)]
-            return {"list" if isinstance(node, list) else "tuple": children}
-        if not hasattr(node, "shape"):
-            import jax
 
-            if not jax.tree_util.all_leaves([node]):
-                return outline(tuple(jax.tree.leaves(node)), path)
-        name = ".".join(map(str, path))
-        while name in leaves:  # A key may have a dot of its own.
-            name += "_"
-        leaves[name] = node
-        return name
+def _outline(node: Any, path: tuple[Any, ...], leaves: dict[str, Any]) -> Any:
+    # A closure that called itself would be a cycle, and keep every chunk in memory until the next garbage collection.
+    if node is None:
+        return None
+    if isinstance(node, Mapping):
+        keys = {key if isinstance(key, str | int) else str(key): key for key in sorted(node)}
+        return {"dict": [[plain, _outline(node[key], (*path, plain), leaves)] for plain, key in keys.items()]}
+    if isinstance(node, tuple) and hasattr(node, "_fields"):
+        fields = [[name, _outline(getattr(node, name), (*path, name), leaves)] for name in node._fields]
+        return {"record": fields, "type": [type(node).__module__, type(node).__name__]}
+    if isinstance(node, list | tuple):
+        children = [_outline(child, (*path, place), leaves) for place, child in enumerate(node)]
+        return {"list" if isinstance(node, list) else "tuple": children}
+    if not hasattr(node, "shape"):
+        import jax
 
-    return outline(tree, ()), leaves
+        if not jax.tree_util.all_leaves([node]):
+            return _outline(tuple(jax.tree.leaves(node)), path, leaves)
+    name = ".".join(map(str, path))
+    while name in leaves:  # A key may have a dot of its own.
+        name += "_"
+    leaves[name] = node
+    return name
 
 
 def put_together(outline: Any, leaf: Callable[[str], Any]) -> Any:

@@ -1,7 +1,9 @@
+import gc
 import json
 import resource
 import shutil
 import threading
+import tracemalloc
 from typing import NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ from hypothesis import strategies as st
 from jaxcpi.errors import InputError
 from jaxcpi.export import saver
 from jaxcpi.export.checkpoints import Checkpoints
+from jaxcpi.export.fleet import write_fleet
 from jaxcpi.export.saver import Saver
 from jaxcpi.fleet.mesh import join, select, split
 from jaxcpi.fleet.train import plan
@@ -125,3 +128,24 @@ def test_unsaved_models_take_bounded_memory(monkeypatch):
         saving.add("fleet", np.array([number]), np.zeros((1, 40), np.uint8), began=saver.time.monotonic())
     saving.flush()
     assert saved == [[0, 1, 2], [3, 4, 5], [6, 7, 8], [9]]
+
+
+def test_a_streamed_fleet_is_freed_chunk_by_chunk_without_garbage_collection(tmp_path, monkeypatch):
+    def produce(members):
+        return ({"kernel": np.ones((1, 2**18), np.float32)} for _ in members.number)
+
+    def peak_megabytes(total):
+        store = Checkpoints(tmp_path / f"checkpoints{total}", {}, lambda *_: None)
+        tracemalloc.start()
+        gc.disable()
+        try:
+            write_fleet(tmp_path / str(total), store("fleet", plan(np.zeros(total)), produce), total, None, "y", (), {})
+            store.saver.flush()
+            return tracemalloc.get_traced_memory()[1] / 2**20
+        finally:
+            gc.enable()
+            tracemalloc.stop()
+
+    monkeypatch.setattr(saver, "_PIECE_BYTES", 2**21)
+    peak_megabytes(1)  # Imports Orbax.
+    assert 1 < peak_megabytes(60) < 30
