@@ -1,5 +1,6 @@
 """What an estimator is fitted on: the user's own columns or their encoding, and the classes as the user spells them."""
 
+import inspect
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -26,19 +27,28 @@ def library_of(part: Any) -> str:
     return type(part).__module__.partition(".")[0]
 
 
-def takes_columns(estimator: Any) -> bool:
+def _picks_columns(part: Any) -> bool:
     """Whether it picks or encodes columns itself, as a step from outside scikit-learn is taken to."""
-    return any(
-        any(kind.__name__ in _READ_COLUMNS for kind in type(part).__mro__)
-        or (hasattr(part, "transform") and library_of(part) not in ("sklearn", "imblearn"))
-        or _reads_categories(part)
-        for part in parts_of(estimator)
-    )
+    foreign = hasattr(part, "transform") and library_of(part) not in ("sklearn", "imblearn")
+    return foreign or any(kind.__name__ in _READ_COLUMNS for kind in type(part).__mro__)
 
 
-def _reads_categories(part: Any) -> bool:
-    given = (getattr(part, name, None) for name in _NAME_CATEGORIES)
-    return any(value is True or (np.ndim(value) == 1 and len(value) > 0) for value in given)  # type: ignore[arg-type]
+def _reads_categories(part: Any, table: "Table") -> bool:
+    """Newer XGBoost has categories on by default. That is a wish for them only if the user's frame marks some."""
+
+    def marked() -> bool:
+        return table.source is not None and not own_frame(table).select_dtypes("category").empty
+
+    for name in _NAME_CATEGORIES:
+        value: Any = getattr(part, name, None)
+        if (value is True and (not _on_by_default(part, name) or marked())) or (np.ndim(value) == 1 and len(value)):
+            return True
+    return False
+
+
+def _on_by_default(part: Any, name: str) -> bool:
+    settings = (inspect.signature(kind.__init__).parameters for kind in type(part).__mro__)  # type: ignore[misc]
+    return next((own[name].default is True for own in settings if name in own), False)
 
 
 def own_frame(table: "Table", categorical: bool = False) -> pd.DataFrame:
@@ -59,7 +69,9 @@ def own_names(table: "Table") -> dict[str, Any]:
 
 def inputs_of(estimator: Any, dataset: "Dataset") -> Any:
     """A frame of raw columns, or a matrix. A column that the reader left out is there only if it is asked for."""
-    if (table := dataset.table) is None or not takes_columns(estimator):
+    table, parts = dataset.table, parts_of(estimator)
+    categorical = table is not None and any(_reads_categories(part, table) for part in parts)
+    if table is None or not (categorical or any(map(_picks_columns, parts))):
         return dataset.x.reshape(len(dataset.x), -1)
     picked, names = list(_picked(estimator)), own_names(table)
     left_out = [name for name, kind in table.kinds.items() if kind == "ignored" and names[name] not in picked]
@@ -71,7 +83,7 @@ def inputs_of(estimator: Any, dataset: "Dataset") -> Any:
     wanted = [
         name in dataset.columns or (kind == "ignored" and name not in left_out) for name, kind in table.kinds.items()
     ]
-    frame = own_frame(table, any(map(_reads_categories, parts_of(estimator))))
+    frame = own_frame(table, categorical)
     return frame.iloc[dataset.rows, np.flatnonzero(wanted)].reset_index(drop=True)
 
 
