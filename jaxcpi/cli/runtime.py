@@ -1,7 +1,12 @@
 """Process-wide settings. Only the command line changes them; importing the library does not."""
 
+import ctypes
 import os
+import sys
 from pathlib import Path
+
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def start_jax() -> None:
@@ -19,6 +24,13 @@ def start_jax() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def hand_back_large_blocks() -> None:
+    """glibc learns to keep freed blocks of up to 32 MB for each thread, so a long job's memory would creep up."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 8 << 20)
 
 
 def _cores() -> int:
