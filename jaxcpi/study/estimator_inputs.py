@@ -34,16 +34,17 @@ def _picks_columns(part: Any) -> bool:
 
 
 def _reads_categories(part: Any, table: "Table") -> bool:
-    """Newer XGBoost has categories on by default. That is a wish for them only if the user's frame marks some."""
+    return any(_asks_for_categories(part, name, table) for name in _NAME_CATEGORIES)
 
-    def marked() -> bool:
-        return table.source is not None and not own_frame(table).select_dtypes("category").empty
 
-    for name in _NAME_CATEGORIES:
-        value: Any = getattr(part, name, None)
-        if (value is True and (not _on_by_default(part, name) or marked())) or (np.ndim(value) == 1 and len(value)):
-            return True
-    return False
+def _asks_for_categories(part: Any, name: str, table: "Table") -> bool:
+    value: Any = getattr(part, name, None)
+    if value is not True:
+        return np.ndim(value) == 1 and len(value) > 0
+    if not _on_by_default(part, name):
+        return True
+    # Newer XGBoost has categories on by default. That is a wish for them only if the user's frame marks some.
+    return table.source is not None and not own_frame(table).select_dtypes("category").empty
 
 
 def _on_by_default(part: Any, name: str) -> bool:
