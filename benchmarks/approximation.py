@@ -20,12 +20,12 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.fidelity import against_retraining, rate_effect
 from benchmarks.output import BANK_FLAGS, Row, parser_for, publish
 from benchmarks.process import run_jaxcpi
-from jaxcpi.api.loading import load_dataset
 from jaxcpi.attacks.probes import probes
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.cli.runtime import start_jax
 from jaxcpi.data.band import spread_rates
 from jaxcpi.data.dataset import Question
+from jaxcpi.data.loading import load_dataset
 from jaxcpi.defenses.arena import columns_of
 from jaxcpi.fleet.approximate import Approximation, stream_siblings
 from jaxcpi.fleet.brief import brief_pace, full_pace
@@ -34,9 +34,9 @@ from jaxcpi.fleet.fleet import chunk_size, stream_trained
 from jaxcpi.fleet.mesh import count, join, select
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.train import Job, Member, plan
-from jaxcpi.study.auc import auc
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import dealt_of
 from jaxcpi.study.settings import Settings
+from jaxcpi.verdict.auc import auc
 
 # References K, siblings of each, and δ. The paper's own setting is (100, 4, 1000).
 INFLUENCE = [(50, 9, 1000), (100, 4, 250), (100, 4, 1000), (100, 4, 4000), (400, 4, 1000)]
@@ -70,36 +70,38 @@ def cpu_seconds(warm_up: Callable[[], Any], work: Callable[[], Any]) -> tuple[fl
 
 class Bench:
     def __init__(self, path: str, most: int) -> None:
-        self.lab = lab = Lab(load_dataset(path, Question(secrets=("housing=yes",), label="y"), None), Settings(seed=1))
-        rows = np.concatenate([lab.pools.shadows, lab.pools.selection, lab.pools.test])
-        job = Job(lab.key("benchmark"), lab.data, make_pool(lab.data, rows), lab.recipe)
+        self.dealt = dealt = dealt_of(
+            load_dataset(path, Question(secrets=("housing=yes",), label="y"), None), Settings(seed=1)
+        )
+        rows = np.concatenate([dealt.pools.shadows, dealt.pools.selection, dealt.pools.test])
+        job = Job(dealt.key("benchmark"), dealt.data, make_pool(dealt.data, rows), dealt.recipe)
         self.job = job._replace(pace=full_pace(job))
-        self.members = plan(spread_rates(lab.generator("benchmark"), lab.dataset.bands, most))
-        victim_job, victims = lab.fleet_plan("victims", NO_DEFENSE)
+        self.members = plan(spread_rates(dealt.generator("benchmark"), dealt.dataset.bands, most))
+        victim_job, victims = dealt.fleet_plan("victims", NO_DEFENSE)
         self.victims = self._train(victim_job._replace(pace=self.job.pace), victims)[1]
         self.params, self.trained = self._train(self.job, self.members)
         self.brief = self._train(job._replace(pace=brief_pace(job)), self.members)[1]
 
     def _train(self, job: Job, members: Member) -> tuple[Any, Shadows]:
         def train(some: Member) -> Any:
-            return join(stream_trained(job, some, chunk_size(job, self.lab.mesh, 2**20), self.lab.mesh))
+            return join(stream_trained(job, some, chunk_size(job, self.dealt.mesh, 2**20), self.dealt.mesh))
 
         seconds, params = cpu_seconds(lambda: train(select(members, slice(1))), lambda: train(members))
         return params, self._seen(params, members.rates, seconds)
 
     def _seen(self, params: Any, rates: Any, seconds: float) -> Shadows:
-        viewing = Viewing(self.job.key, Viewer((probes,), self.lab.recipe.model), self.lab.queries[0])
-        views = join(stream_views(viewing, [params], self.lab.mesh))[view_name(probes)]
+        viewing = Viewing(self.job.key, Viewer((probes,), self.dealt.recipe.model), self.dealt.queries[0])
+        views = join(stream_views(viewing, [params], self.dealt.mesh))[view_name(probes)]
         flat = {name: family.reshape(len(family), -1) for name, family in views.items()}
         return Shadows(flat, np.ravel(rates), np.full(len(rates), seconds / len(rates)))
 
     def siblings(self, method: str, references: int, each: int, budget: int) -> tuple[Shadows, np.ndarray, int]:
-        lab, way = self.lab, Approximation(method=method, budget=budget)
+        dealt, way = self.dealt, Approximation(method=method, budget=budget)
 
         def approximate(some: int) -> Any:
             members, params = select((self.members, self.params), slice(some))
-            band, columns = lab.dataset.bands[0], columns_of(lab.dataset)
-            return join(stream_siblings(self.job, members, [params], each, band, way, columns, lab.mesh))
+            band, columns = dealt.dataset.bands[0], columns_of(dealt.dataset)
+            return join(stream_siblings(self.job, members, [params], each, band, way, columns, dealt.mesh))
 
         seconds, made = cpu_seconds(lambda: approximate(1), lambda: approximate(references))
         return self._seen(made.params, made.rates, seconds), made.reference, int(np.count_nonzero(made.status))
@@ -158,7 +160,7 @@ def main() -> None:
     start_jax()
     bench = Bench(args.data, args.most)
     tables = {"Trained and brief": list(bench.strengths()), "Influence steps": list(bench.influence())}
-    tables["One step against retraining"] = list(against_retraining(bench.job, jax.random.key(0), bench.lab.dataset))
+    tables["One step against retraining"] = list(against_retraining(bench.job, jax.random.key(0), bench.dealt.dataset))
     tables["Memory"] = list(memory(args.data))
 
     def draw(axes: Any) -> None:

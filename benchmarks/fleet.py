@@ -22,8 +22,8 @@ from benchmarks import rivals
 from benchmarks.output import BANK_FLAGS, Row, parser_for, publish
 from benchmarks.process import run_jaxcpi
 from benchmarks.timing import timed, without_compiling
-from jaxcpi.api.loading import load_dataset
 from jaxcpi.data.dataset import Dataset, Question
+from jaxcpi.data.loading import load_dataset
 from jaxcpi.fleet.draw import draw_rows, make_data, make_pool
 from jaxcpi.fleet.fleet import train_fleet
 from jaxcpi.fleet.gradients import logits_of
@@ -31,7 +31,7 @@ from jaxcpi.fleet.kernel import tile_products
 from jaxcpi.fleet.mesh import select
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.mlp import MLP
-from jaxcpi.study.auc import auc
+from jaxcpi.verdict.auc import auc
 
 # The hidden layers, the epochs, and how many models a batched trainer gets. Fewer epochs only shorten the run.
 NETWORKS = {"paper's MLP": ((32, 16), 10, 512), "logistic": ((), 3, 1024), "wide MLP": ((256, 128), 1, 128)}

@@ -53,9 +53,9 @@ def memory(count: int, folder: Path) -> dict[str, Any]:
     The ceiling counts each background save as if it had stopped training, although it mostly waits for a core.
     """
     began, spans = time.perf_counter(), defaultdict(list)
-    from jaxcpi.export.checkpoints import Checkpoints
-    from jaxcpi.export.job_folder import JobFolder
-    from jaxcpi.export.saver import Saver
+    from jaxcpi.jobs.checkpoints import Checkpoints
+    from jaxcpi.jobs.folder import JobFolder
+    from jaxcpi.jobs.saver import Saver
 
     def clock(kind: type, name: str) -> None:
         method = getattr(kind, name)

@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks.output import BANK_FLAGS, Row, parser_for, publish
 from benchmarks.process import Finished, run_jaxcpi
-from jaxcpi.data.read import read_table
+from jaxcpi.tables.read import read_table
 
 STAGES = ("start", "training", "defense", "attacks", "views and the rest")
 SMALL = {"rows": 1000, "epochs": 5, "shadows": 128, "selection": 64, "victims": 128}

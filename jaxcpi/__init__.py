@@ -11,18 +11,18 @@ if TYPE_CHECKING:
     from jaxcpi.api.compare import compare
     from jaxcpi.api.equalize import equalize
     from jaxcpi.api.extract import Answers, Extraction, OracleError, extract
-    from jaxcpi.api.fleet import Fleet, load_fleet
-    from jaxcpi.api.fleet_attack import FittedAttack, fit_attack
-    from jaxcpi.api.inspect import inspect
-    from jaxcpi.api.predict import predict
     from jaxcpi.api.protect import protect
     from jaxcpi.api.result import Result
     from jaxcpi.api.shadows import shadows
-    from jaxcpi.data.options import ReadOptions
     from jaxcpi.errors import InputError
     from jaxcpi.fleet.approximate import Approximation
     from jaxcpi.fleet.influence import Solver, hvp
     from jaxcpi.fleet.recipe import Defense
+    from jaxcpi.formats.stored_fleet import Fleet, load_fleet
+    from jaxcpi.study.fleet_attack import FittedAttack, fit_attack
+    from jaxcpi.study.inspect import inspect
+    from jaxcpi.study.predict import predict
+    from jaxcpi.tables.options import ReadOptions
 
 __version__ = "0.1.0"
 
@@ -31,22 +31,22 @@ _HOMES = {
     "Approximation": "fleet.approximate",
     "Defense": "fleet.recipe",
     "Extraction": "api.extract",
-    "FittedAttack": "api.fleet_attack",
-    "Fleet": "api.fleet",
+    "FittedAttack": "study.fleet_attack",
+    "Fleet": "formats.stored_fleet",
     "InputError": "errors",
     "OracleError": "api.extract",
-    "ReadOptions": "data.options",
+    "ReadOptions": "tables.options",
     "Result": "api.result",
     "Solver": "fleet.influence",
     "audit": "api.audit",
     "compare": "api.compare",
     "equalize": "api.equalize",
     "extract": "api.extract",
-    "fit_attack": "api.fleet_attack",
+    "fit_attack": "study.fleet_attack",
     "hvp": "fleet.influence",
-    "inspect": "api.inspect",
-    "load_fleet": "api.fleet",
-    "predict": "api.predict",
+    "inspect": "study.inspect",
+    "load_fleet": "formats.stored_fleet",
+    "predict": "study.predict",
     "protect": "api.protect",
     "shadows": "api.shadows",
 }

@@ -20,15 +20,15 @@ import pandas as pd
 
 from jaxcpi.cli.runtime import start_jax
 from jaxcpi.data.dataset import Question, table_dataset
-from jaxcpi.data.read import read_table
 from jaxcpi.data.synthetic import loan_book
-from jaxcpi.export.atomic import atomic_file
-from jaxcpi.study.auc import leak_auc
-from jaxcpi.study.audit import audit_control, audited_control
+from jaxcpi.formats.atomic import atomic_file
+from jaxcpi.study.audit import Audited, audit_control
 from jaxcpi.study.choice import choose
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import Dealt, dealt_of
 from jaxcpi.study.observe import observe
 from jaxcpi.study.settings import Settings
+from jaxcpi.tables.read import read_table
+from jaxcpi.verdict.auc import leak_auc
 
 Run = dict[str, Any]
 
@@ -53,10 +53,11 @@ FRESH_ROWS = 400_000
 FRESH_VICTIMS = 4
 
 
-def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tuple[Lab, Run]:
-    lab = Lab(table_dataset(read_table(frame), question), settings)
-    finding = audit_control(lab).headline
-    return lab, {"verdict": finding.verdict, "auc": finding.leak.auc, "interval": finding.leak.auc_interval}
+def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tuple[Dealt, Audited, Run]:
+    dealt = dealt_of(table_dataset(read_table(frame), question), settings)
+    control = audit_control(dealt)
+    finding = control.outcome.headline
+    return dealt, control, {"verdict": finding.verdict, "auc": finding.leak.auc, "interval": finding.leak.auc_interval}
 
 
 def coins(path: str, label: str, runs: int, settings: Settings) -> Iterator[Run]:
@@ -67,7 +68,7 @@ def coins(path: str, label: str, runs: int, settings: Settings) -> Iterator[Run]
             seed = settings.seed + 1000 * number + run
             coin = np.where(np.random.default_rng(seed).random(len(sample)) < chance, "yes", "no")
             question = Question(secrets=("coin=yes",), label=label, drop=("coin",))
-            _, found = audited(sample.assign(coin=coin), question, replace(settings, seed=seed))
+            *_, found = audited(sample.assign(coin=coin), question, replace(settings, seed=seed))
             yield {"case": case, **found, "truth": 0.5}
 
 
@@ -80,23 +81,25 @@ def coverage(runs: int, settings: Settings, populations: list[Population], fresh
         for run in range(runs):
             seed = settings.seed + 1000 * number + run
             frame = loan_book(np.random.default_rng([seed, number, 1]), rows, rate, effect)
-            lab, found = audited(frame, question, replace(settings, seed=seed))
-            assert lab.dataset.encoder is not None
-            dataset = replace(fresh, x=lab.dataset.encoder.transform(population), groups=lab.dataset.groups)
+            dealt, control, found = audited(frame, question, replace(settings, seed=seed))
+            assert dealt.dataset.encoder is not None
+            dataset = replace(fresh, x=dealt.dataset.encoder.transform(population), groups=dealt.dataset.groups)
             case = f"{rows:,} rows, group {rate:.0%}, effect {effect}" + ("" if is_input else ", dropped")
-            yield {"case": case, **found, "truth": true_auc(lab, Lab(dataset, lab.settings))}
+            yield {"case": case, **found, "truth": true_auc(dealt, control, dealt_of(dataset, dealt.settings))}
 
 
-def true_auc(lab: Lab, unlimited: Lab) -> float:
+def true_auc(dealt: Dealt, control: Audited, unlimited: Dealt) -> float:
     """The AUC of the audit's own headline attack, with its own queries, on victims from the whole population."""
     # Selection models are drawn as victims are, but each on rows of its own.
-    everyone = lab.pools._replace(test=np.arange(len(lab.pools.test)), selection=np.arange(len(unlimited.dataset.y)))
-    sizes = lab.sizes._replace(selection=FRESH_VICTIMS * lab.sizes.victims)
-    vars(unlimited).update(queries=lab.queries, pools=everyone, sizes=sizes)
+    everyone = dealt.pools._replace(
+        test=np.arange(len(dealt.pools.test)), selection=np.arange(len(unlimited.dataset.y))
+    )
+    sizes = dealt.sizes._replace(selection=FRESH_VICTIMS * dealt.sizes.victims)
+    unlimited = replace(unlimited, queries=dealt.queries, pools=everyone, sizes=sizes)
     seen = observe(unlimited, "selection", unlimited.build(choose("none")), run=1)
-    (lineup,) = audited_control(lab).lineups
+    (lineup,) = control.lineups
     scores = lineup.score(seen.views[0])[lineup.informed][lineup.attack]
-    return leak_auc(lineup.reading.sign * scores, seen.rates[:, 0], lab.dataset.bands[0])
+    return leak_auc(lineup.reading.sign * scores, seen.rates[:, 0], dealt.dataset.bands[0])
 
 
 def table(runs: list[Run], by: Any) -> str:

@@ -11,7 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxcpi
-from jaxcpi.api import workspace
+from jaxcpi.api import options as arguments
 from jaxcpi.api.options import settings_of
 from jaxcpi.attacks.table import ATTACKS
 from jaxcpi.cli.main import build_parser, main
@@ -37,7 +37,7 @@ def test_the_examples_on_the_invented_lender_run(tiny, tmp_path, monkeypatch):
         given = {name: value for name, value in options.items() if value is not None}
         return settings_of(tiny | ({"hidden": None} if "estimator" in given else {}) | given)
 
-    monkeypatch.setattr(workspace, "settings_of", small)
+    monkeypatch.setattr(arguments, "settings_of", small)
     monkeypatch.chdir(tmp_path)
     names = {}
     for page in ("guide", "extending", "README", "extraction", "scaling", "unlearning"):

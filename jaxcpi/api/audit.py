@@ -4,14 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-from jaxcpi.api.options import Options
+from jaxcpi.api.options import Options, request_of
 from jaxcpi.api.result import Result, write_report
-from jaxcpi.api.workspace import Request, open_workspace
 from jaxcpi.errors import InputError
-from jaxcpi.report.document import audit_report
-from jaxcpi.study.audit import audit_control, audit_defense, check_auditable
+from jaxcpi.report.document import audit_report, plain
+from jaxcpi.study.audit import audit_control, audit_defense
 from jaxcpi.study.choice import choose
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import check_auditable, deal_out
+from jaxcpi.study.workspace import open_workspace
 
 
 def audit(
@@ -40,30 +40,22 @@ def audit(
     """
     choice = choose(defense, strength, defense_settings)
     file: Any = options.get("model")
-    answers: list[Any] = []
     if is_trained := isinstance(file, str | os.PathLike):
-        from jaxcpi.api.trained import ask_file, trained_fields
+        from jaxcpi.study.trained import ask_file, trained_fields
 
         if choice.name != "none" or options.get("access") == "weights":
             raise InputError(
                 "--model asks a trained file for its answers, so it takes no --defense or --access weights."
             )
         options |= {"model": None, "access": "queries"}
-
-    def check(lab: Lab) -> None:
-        check_auditable(lab)
+    request = request_of("audit", data, label, secret, options, **choice.particulars)
+    with open_workspace(request, check_auditable) as (setup, out):
+        dealt = deal_out(setup)
+        answers = ask_file(file, dealt) if is_trained else []
+        built, control = dealt.build(choice), audit_control(dealt)
+        report = audit_report("audit", dealt, request.question, audit_defense(dealt, built, control), control.outcome)
         if is_trained:
-            answers.extend(ask_file(file, lab))
-
-    with open_workspace(Request("audit", data, label, secret, options, choice.particulars), check) as (
-        lab,
-        question,
-        out,
-    ):
-        outcome = audit_defense(lab, lab.build(choice))
-        report = audit_report("audit", lab, question, outcome, audit_control(lab))
-        if is_trained:
-            report |= trained_fields(file, lab, answers, outcome.verdict)
+            report |= plain(trained_fields(file, dealt, control, answers))
         if out is not None:
             write_report(out, report)
     return Result(report)

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from jaxcpi.api.options import Options, as_tuple
+from jaxcpi.api.options import Options, as_tuple, request_of
 from jaxcpi.api.result import Result, write_report
-from jaxcpi.api.workspace import Request, open_workspace
 from jaxcpi.report.comparison import comparison_report
 from jaxcpi.report.comparison_page import comparison_page
 from jaxcpi.report.comparison_text import comparison_summary
 from jaxcpi.study import compare as study
-from jaxcpi.study.audit import check_auditable
+from jaxcpi.study.dealt import check_auditable, deal_out
+from jaxcpi.study.workspace import open_workspace
 
 
 class Comparison(Result):
@@ -41,8 +41,10 @@ def compare(
     """
     field = study.entrants(as_tuple(defenses), bool(options.get("quick")))
     # Each defense's fleets are stored under its own name, so a run with other defenses may share the folder.
-    with open_workspace(Request("compare", data, label, secret, options, {}), check_auditable) as (lab, question, out):
-        result = Comparison(comparison_report(lab, question, study.compare(lab, field)))
+    request = request_of("compare", data, label, secret, options)
+    with open_workspace(request, check_auditable) as (setup, out):
+        dealt = deal_out(setup)
+        result = Comparison(comparison_report(dealt, request.question, study.compare(dealt, field)))
         if out is not None:
             write_report(out, result.to_dict(), result.to_html())
     return result

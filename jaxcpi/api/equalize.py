@@ -11,9 +11,9 @@ from jaxcpi.api.options import question_of, settings_of
 from jaxcpi.data.band import Rate
 from jaxcpi.data.dataset import Group, table_groups
 from jaxcpi.data.equal import check_equalizable, equal_counts, left_out, pick_rows
-from jaxcpi.data.options import ReadOptions
-from jaxcpi.data.read import read_table
-from jaxcpi.data.table import Table
+from jaxcpi.tables.options import ReadOptions
+from jaxcpi.tables.read import read_table
+from jaxcpi.tables.table import Table
 
 
 class Equalized(NamedTuple):

@@ -14,23 +14,23 @@ import numpy as np
 from jaxtyping import Array, Key
 
 from jaxcpi.api.result import write_report
-from jaxcpi.api.served import Served, Serving, serve
-from jaxcpi.data.options import ReadOptions
-from jaxcpi.data.spelling import quoted, suggestion
 from jaxcpi.errors import InputError
-from jaxcpi.export.atomic import check_new_file
+from jaxcpi.extraction import fidelity as study
 from jaxcpi.extraction.oracle import Answers, Oracle, OracleError
 from jaxcpi.extraction.replica import Replica, hashable
 from jaxcpi.extraction.run import Attacker, ExtractionInfo, QueryPool, extract_many
 from jaxcpi.extraction.samplers import SAMPLERS, Sampler
+from jaxcpi.extraction.served import Served, Serving, serve
 from jaxcpi.extraction.settings import Extraction, check_count
+from jaxcpi.formats.atomic import check_new_file
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP, logistic
 from jaxcpi.progress import Progress, silent
 from jaxcpi.report.document import read_report
 from jaxcpi.report.extraction import document
 from jaxcpi.report.extraction_page import page
-from jaxcpi.study import extraction as study
+from jaxcpi.tables.options import ReadOptions
+from jaxcpi.tables.spelling import quoted, suggestion
 
 __all__ = ["Answers", "Extraction", "OracleError", "extract", "measure_extraction"]
 

@@ -4,13 +4,17 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from difflib import get_close_matches
-from typing import Any, TypedDict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from jaxcpi.data.band import Rate
 from jaxcpi.data.dataset import Question
-from jaxcpi.data.options import ReadOptions
-from jaxcpi.progress import Progress
+from jaxcpi.progress import Progress, silent
 from jaxcpi.study.settings import Settings
+from jaxcpi.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    from jaxcpi.study.workspace import Request
 
 
 class Options(TypedDict, total=False):
@@ -81,3 +85,26 @@ def settings_of(options: Mapping[str, Any]) -> Settings:
     if "hidden" in given:
         given["hidden"] = as_tuple(given["hidden"])
     return Settings(**given)
+
+
+def request_of(
+    command: str, data: Any, label: str, secret: str | Sequence[str], options: Mapping[str, Any], **particulars: Any
+) -> "Request":
+    # Imported late, because ``equalize`` reads its options here too, and needs no JAX.
+    from jaxcpi.fleet import hosts
+    from jaxcpi.study.workspace import Request
+
+    check_names(options)
+    with hosts.together():
+        question, settings = question_of(label, secret, options), settings_of(options)
+    return Request(
+        command=command,
+        data=data,
+        question=question,
+        settings=settings,
+        seed_given=options.get("seed") is not None,
+        reading=options.get("reading"),
+        out=None if options.get("out") is None else Path(options["out"]),
+        progress=options.get("progress") or silent,
+        particulars=particulars,
+    )

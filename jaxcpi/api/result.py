@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from jaxcpi.errors import InputError
-from jaxcpi.export.atomic import atomic_file
+from jaxcpi.formats.atomic import atomic_file
 from jaxcpi.report.audit_page import audit_page
 from jaxcpi.report.document import json_text, read_report
 from jaxcpi.report.page import in_notebook

@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from jaxcpi.api.equalize import choose_rows
-    from jaxcpi.export.atomic import check_new_file
-    from jaxcpi.export.rows import write_rows
+    from jaxcpi.formats.atomic import check_new_file
+    from jaxcpi.formats.rows import write_rows
 
     check_new_file(args.out)
     table, rows, groups, left_out, seed = choose_rows(

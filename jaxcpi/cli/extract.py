@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     start_jax()
     from jaxcpi.api.extract import measure_extraction
-    from jaxcpi.api.served import Serving
+    from jaxcpi.extraction.served import Serving
     from jaxcpi.report.document import json_text
     from jaxcpi.report.extraction import document, summary
 

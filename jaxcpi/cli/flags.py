@@ -8,7 +8,7 @@ from jaxcpi.attacks.table import ACCESS
 from jaxcpi.cli.reading import add_reading_arguments, read_options
 from jaxcpi.defenses.table import DEFENSES
 from jaxcpi.errors import InputError
-from jaxcpi.study.named_estimators import ESTIMATORS
+from jaxcpi.trainers.table import TRAINERS
 
 _PASSED_ON = (
     *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
@@ -57,7 +57,7 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
     add("--batch-size", type=int, metavar="N", help="default: 32")
     add("--learning-rate", type=float, metavar="X", help="of Adam (default: 0.001)")
     if audits:
-        add("--estimator", metavar="NAME", help=f"in place of the neural network: {', '.join(ESTIMATORS)}")
+        add("--estimator", metavar="NAME", help=f"in place of the neural network: {', '.join(TRAINERS)}")
         add = parser.add_argument_group("the audit's size").add_argument
         add("--shadows", type=int, metavar="N", help="models that the attacker learns from")
         add("--selection", type=int, metavar="N", help="models on which the headline attack is chosen")

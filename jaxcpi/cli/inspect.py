@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxcpi.api.inspect import inspect
+    from jaxcpi.study.inspect import inspect
 
     result = inspect(args.data, label=args.label, secret=args.secret, reading=read_options(args))
     source = result.pop("source")

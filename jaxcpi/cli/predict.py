@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxcpi.api.predict import predict_to_file
+    from jaxcpi.study.predict import predict_to_file
 
     with progress_display() as progress:
         shape = predict_to_file(args.folder, args.data, args.out, reading=read_options(args), progress=progress)

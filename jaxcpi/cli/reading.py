@@ -2,8 +2,8 @@
 
 import argparse
 
-from jaxcpi.data.options import DATE_ORDERS, KINDS, ReadOptions
 from jaxcpi.errors import InputError
+from jaxcpi.tables.options import DATE_ORDERS, KINDS, ReadOptions
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 

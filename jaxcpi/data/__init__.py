@@ -1,1 +1,1 @@
-"""Files to a table, and a table to arrays. Nothing here imports JAX."""
+"""From a table to the question: secrets, bands, pools, the encoder, and synthetic tables."""

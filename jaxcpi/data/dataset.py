@@ -8,9 +8,9 @@ import numpy as np
 from jaxcpi.data.band import Band, Rate, choose_band, percent
 from jaxcpi.data.encoder import Encoder, fit_encoder
 from jaxcpi.data.secret import parse_secret
-from jaxcpi.data.spelling import quoted
-from jaxcpi.data.table import Table
 from jaxcpi.errors import InputError
+from jaxcpi.tables.spelling import quoted
+from jaxcpi.tables.table import Table
 
 MOST_SECRETS = 4
 _ENCODER_ROWS = 200_000

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from jaxcpi.data.cells import distinct, matches, trimmed
-from jaxcpi.data.dates import parse_dates
-from jaxcpi.data.spelling import match, quoted, tidy
-from jaxcpi.data.table import Table
 from jaxcpi.errors import InputError
+from jaxcpi.tables.cells import distinct, matches, trimmed
+from jaxcpi.tables.dates import parse_dates
+from jaxcpi.tables.spelling import match, quoted, tidy
+from jaxcpi.tables.table import Table
 
 MOST_CATEGORIES = 64
 """A column with more categories keeps this many of its most frequent, and pools the rest."""

@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcpi.data.dataset import Dataset, Question, table_groups
-from jaxcpi.data.npz import check_values, is_array_file, read_arrays
-from jaxcpi.data.options import ReadOptions
-from jaxcpi.data.read import read_table
-from jaxcpi.data.spelling import listing, quoted
 from jaxcpi.errors import InputError
+from jaxcpi.tables.npz import check_values, is_array_file, read_arrays
+from jaxcpi.tables.options import ReadOptions
+from jaxcpi.tables.read import read_table
+from jaxcpi.tables.spelling import listing, quoted
 
 LONGEST_SIDE = 96
 """The CNN's first dense layer grows with the pixels, and an audit holds over a thousand of them."""

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcpi.data.spelling import find_name, is_missing, match, number_text, quoted, suggestion, truth
-from jaxcpi.data.table import Table
 from jaxcpi.errors import InputError
+from jaxcpi.tables.spelling import find_name, is_missing, match, number_text, quoted, suggestion, truth
+from jaxcpi.tables.table import Table
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _FORMS = "Write COL=VALUE, COL=A,B, COL>N or COL<N, in quotes if it has < or >."

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcpi.data.images import BRIGHT, holds_arrays, pixels, read_images
-from jaxcpi.data.spelling import find_name, quoted
 from jaxcpi.errors import InputError
+from jaxcpi.tables.spelling import find_name, quoted
 
 Transformation = Callable[[np.random.Generator, NDArray[np.float32]], Any]
 

@@ -1,7 +1,8 @@
 """What a model's owner has at hand when setting up a defense."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax.sharding import Mesh
@@ -10,7 +11,19 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.fleet.draw import Data
 from jaxcpi.fleet.perturb import Columns
 from jaxcpi.fleet.recipe import Recipe
+from jaxcpi.models.mlp import Params
 from jaxcpi.progress import Progress, silent
+
+if TYPE_CHECKING:
+    from jaxcpi.defenses.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class OwnShadows:
+    """The owner's shadows, which several defenses, or several strengths of one, can share."""
+
+    trained: dict[Hashable, list[Params]] = field(default_factory=dict)
+    simulations: dict[Hashable, "Simulation"] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,8 +39,7 @@ class Arena:
     access: str = "weights"
     quick: bool = False
     progress: Progress = silent
-    cache: dict[Any, Any] = field(default_factory=dict)
-    """Work that several defenses, or several strengths of one, can share."""
+    own_shadows: OwnShadows = field(default_factory=OwnShadows)
 
 
 def columns_of(dataset: Dataset) -> Columns | None:

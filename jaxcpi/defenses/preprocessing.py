@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.data.spelling import find_name, quoted, suggestion
 from jaxcpi.errors import InputError
+from jaxcpi.tables.spelling import find_name, quoted, suggestion
 
 _FAR = 3.0
 """A number's extremes, in standard deviations."""

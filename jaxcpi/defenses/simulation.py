@@ -47,14 +47,14 @@ def simulate(
     dataset = arena.dataset
     references = shadows if len(dataset.groups) > 1 else min(references, shadows)
     seed = np.asarray(jax.random.key_data(key)).tobytes(), arena.rows.tobytes()
-    name = ("simulation", seed, shadows, references, method, budget)
-    if name in arena.cache:
-        return arena.cache[name]  # type: ignore[no-any-return]
+    name = (seed, shadows, references, method, budget)
+    if name in arena.own_shadows.simulations:
+        return arena.own_shadows.simulations[name]
 
     job = own_job(key, arena)
     members = plan(spread_rates(generator_of(key), dataset.bands, references))
     # A larger plan starts with the same members, so defenses and settings share the shadows that they have in common.
-    parts = arena.cache.setdefault(("own shadows", seed), [])
+    parts = arena.own_shadows.trained.setdefault(seed, [])
     if (done := sum(map(count, parts))) < references:
         todo = select(members, slice(done, None))
         trained = stream_trained(job, todo, chunk_size(job, arena.mesh, shadows), arena.mesh)
@@ -72,8 +72,8 @@ def simulate(
         solved = select(siblings, siblings.status == Status.SOLVED)
         params, rates = join([(params, rates), (solved.params, solved.rates)])
         details |= {"approximated_shadows": len(solved.rates), "failed_solves": failures(siblings.status)}
-    arena.cache[name] = Simulation(params, rates, joint_classes(dataset.bands, rates), details)
-    return arena.cache[name]  # type: ignore[no-any-return]
+    arena.own_shadows.simulations[name] = Simulation(params, rates, joint_classes(dataset.bands, rates), details)
+    return arena.own_shadows.simulations[name]
 
 
 def own_queries(key: Key[Array, ""], arena: Arena, most: int) -> Float[np.ndarray, "queries ..."]:

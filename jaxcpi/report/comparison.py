@@ -9,10 +9,10 @@ from jaxcpi.report.document import audit_report, plain
 if TYPE_CHECKING:
     from jaxcpi.data.dataset import Question
     from jaxcpi.study.compare import Entrant, Sweep, Trial
-    from jaxcpi.study.lab import Lab
+    from jaxcpi.study.dealt import Dealt
 
 
-def comparison_report(lab: "Lab", question: "Question", sweep: "Sweep") -> dict[str, Any]:
+def comparison_report(dealt: "Dealt", question: "Question", sweep: "Sweep") -> dict[str, Any]:
     """The audit of the best defense, with ``recommended``, ``compared`` and ``skipped`` added."""
     best = sweep.best
     extra = {
@@ -20,7 +20,7 @@ def comparison_report(lab: "Lab", question: "Question", sweep: "Sweep") -> dict[
         "compared": [_trial_fields(trial) | {"on_frontier": sweep.on_frontier(trial)} for trial in sweep.trials],
         "skipped": [_entrant_fields(entrant) | {"reason": reason} for entrant, reason in sweep.skipped],
     }
-    return audit_report("compare", lab, question, best.outcome, sweep.trials[0].outcome) | plain(extra)  # type: ignore[no-any-return]
+    return audit_report("compare", dealt, question, best.outcome, sweep.trials[0].outcome) | plain(extra)  # type: ignore[no-any-return]
 
 
 def _entrant_fields(entrant: "Entrant") -> dict[str, Any]:

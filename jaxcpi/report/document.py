@@ -13,9 +13,9 @@ from jaxcpi.errors import InputError
 
 if TYPE_CHECKING:
     from jaxcpi.data.dataset import Question
-    from jaxcpi.study.lab import Lab
+    from jaxcpi.study.dealt import Dealt
     from jaxcpi.study.protect import Protection
-    from jaxcpi.study.result import Outcome
+    from jaxcpi.verdict.result import Outcome
 
 FORMAT = 1
 
@@ -32,42 +32,32 @@ def outcome_fields(outcome: "Outcome") -> dict[str, Any]:
     }
 
 
-def context_fields(lab: "Lab", question: "Question") -> dict[str, Any]:
+def context_fields(dealt: "Dealt", question: "Question") -> dict[str, Any]:
     """The data and the settings: enough to run the study again."""
-    dataset, settings = lab.dataset, lab.settings
-    own = settings.estimator if settings.estimator is not None else settings.model
-    named = isinstance(own, str)
+    dataset, settings = dealt.dataset, dealt.settings
     return {
         "data": {
             "rows": len(dataset.y),
             "label": dataset.label,
             "classes": dataset.classes,
             "inputs": list(dataset.columns),
-            "pools": {name: len(rows) for name, rows in lab.pools._asdict().items()},
+            "pools": {name: len(rows) for name, rows in dealt.pools._asdict().items()},
             "notices": dataset.notices,
         },
         "settings": {
             "seed": settings.seed,
-            "access": lab.access,
+            "access": dealt.access,
             "quick": bool(settings.quick),
             "tolerance": float(settings.tolerance),
-            "model": own if named else type(lab.recipe.model if own is None else own).__name__,
-            "estimator": None if settings.estimator is None else own if named else _estimator_text(own),
-            "own": None if own is None or named else "model" if settings.estimator is None else "estimator",
-            "hidden": getattr(lab.recipe.model, "hidden", None) if own is None else None,
+            **dealt.trainer.settings,
             "batch_size": settings.batch_size,
             "learning_rate": float(settings.learning_rate),
-            **lab.sizes._asdict(),
+            **dealt.sizes._asdict(),
             "drop": question.drop,
             "reading": {} if dataset.table is None else _given(dataset.table.options),
         },
         "version": jaxcpi.__version__,
     }
-
-
-def _estimator_text(estimator: Any) -> str:
-    """scikit-learn's own text names the settings. Any other might hold an address in memory, or data."""
-    return " ".join(repr(estimator).split()) if hasattr(estimator, "_repr_html_inner") else type(estimator).__name__
 
 
 def _given(options: Any) -> dict[str, Any]:
@@ -76,19 +66,19 @@ def _given(options: Any) -> dict[str, Any]:
 
 
 def audit_report(
-    command: str, lab: "Lab", question: "Question", outcome: "Outcome", control: "Outcome"
+    command: str, dealt: "Dealt", question: "Question", outcome: "Outcome", control: "Outcome"
 ) -> dict[str, Any]:
     found = {"format": FORMAT, "command": command, **outcome_fields(outcome), "undefended": outcome_fields(control)}
-    return plain(found | context_fields(lab, question))  # type: ignore[no-any-return]
+    return plain(found | context_fields(dealt, question))  # type: ignore[no-any-return]
 
 
-def protect_report(lab: "Lab", question: "Question", protection: "Protection", control: "Outcome") -> dict[str, Any]:
+def protect_report(dealt: "Dealt", question: "Question", protection: "Protection") -> dict[str, Any]:
     utility = protection.model_utility
     extra = {
         "tried": [outcome_fields(outcome) for outcome in protection.tried],
         "model": None if protection.model is None else {"utility": utility and asdict(utility)},
     }
-    return audit_report("protect", lab, question, protection.outcome, control) | plain(extra)  # type: ignore[no-any-return]
+    return audit_report("protect", dealt, question, protection.outcome, protection.control) | plain(extra)  # type: ignore[no-any-return]
 
 
 def plain(value: Any) -> Any:

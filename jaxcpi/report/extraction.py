@@ -8,7 +8,7 @@ import jaxcpi
 from jaxcpi.report.document import FORMAT, plain
 
 if TYPE_CHECKING:
-    from jaxcpi.study.extraction import ExtractionResult
+    from jaxcpi.extraction.fidelity import ExtractionResult
 
 _MOST_CLASSES_SHOWN = 20
 CLASS_COLUMNS = ("Class", "Answers", "Scored rows", "Agreement")

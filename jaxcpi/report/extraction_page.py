@@ -9,7 +9,7 @@ from jaxcpi.report.plots import SERIES, UNAWARE, plot
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxcpi.study.extraction import ExtractionResult
+    from jaxcpi.extraction.fidelity import ExtractionResult
 
 
 def page(result: "ExtractionResult") -> str:

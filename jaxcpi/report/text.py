@@ -1,14 +1,8 @@
-"""Users' text, made safe to show."""
+"""Small pieces of a report's text."""
 
-import unicodedata
+from jaxcpi.printable import printable
 
-
-def printable(text: str) -> str:
-    """Spell out control and direction characters, so that a column's name cannot steer a terminal."""
-    return "".join(
-        char.encode("unicode_escape").decode() if unicodedata.category(char) in ("Cc", "Cf", "Cs") else char
-        for char in text
-    )
+__all__ = ["percent", "printable"]
 
 
 def percent(rate: float) -> str:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcpi.attacks.table import COMBINATION, attacks_for, load_attack
+from jaxcpi.attacks.table import COMBINATION, USUALLY_STRONGEST, attacks_for, load_attack
 from jaxcpi.attacks.views import view_name
 from jaxcpi.fleet.mesh import count, select
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.observe import Observed
-from jaxcpi.study.selection import Blend, Reading, blend, calibrate
+from jaxcpi.verdict.selection import Blend, Reading, blend, calibrate
 
 Scores = dict[str, np.ndarray]
 _SCORED_AT_ONCE = 128
@@ -29,18 +29,18 @@ class Attacker(NamedTuple):
         return _with_blend(_score_each(self.states, views), self.blend)
 
 
-def fit_attacker(lab: Lab, secret: int, shadows: Observed, selection: Observed, stage: str) -> Attacker:
-    band, names, states = lab.dataset.bands[secret], attacks_for(lab.access), {}
+def fit_attacker(dealt: Dealt, secret: int, shadows: Observed, selection: Observed, stage: str) -> Attacker:
+    band, names, states = dealt.dataset.bands[secret], attacks_for(dealt.access), {}
     for done, name in enumerate(names):
-        lab.progress(stage, done, len(names))
+        dealt.progress(stage, done, len(names))
         attack = load_attack(name)
         views = shadows.views[secret][view_name(attack.view)]
-        state = attack.fit(lab.key(f"attack {name}"), views, shadows.rates[:, secret], band.thresholds)
+        state = attack.fit(dealt.key(f"attack {name}"), views, shadows.rates[:, secret], band.thresholds)
         states[name] = jax.block_until_ready(state)
     scores, rates = _score_each(states, selection.views[secret]), selection.rates[:, secret].astype(float)
-    mix = blend(scores, rates)
+    mix = blend(scores, rates, USUALLY_STRONGEST)
     scores = _with_blend(scores, mix)
-    lab.progress(stage, len(names), len(names))
+    dealt.progress(stage, len(names), len(names))
     return Attacker(states, mix, {name: calibrate(values, rates, band) for name, values in scores.items()}, scores)
 
 

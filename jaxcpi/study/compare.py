@@ -7,11 +7,11 @@ from typing import NamedTuple
 from jaxcpi.data.equal import check_equalizable
 from jaxcpi.defenses.table import DEFENSES, check_name
 from jaxcpi.errors import InputError
-from jaxcpi.study.audit import audit_defense
+from jaxcpi.study.audit import Audited, audit_control, audit_defense
 from jaxcpi.study.choice import Choice, choose
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.protect import prefer, usefulness
-from jaxcpi.study.result import Outcome
+from jaxcpi.verdict.result import Outcome
 
 
 class Entrant(NamedTuple):
@@ -83,29 +83,30 @@ def _read(text: str, quick: bool, named: bool) -> Iterator[Entrant]:
         yield from (Entrant(name, None, form, named) for form in entry.forms)
 
 
-def compare(lab: Lab, field: Sequence[Entrant]) -> Sweep:
-    trials, skipped = [], []
-    for done, entrant in enumerate(field):
-        lab.progress("Comparing defenses", done, len(field))
+def compare(dealt: Dealt, field: Sequence[Entrant]) -> Sweep:
+    """The field starts with the control."""
+    dealt.progress("Comparing defenses", 0, len(field))
+    start, control = time.perf_counter(), audit_control(dealt)
+    trials, skipped = [Trial(field[0], control.outcome, 0.0, time.perf_counter() - start)], []
+    for done, entrant in enumerate(field[1:], 1):
+        dealt.progress("Comparing defenses", done, len(field))
         try:
-            trials.append(_run(lab, entrant))
+            trials.append(_run(dealt, entrant, control))
         except InputError as error:
-            if entrant.defense == "none":
-                raise
             skipped.append((entrant, str(error)))
-    lab.progress("Comparing defenses", len(field), len(field))
+    dealt.progress("Comparing defenses", len(field), len(field))
     return Sweep(tuple(trials), tuple(skipped))
 
 
-def _run(lab: Lab, entrant: Entrant) -> Trial:
+def _run(dealt: Dealt, entrant: Entrant, control: Audited) -> Trial:
     entry = DEFENSES[entrant.defense]
     if entry.on_request and not entrant.named:
         raise InputError("It runs only when --defenses names it.")
-    if entry.needs_network and lab.settings.estimator is not None:
+    if entry.needs_network and dealt.trainer.network is None:
         raise InputError("It changes a network's gradients or weights, so it does not apply to an estimator.")
     if entry.proof:
-        check_equalizable(lab.dataset.groups, lab.dataset.cell)
+        check_equalizable(dealt.dataset.groups, dealt.dataset.cell)
     choice, start = entrant.choice(), time.perf_counter()
-    built = lab.build(choice)
+    built = dealt.build(choice)
     setup = time.perf_counter() - start
-    return Trial(entrant, audit_defense(lab, built), setup, time.perf_counter() - start)
+    return Trial(entrant, audit_defense(dealt, built, control), setup, time.perf_counter() - start)

@@ -9,12 +9,12 @@ import numpy as np
 from jaxcpi.attacks.table import COMBINATION
 from jaxcpi.data.band import Band
 from jaxcpi.study.attacker import Attacker, Scores
-from jaxcpi.study.interval import PoolSize, Uncertainty, uncertainty
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.observe import Observed
-from jaxcpi.study.result import AttackScore, Finding, Leak
-from jaxcpi.study.selection import Reading, calibrate, choose_headline
-from jaxcpi.study.verdict import INCONCLUSIVE, LEAKS, to_settle, verdict_of
+from jaxcpi.verdict.interval import PoolSize, Uncertainty, uncertainty
+from jaxcpi.verdict.result import AttackScore, Finding, Leak
+from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, to_settle, verdict_of
+from jaxcpi.verdict.selection import Reading, calibrate, choose_headline
 
 _SHOWN_VICTIMS = 300
 
@@ -45,16 +45,16 @@ def line_up(
     return Lineup(attackers, *best, calibrate(candidates[best], rates, band, best in reversible))
 
 
-def victim_pool(lab: Lab, secret: int) -> PoolSize:
-    inside = int(lab.dataset.inside(secret)[lab.pools.victims].sum())
-    return PoolSize(lab.recipe.rows, inside, len(lab.pools.victims) - inside)
+def victim_pool(dealt: Dealt, secret: int) -> PoolSize:
+    inside = int(dealt.dataset.inside(secret)[dealt.pools.victims].sum())
+    return PoolSize(dealt.recipe.rows, inside, len(dealt.pools.victims) - inside)
 
 
-def judge(lab: Lab, secret: int, lineup: Lineup, victims: Observed, proof: bool) -> Finding:
-    group, rates = lab.dataset.groups[secret], victims.rates[:, secret].astype(float)
-    band, tolerance = group.band, float(lab.settings.tolerance)
-    pool = None if proof else victim_pool(lab, secret)
-    confidence = 1 - 0.05 / len(lab.dataset.groups)  # Bonferroni's adjustment.
+def judge(dealt: Dealt, secret: int, lineup: Lineup, victims: Observed, proof: bool) -> Finding:
+    group, rates = dealt.dataset.groups[secret], victims.rates[:, secret].astype(float)
+    band, tolerance = group.band, float(dealt.settings.tolerance)
+    pool = None if proof else victim_pool(dealt, secret)
+    confidence = 1 - 0.05 / len(dealt.dataset.groups)  # Bonferroni's adjustment.
     scores = lineup.score(victims.views[secret])
 
     def measure(name: str, informed: bool, reading: Reading) -> tuple[AttackScore, Uncertainty, np.ndarray]:
@@ -81,7 +81,7 @@ def judge(lab: Lab, secret: int, lineup: Lineup, victims: Observed, proof: bool)
         twin_correlation=found.twin_correlation,
     )
     verdict, shown = verdict_of(leak.auc_interval, tolerance), slice(0, 2 * _SHOWN_VICTIMS, 2)
-    unsettled = to_settle(found, confidence, tolerance, len(rates), len(lab.dataset.y))
+    unsettled = to_settle(found, confidence, tolerance, len(rates), len(dealt.dataset.y))
     return Finding(
         secret=group.text,
         rate=group.rate,

@@ -1,38 +1,43 @@
 """Choosing a defense by its audit, and training the model to share."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from jaxcpi.data.dataset import outside_band
 from jaxcpi.data.equal import check_equalizable
 from jaxcpi.errors import InputError
-from jaxcpi.study.audit import audit_defense
+from jaxcpi.formats.release import Release
+from jaxcpi.formats.share import Share, write_share
+from jaxcpi.study.audit import audit_control, audit_defense
 from jaxcpi.study.choice import Choice, choose
-from jaxcpi.study.lab import Lab
-from jaxcpi.study.result import Outcome, Utility
-from jaxcpi.study.shared_model import SharedModel, train_shared
+from jaxcpi.study.dealt import Dealt
+from jaxcpi.study.setup import Setup
+from jaxcpi.study.shared_model import train_shared
+from jaxcpi.verdict.result import Outcome, Utility
 
 PRICE_OF_PROOF = 0.01
 """How much more task AUC a proof may cost than a defense that merely passed the audit."""
 
 
 class Protection(NamedTuple):
+    control: Outcome
     outcome: Outcome
     tried: tuple[Outcome, ...]
-    model: SharedModel | None
+    model: Release | None
     """None if the choice was left to jaxcpi, and no defense passed."""
     model_utility: Utility | None
 
 
-def candidates(lab: Lab, choice: Choice | None) -> list[Choice]:
+def candidates(setup: Setup, choice: Choice | None) -> list[Choice]:
     """The defenses to try. Refuses, before any training, a table that they cannot protect."""
-    if fault := outside_band(lab.dataset.groups):
+    if fault := outside_band(setup.dataset.groups):
         raise InputError(f"{fault} Give a band that holds it, with --between.")
     # The paper's form of dshare makes the leak worse for an informed attacker. See docs/defenses.md.
-    races = [choose("dshare", changes={"form": "fleet"})] if lab.settings.estimator is None else []
+    races = [choose("dshare", changes={"form": "fleet"})] if setup.trainer.network is not None else []
     choices = [choice] if choice else [choose("equalize"), *races]
     if any(each.proof for each in choices):
-        check_equalizable(lab.dataset.groups, lab.dataset.cell)
+        check_equalizable(setup.dataset.groups, setup.dataset.cell)
     return choices
 
 
@@ -48,13 +53,38 @@ def prefer(outcomes: Sequence[Outcome]) -> Outcome:
     return max(passing, key=lambda o: (usefulness(o) + PRICE_OF_PROOF * o.proof, o.proof))
 
 
-def protect(lab: Lab, choice: Choice | None) -> Protection:
+def protect(dealt: Dealt, choice: Choice | None) -> Protection:
     """``choice`` is None for ``auto``."""
-    builds = [lab.build(each) for each in candidates(lab, choice)]
+    builds = [dealt.build(each) for each in candidates(dealt, choice)]
     if any(built.defense.answers is not None for built in builds):
         raise InputError("This defense changes a model's answers, which a shared file cannot hold. Use it with audit.")
-    tried = tuple(audit_defense(lab, built) for built in builds)
+    control = audit_control(dealt)
+    tried = tuple(audit_defense(dealt, built, control) for built in builds)
     best = prefer(tried)
     if choice is None and not best.passes:
-        return Protection(best, tried, None, None)
-    return Protection(best, tried, *train_shared(lab, builds[tried.index(best)]))
+        return Protection(control.outcome, best, tried, None, None)
+    return Protection(control.outcome, best, tried, *train_shared(dealt, builds[tried.index(best)]))
+
+
+def hand_over(folder: Path, dealt: Dealt, protection: Protection) -> Share | None:
+    if protection.model is None:
+        return None
+    outcome = protection.outcome
+    notes = [
+        f"No training row has {name}, so take care with predictions for such rows."
+        for name in outcome.details.get("left_out", ())
+    ]
+    if outcome.proof:
+        notes.insert(
+            0, "The training rows have the same mix at every rate in the band, so no attack can tell the rates apart."
+        )
+    card = {
+        "secrets": [group.text for group in dealt.dataset.groups],
+        "bands": [(band.low, band.high) for band in dealt.dataset.bands],
+        "defense": outcome.defense,
+        "verdict": outcome.verdict,
+        "access": dealt.access,
+        "epochs": dealt.recipe.epochs if dealt.trainer.network is not None else None,
+        "notes": notes,
+    }
+    return write_share(folder, protection.model, dealt.dataset, card, outcome.proof)

@@ -3,13 +3,14 @@
 import math
 import secrets
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 from jaxcpi.attacks.table import ACCESS
-from jaxcpi.errors import InputError
+from jaxcpi.errors import InputError, whole_number
+from jaxcpi.formats.description import MOST_MODELS
+from jaxcpi.trainers.table import Training
 
-MOST_MODELS = 10_000_000
 _LIMITS = {
     "rows": (10, 10_000_000),
     "epochs": (1, 10_000),
@@ -30,7 +31,7 @@ class Sizes(NamedTuple):
     victims: int
 
 
-# By what is trained, and whether the run is quick. Estimators and CNNs cost ten to a hundred times an MLP.
+# By the trainer's cost, and whether the run is quick. Estimators and CNNs cost ten to a hundred times an MLP.
 SIZES = {
     ("table", False): Sizes(rows=10_000, epochs=10, shadows=1280, selection=384, victims=1024),
     ("table", True): Sizes(rows=2_000, epochs=10, shadows=384, selection=128, victims=512),
@@ -79,16 +80,12 @@ class Settings:
         if sum(choice is not None for choice in (self.model, self.estimator, self.hidden)) > 1:
             raise InputError("Give only one of a model, an estimator and --hidden.")
 
-    def sizes(self, table_rows: int, images: bool = False) -> Sizes:
-        kind = "estimator" if self.estimator is not None else "images" if images else "table"
-        usual = SIZES[kind, bool(self.quick)]
+    @property
+    def training(self) -> Training:
+        return Training(model=self.model, estimator=self.estimator, hidden=self.hidden)
+
+    def sizes(self, cost: str, table_rows: int) -> Sizes:
+        usual = SIZES[cost, bool(self.quick)]
         # Some rows stay out of a shared model's training, so that its utility can be measured.
         usual = usual._replace(rows=min(usual.rows, table_rows * 7 // 8))
         return Sizes(*(getattr(self, name) or value for name, value in usual._asdict().items()))
-
-
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        flag = "--" + name.replace("_", "-")
-        raise InputError(f"{flag} must be a whole number from {least:,} to {most:,}, not {value!r}.")
-    return int(value)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcpi.data.band import spread_rates
+from jaxcpi.data.pools import deal
 from jaxcpi.defenses.arena import columns_of
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.approximate import Approximation, stream_siblings
@@ -17,8 +18,8 @@ from jaxcpi.fleet.solve import Status
 from jaxcpi.fleet.train import Job, Member, plan
 from jaxcpi.models.mlp import Params
 from jaxcpi.study.choice import Choice
-from jaxcpi.study.lab import Lab
-from jaxcpi.study.observe import require_finite
+from jaxcpi.study.setup import Setup
+from jaxcpi.trainers.network import require_finite
 
 
 class Shadows(NamedTuple):
@@ -31,23 +32,23 @@ class Shadows(NamedTuple):
 
 
 def stream_shadows(
-    lab: Lab, choice: Choice, total: int, references: int, approximation: Approximation
+    setup: Setup, choice: Choice, total: int, references: int, approximation: Approximation
 ) -> Iterator[Shadows]:
     """``total`` models on the whole table: first the trained ``references``, then the approximated ones."""
-    dataset, rows = lab.dataset, np.arange(len(lab.dataset.y))
+    dataset, rows = setup.dataset, np.arange(len(setup.dataset.y))
     by_influence = references < total and approximation.method != "brief"
     if by_influence and len(dataset.groups) > 1:
         raise InputError("Influence steps work with one secret. With several, use --approximation brief.")
-    defense = lab.build(choice, rows).defense
+    defense = setup.build_on(choice, rows, tuple(deal(setup.generator("pools"), dataset.cell, dataset.y))).defense
     if defense.answers is not None:
         raise InputError(f"The defense {choice.name} changes a model's answers, which stored weights cannot hold.")
     if references < total and (defense.changes_training if by_influence else defense.update is not None):
         raise InputError(f"--references cannot approximate {choice.name}, which changes training itself. Leave it out.")
-    job = Job(lab.key("shadows"), lab.data, make_pool(lab.data, rows, len(dataset.groups)), lab.recipe, defense)
-    members = plan(spread_rates(lab.generator("shadows"), dataset.bands, references if by_influence else total))
-    size = chunk_size(job, lab.mesh, references)
+    job = Job(setup.key("shadows"), setup.data, make_pool(setup.data, rows, len(dataset.groups)), setup.recipe, defense)
+    members = plan(spread_rates(setup.generator("shadows"), dataset.bands, references if by_influence else total))
+    size = chunk_size(job, setup.mesh, references)
     if by_influence:
-        return _by_influence(lab, job, members, size, total, approximation)
+        return _by_influence(setup, job, members, size, total, approximation)
 
     jobs = [job, job]
     if references < total:
@@ -57,13 +58,13 @@ def stream_shadows(
         for own, which in zip(jobs, (todo.number < references, todo.number >= references), strict=True):
             if which.any():
                 part = select(todo, which)
-                yield from _hardened(lab, job, part, stream_trained(own, part, size, lab.mesh))
+                yield from _hardened(setup, job, part, stream_trained(own, part, size, setup.mesh))
 
-    return _labeled(lab.store("shadows", members, produce), members, references)
+    return _labeled(setup.store("shadows", members, produce), members, references)
 
 
-def _hardened(lab: Lab, job: Job, members: Member, trained: Iterable[Params]) -> Iterator[Params]:
-    return (params for params, _ in stream_hardened(job, members, trained, lab.mesh))
+def _hardened(setup: Setup, job: Job, members: Member, trained: Iterable[Params]) -> Iterator[Params]:
+    return (params for params, _ in stream_hardened(job, members, trained, setup.mesh))
 
 
 def _labeled(chunks: Iterable[Params], members: Member, references: int) -> Iterator[Shadows]:
@@ -75,10 +76,10 @@ def _labeled(chunks: Iterable[Params], members: Member, references: int) -> Iter
 
 
 def _by_influence(
-    lab: Lab, job: Job, members: Member, size: int, total: int, approximation: Approximation
+    setup: Setup, job: Job, members: Member, size: int, total: int, approximation: Approximation
 ) -> Iterator[Shadows]:
     def train(todo: Member) -> Iterator[Params]:
-        return stream_trained(job, todo, size, lab.mesh)
+        return stream_trained(job, todo, size, setup.mesh)
 
     def remembered(chunks: Iterable[Params]) -> Iterator[Params]:
         for params in chunks:
@@ -87,13 +88,13 @@ def _by_influence(
 
     trained: list[Params] = []
     done = references = count(members)
-    stored = remembered(lab.store("references", members, train))
-    yield from _labeled(_hardened(lab, job, members, stored), members, references)
+    stored = remembered(setup.store("references", members, train))
+    yield from _labeled(_hardened(setup, job, members, stored), members, references)
 
-    each, band, columns = -(-total // references) - 1, lab.dataset.bands[0], columns_of(lab.dataset)
+    each, band, columns = -(-total // references) - 1, setup.dataset.bands[0], columns_of(setup.dataset)
     # Where the count is no multiple of the references, only the first few have a last sibling.
     wanted = (np.arange(each) * references + np.arange(references)[:, None] < total - references).ravel()
-    stream = stream_siblings(job, members, trained, each, band, approximation, columns, lab.mesh)
+    stream = stream_siblings(job, members, trained, each, band, approximation, columns, setup.mesh)
     for number, chunk in enumerate(rechunk(stream, 4 * size)):
         siblings = select(chunk, wanted[number * 4 * size :][: count(chunk)])
         if not count(siblings):
@@ -104,5 +105,5 @@ def _by_influence(
         if failed.any():
             places = np.where(failed, count(params) + np.cumsum(failed) - 1, np.arange(len(failed)))
             params = select(join([params, *train(select(own, failed))]), places)
-        require_finite(params := join(_hardened(lab, job, own, [params])))
+        require_finite(params := join(_hardened(setup, job, own, [params])))
         yield Shadows(params, siblings.rates, np.where(failed, -1, siblings.reference), siblings.status)

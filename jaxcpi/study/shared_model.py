@@ -1,90 +1,44 @@
 """The one model that is handed over, trained on the real table just as the audited ones were on their draws."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
-import flax.linen as nn
 import jax
 import numpy as np
 
-from jaxcpi.attacks.views import ask
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.data.encoder import Encoder, fit_encoder
+from jaxcpi.data.encoder import fit_encoder
 from jaxcpi.data.equal import pick_rows
-from jaxcpi.fleet.draw import Draw, make_data
-from jaxcpi.fleet.train import batches, train_model
-from jaxcpi.models.mlp import Params
+from jaxcpi.fleet.draw import Draw
+from jaxcpi.formats.release import Release
 from jaxcpi.study.choice import Built
-from jaxcpi.study.estimators import Fitted, fit_shared
-from jaxcpi.study.lab import Lab
-from jaxcpi.study.observe import require_finite
-from jaxcpi.study.result import Utility
-from jaxcpi.study.utility import measure_utility
+from jaxcpi.study.setup import Setup
+from jaxcpi.trainers.trainer import Picked
+from jaxcpi.verdict.result import Utility
+from jaxcpi.verdict.utility import measure_utility
 
 _TEST_ROWS = 20_000
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class SharedModel:
-    """A network with its parameters, or a fitted estimator, and the encoder that makes its inputs."""
-
-    network: nn.Module | None
-    params: Params | None
-    fitted: Fitted | None
-    encoder: Encoder | None
-    input_shape: tuple[int, ...]
-    label: str
-    classes: tuple[str, ...]
-
-    def answers(self, x: Any) -> np.ndarray:
-        if self.fitted is not None:
-            return self.fitted.answers(x)
-        return np.asarray(jax.jit(ask, static_argnums=0)(self.network, self.params, x[None])[0])
-
-
-def train_shared(lab: Lab, built: Built) -> tuple[SharedModel, Utility | None]:
+def train_shared(setup: Setup, built: Built) -> tuple[Release, Utility | None]:
     """The model, and its utility on rows that it did not train on."""
-    dataset, defense = lab.dataset, built.defense
-    rows_key, order_key, train_key, harden_key = jax.random.split(lab.key("shared model"), 4)
-    generator = lab.generator("shared model")
+    dataset, defense = setup.dataset, built.defense
+    keys, generator = jax.random.split(setup.key("shared model"), 4), setup.generator("shared model")
     if built.choice.proof:
         index = pick_rows(generator, dataset.cell, np.asarray(built.details["rows_by_cell"]))
         dataset, labels = _encoded_on(dataset, index), dataset.y[index]
     else:
-        size = defense.source_rows or lab.recipe.rows
+        size = defense.source_rows or setup.recipe.rows
         index = generator.choice(len(dataset.y), size, replace=size > len(dataset.y))
         index = index[np.argsort(dataset.cell[index], kind="stable")]
         draw = Draw(*jax.device_put((index.astype(np.int32), dataset.y[index])))
-        draw = draw if defense.rows is None else defense.rows(rows_key, draw, lab.data)
+        draw = draw if defense.rows is None else defense.rows(keys[0], draw, setup.data)
         order = generator.permutation(len(draw.index))
         index, labels = np.asarray(draw.index)[order], np.asarray(draw.labels)[order]
-
-    x, network, params, fitted = dataset.x, None, None, None
-    if lab.settings.estimator is not None:
-        fitted, x = fit_shared(lab.settings.estimator, dataset, index, labels, int(generator.integers(2**31)))
-    else:
-        data = lab.data if dataset is lab.dataset else make_data(x, dataset.y, dataset.cell)
-        network, draw = lab.recipe.model, Draw(*jax.device_put((index.astype(np.int32), labels)))
-        params = jax.jit(train_model)(
-            train_key, data, draw, batches(order_key, len(index), lab.recipe), lab.recipe, defense
-        )
-        if defense.harden is not None:
-            rates = np.array([group.rate for group in dataset.groups], np.float32)
-            params, _ = jax.jit(lambda harden, *rest: harden(*rest))(
-                defense.harden, harden_key, params, draw, rates, data
-            )
-        require_finite(params := jax.tree.map(np.asarray, params))
-    model = SharedModel(
-        network=network,
-        params=params,
-        fitted=fitted,
-        encoder=dataset.encoder,
-        input_shape=dataset.x.shape[1:],
-        label=dataset.label,
-        classes=dataset.classes,
-    )
+    release = setup.trainer.release(Picked(dataset, index, labels, setup.recipe, defense, keys[1:], generator))
     unseen = generator.permutation(np.setdiff1d(np.arange(len(dataset.y)), index))[:_TEST_ROWS]
-    return model, measure_utility(model.answers(x.take(unseen, axis=0))[None], dataset, unseen) if len(unseen) else None
+    if not len(unseen):
+        return release, None
+    return release, measure_utility(release.answers(release.inputs_at(dataset, unseen))[None], dataset, unseen)
 
 
 def _encoded_on(dataset: Dataset, index: np.ndarray) -> Dataset:

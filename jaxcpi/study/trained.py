@@ -1,16 +1,27 @@
-"""What the audit's attacker reads from the answers of one model that is already trained."""
+"""``audit --model``: what the audit's attacker reads from an ONNX file's answers, and what its constants hold."""
 
+import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcpi.attacks.answers import answers as natural_answers
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.errors import InputError
 from jaxcpi.fleet.mesh import join
-from jaxcpi.study.audit import audited_control
-from jaxcpi.study.lab import Lab
+from jaxcpi.formats.onnx.model import OnnxModel
+from jaxcpi.formats.onnx.scan import scan_constants
+from jaxcpi.study.audit import Audited
+from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.observe import views_for
+from jaxcpi.tables.spelling import listing, match
+from jaxcpi.tables.table import Table
+from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
 
 _UNUSUAL = 1.25
 
@@ -23,18 +34,18 @@ class Estimate(NamedTuple):
     """Whether the model's answers lie clearly farther from the audited models' mean than any of theirs do."""
 
 
-def estimate_rates(lab: Lab, answers: Sequence[np.ndarray]) -> list[Estimate]:
+def estimate_rates(dealt: Dealt, control: Audited, answers: Sequence[np.ndarray]) -> list[Estimate]:
     """From the model's answers to each secret's queries, [variants, queries, classes]."""
-    control, estimates = audited_control(lab), []
+    victims, estimates = control.fleets["victims"], []
     for secret, (lineup, given) in enumerate(zip(control.lineups, answers, strict=True)):
-        viewing = Viewing(lab.key("trained"), Viewer(views_for(lab.access), None), lab.queries[secret])
-        views = join(stream_views(viewing, [given[None]], lab.mesh))
-        seen = control.victims.views[secret]
+        viewing = Viewing(dealt.key("trained"), Viewer(views_for(dealt.access), None), dealt.queries[secret])
+        views = join(stream_views(viewing, [given[None]], dealt.mesh))
+        seen = victims.views[secret]
         score, scores = (lineup.score(each)[lineup.informed][lineup.attack] for each in (views, seen))
         among_victims = lineup.reading.among(scores)
         # The victims' pool and the selection pool each shift the scale, so the interval covers both readings.
         readings = [float(reading.estimate(score)[0]) for reading in (among_victims, lineup.reading)]
-        known, rates = among_victims.estimate(scores), control.victims.rates[:, secret]
+        known, rates = among_victims.estimate(scores), victims.rates[:, secret]
         gaps = np.abs(known - np.array(readings)[:, None])
         ends = np.array([np.quantile(rates[gap <= np.quantile(gap, 1 / 3)], (0.05, 0.95)) for gap in gaps])
 
@@ -42,3 +53,56 @@ def estimate_rates(lab: Lab, answers: Sequence[np.ndarray]) -> list[Estimate]:
         spreads, distance = (np.sqrt(((each - usual.mean(axis=0)) ** 2).mean(axis=(1, 2))) for each in (usual, own))
         estimates.append(Estimate(readings[0], (ends.min(), ends.max()), bool(distance[0] > _UNUSUAL * spreads.max())))
     return estimates
+
+
+def ask_file(path: str | os.PathLike[str], dealt: Dealt) -> list[np.ndarray]:
+    """The file's answers to each secret's queries, with the classes in the data's order."""
+    model, dataset, answers = OnnxModel(path), dealt.dataset, []
+    for group, queries in zip(dataset.groups, dealt.queries, strict=True):
+        if dataset.table is None or dataset.rows is None:
+            variants = [model.run_matrix(x) for x in np.asarray(queries.x)]
+        else:
+            rows, *_ = donors = dataset.rows[np.asarray(queries.source)]
+            tables = (_switched(dataset.table, str(group.column), rows, donor) for donor in donors)
+            variants = [model.probabilities(table, columns=list(dataset.columns)) for table in tables]
+        answers.append(np.stack(variants)[..., _class_places(model, dataset, variants[0].shape[1])])
+    return answers
+
+
+def _switched(table: Table, column: str, rows: np.ndarray, donors: np.ndarray) -> Table:
+    """``rows``, with their values in ``column`` taken from ``donors``."""
+
+    def switch(frame: pd.DataFrame) -> pd.DataFrame:
+        switched = frame.iloc[rows].reset_index(drop=True)
+        switched[column] = frame[column].iloc[donors].array
+        return switched
+
+    return replace(table, frame=switch(table.frame), cells=None if table.cells is None else switch(table.cells))
+
+
+def _class_places(model: OnnxModel, dataset: Dataset, outputs: int) -> list[int]:
+    """Classes that the file does not name, or only numbers from 0, are taken to be in sorted order."""
+    places = match(dataset.classes, model.classes) if model.classes else []
+    if sorted(places) == list(range(outputs)):
+        return places
+    if outputs == len(dataset.classes) and model.classes in (None, tuple(map(str, range(outputs)))):
+        return list(range(outputs))
+    own = f"the classes {listing(model.classes, 5)}" if model.classes else f"{outputs} classes"
+    raise InputError(f"{model.path} has {own}, and the label has {listing(dataset.classes, 5)}. Check --label.")
+
+
+def trained_fields(
+    path: str | os.PathLike[str], dealt: Dealt, control: Audited, answers: list[np.ndarray]
+) -> dict[str, Any]:
+    """What the file adds to the report. Its constants can make the audit's ``verdict`` worse, and never better."""
+    secrets, verdict = [], control.outcome.verdict
+    for group, estimate in zip(dealt.dataset.groups, estimate_rates(dealt, control, answers), strict=True):
+        scan = scan_constants(path, group.rate)
+        matches = [asdict(each) | {"real": each.real} for each in scan.matches if each.real or each.is_share]
+        verdict = worst([verdict, *(LEAKS if each["real"] else INCONCLUSIVE for each in matches)])
+        found = {"estimate": estimate.rate, "interval": estimate.interval, "unusual": estimate.unusual}
+        secrets.append(
+            {"secret": group.text, "rate": group.rate, **found, "scanned": scan.constants, "matches": matches}
+        )
+    trained = {"file": Path(path).name, "secrets": secrets}
+    return {"verdict": verdict, "passes": verdict == "no-leak-found", "trained": trained}

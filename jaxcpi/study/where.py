@@ -9,7 +9,7 @@ import numpy as np
 from jaxcpi.attacks.ridge import PENALTIES
 from jaxcpi.data.band import Band
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.study.interval import PoolSize, uncertainty
+from jaxcpi.verdict.interval import PoolSize, uncertainty
 
 # The families of probes that have an entry for each input, and then one for the bias.
 _BY_INPUT = ("norms", "means", "weighted norms", "paths", "overlaps")

@@ -16,16 +16,16 @@ from jaxcpi.errors import InputError
 from scripts.dshare.experiments import EXPERIMENTS
 from scripts.dshare.protocol import Line, Split
 from scripts.dshare.scenarios import QUICK, SCENARIOS, Size
-from scripts.dshare.strict import audit_line, open_lab
+from scripts.dshare.strict import audit_line, open_audit
 
 
 def records(args: argparse.Namespace, size: Size) -> Iterator[dict[str, Any]]:
-    splits, labs = cache(Split), cache(open_lab)
+    splits, audits = cache(Split), cache(open_audit)
 
     @cache
     def measure(scenario: str, line: Line, access: str, strict: bool, timed: bool) -> dict[str, Any]:
         if strict:
-            return audit_line(labs(SCENARIOS[scenario], size, access), line)
+            return audit_line(*audits(SCENARIOS[scenario], size, access), line)
         each = [splits(SCENARIOS[scenario], size, number).score(line, access, timed) for number in range(size.splits)]
         return {name: float(np.mean([found[name] for found in each])) for name in each[0]}
 

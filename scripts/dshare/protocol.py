@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcpi.data.band import joint_classes, spread_rates
-from jaxcpi.defenses.arena import Arena
+from jaxcpi.defenses.arena import Arena, OwnShadows
 from jaxcpi.defenses.course import static_attacker
 from jaxcpi.defenses.race import Aim, Course, Rules, race_view, respond
 from jaxcpi.defenses.table import load_defense
@@ -23,7 +23,7 @@ from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.fleet.train import Job, Member, plan
 from jaxcpi.models.mlp import MLP, Params
 from jaxcpi.study.choice import Choice, build, choose
-from jaxcpi.study.utility import task_aucs
+from jaxcpi.verdict.utility import task_aucs
 from scripts.dshare.scenarios import Scenario, Size, load
 
 _SPLIT = np.array([10_000, 25_000]) / 45_211
@@ -141,9 +141,9 @@ class Split:
         }
         if timed:
             # The lines share their trained shadows, so those are counted at their measured price, and the rest redone.
-            kept = {name: value for name, value in arena.cache.items() if name[0] == "own shadows"}
+            kept = OwnShadows(trained=arena.own_shadows.trained)
             start = time.process_time()
-            jax.block_until_ready(build(self.keys[2], replace(arena, cache=kept), choice).defense)
+            jax.block_until_ready(build(self.keys[2], replace(arena, own_shadows=kept), choice).defense)
             setup = time.process_time() - start + built.details.get("trained_shadows", 0) * self._adversary_fleet[1]
             means["cpu_seconds"] = setup + hardening
         return {name: float(value) for name, value in means.items()}

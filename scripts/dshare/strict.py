@@ -4,27 +4,28 @@ from dataclasses import replace
 from typing import Any
 
 from jaxcpi.attacks.table import COMBINATION
-from jaxcpi.study.audit import audit_defense
+from jaxcpi.study.audit import Audited, audit_control, audit_defense
 from jaxcpi.study.choice import choose
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import Dealt, dealt_of
 from jaxcpi.study.settings import Settings
 from scripts.dshare.protocol import Line
 from scripts.dshare.scenarios import Scenario, Size, load
 
 
-def open_lab(scenario: Scenario, size: Size, access: str) -> Lab:
-    """The lab of ``jaxcpi audit --quick``."""
+def open_audit(scenario: Scenario, size: Size, access: str) -> tuple[Dealt, Audited]:
+    """The pools and the control of ``jaxcpi audit --quick``."""
     settings = Settings(seed=size.seed, access=access, quick=True, hidden=size.hidden)
     if size.quick:
         small = {"shadows": 128, "selection": 64, "victims": 256, "learning_rate": 0.01}
         settings = replace(settings, rows=size.rows, epochs=size.epochs, **small)
     if scenario.logistic:
         settings = replace(settings, hidden=(), learning_rate=0.1)
-    return Lab(load(scenario, size), settings)
+    dealt = dealt_of(load(scenario, size), settings)
+    return dealt, audit_control(dealt)
 
 
-def audit_line(lab: Lab, line: Line) -> dict[str, Any]:
-    outcome = audit_defense(lab, lab.build(choose(line.defense, line.strength, dict(line.settings))))
+def audit_line(dealt: Dealt, control: Audited, line: Line) -> dict[str, Any]:
+    outcome = audit_defense(dealt, dealt.build(choose(line.defense, line.strength, dict(line.settings))), control)
     leak = outcome.headline.leak
     blends = {score.informed: score.auc for score in outcome.headline.attacks if score.attack == COMBINATION}
     return {

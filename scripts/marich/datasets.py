@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from PIL import Image
 
-from jaxcpi.api.loading import load_dataset
 from jaxcpi.api.options import question_of
 from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.loading import load_dataset
 from jaxcpi.errors import InputError
 from scripts.marich.encoders import embed_images, embed_texts
 

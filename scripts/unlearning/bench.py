@@ -26,7 +26,7 @@ from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Member
 from jaxcpi.models.mlp import Params
 from jaxcpi.study.choice import Choice, choose
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import Dealt, dealt_of
 from jaxcpi.study.settings import Settings
 from scripts.unlearning.setups import DATASETS, NETWORKS, SIZES, Size
 
@@ -62,12 +62,12 @@ class Bench:
         return SIZES[self.run.size][self.name.split()[0]]
 
     @cached_property
-    def lab(self) -> Lab:
+    def dealt(self) -> Dealt:
         size, network = self.size, NETWORKS[self.name.split()[0]]
         settings = Settings(
             seed=self.run.seed, rows=size.rows, epochs=size.epochs, quick=self.run.size == "quick", **network
         )
-        return Lab(DATASETS[self.name](self.run.data, size.source_rows), settings)
+        return dealt_of(DATASETS[self.name](self.run.data, size.source_rows), settings)
 
     def fleet(
         self, role: str, protocol: str, choice: Choice = NONE, *, share: float = 1, among: np.ndarray | None = None
@@ -90,44 +90,44 @@ class Bench:
 
     def _defense(self, choice: Choice) -> Defense:
         if choice.identity not in self.cache:
-            self.cache[choice.identity] = self.lab.build(choice).defense
+            self.cache[choice.identity] = self.dealt.build(choice).defense
         return self.cache[choice.identity]
 
     def _train(self, role: str, protocol: str, defense: Defense, classes: np.ndarray, among: Any) -> Params:
-        lab, number = self.lab, np.arange(len(classes), dtype=np.int32)
-        rates = np.array(lab.dataset.bands[0].worlds, np.float32)[classes, None]
-        job, members = lab.fleet_plan(role, defense)[0], Member(number, number, rates)
+        dealt, number = self.dealt, np.arange(len(classes), dtype=np.int32)
+        rates = np.array(dealt.dataset.bands[0].worlds, np.float32)[classes, None]
+        job, members = dealt.fleet_plan(role, defense)[0], Member(number, number, rates)
         if protocol == "fixed":
             # Members with one draw number get the same rows.
-            rows = np.concatenate([lab.pools.shadows, lab.pools.selection, lab.pools.victims])
-            pool = make_pool(lab.data, rows if among is None else rows[among[rows]])
-            job = job._replace(key=lab.key(f"fixed {self.name}"), pool=pool)
+            rows = np.concatenate([dealt.pools.shadows, dealt.pools.selection, dealt.pools.victims])
+            pool = make_pool(dealt.data, rows if among is None else rows[among[rows]])
+            job = job._replace(key=dealt.key(f"fixed {self.name}"), pool=pool)
             members = Member(2 * number + (role == "victims"), classes, rates)
-        size = min(chunk_size(job, lab.mesh, self.size.shadows), self.size.victims // 2)
-        return join(params for params, _ in stream_defended(job, members, size, lab.mesh))
+        size = min(chunk_size(job, dealt.mesh, self.size.shadows), self.size.victims // 2)
+        return join(params for params, _ in stream_defended(job, members, size, dealt.mesh))
 
     def task_accuracy(self, params: Params) -> float:
         """The mean over the models. MNIST's test images are unchanged ones."""
-        dataset, test = self.lab.dataset, self.lab.pools.test
+        dataset, test = self.dealt.dataset, self.dealt.pools.test
         test = (test[~dataset.inside(0)[test]] if self.name.startswith("mnist") else test)[:_TEST_ROWS]
-        x, predict = jax.device_put(dataset.x[test]), partial(_predict, self.lab.recipe.model)
+        x, predict = jax.device_put(dataset.x[test]), partial(_predict, self.dealt.recipe.model)
         return float((in_chunks(lambda some: predict(some, x), params) == dataset.y[test]).mean())
 
     def adversary(self, shadows: Models, number: int = 0) -> Adversary:
         """The paper's DeepSets. Adversaries with other numbers start elsewhere."""
         views, classes = _layers(shadows.params), shadows.classes
-        key = self.lab.key(f"adversary {number}")
+        key = self.dealt.key(f"adversary {number}")
         return train_adversary(key, views, classes, int(classes.max()) + 1, steps=self.size.adversary_steps)
 
     def probe_attack(self, shadows: Models) -> Callable[[Params], np.ndarray]:
         """The audit's ridge on probes. A score above 0 says class 1."""
-        lab, attack = self.lab, probes.ATTACK
-        viewing = Viewing(lab.key("answers"), Viewer((attack.view,), lab.recipe.model), lab.queries[0])
+        dealt, attack = self.dealt, probes.ATTACK
+        viewing = Viewing(dealt.key("answers"), Viewer((attack.view,), dealt.recipe.model), dealt.queries[0])
 
         def views(params: Params) -> Any:
-            return join(stream_views(viewing, [params], lab.mesh))[view_name(attack.view)]
+            return join(stream_views(viewing, [params], dealt.mesh))[view_name(attack.view)]
 
-        state = attack.fit(lab.key("probes"), views(shadows.params), shadows.classes.astype(np.float32))
+        state = attack.fit(dealt.key("probes"), views(shadows.params), shadows.classes.astype(np.float32))
         return lambda params: in_chunks(partial(attack.score, state), views(params))
 
 

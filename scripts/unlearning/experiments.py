@@ -11,8 +11,8 @@ import numpy as np
 from jaxcpi.attacks.lime import explain_weights, explanation_overlap
 from jaxcpi.attacks.tsne import embed_weights
 from jaxcpi.fleet.mesh import join, select
-from jaxcpi.study.auc import auc
 from jaxcpi.study.choice import choose
+from jaxcpi.verdict.auc import auc
 from scripts.unlearning import figures
 from scripts.unlearning.bench import NONE, PROTOCOLS, Bench, Models, log_odds, outputs, unlearned
 from scripts.unlearning.setups import utk_arrays
@@ -59,7 +59,7 @@ def single(bench: Bench) -> Rows:
 def iterative(bench: Bench) -> Rows:
     """Section 5.4: unlearn against three folds of adversaries in turn, and score on the fourth, from other shadows."""
     each = 1 if bench.run.size == "quick" else 5
-    generator = bench.lab.generator("turns")
+    generator = bench.dealt.generator("turns")
     for protocol in PROTOCOLS:
         shadows = bench.fleet("shadows", protocol)
         victims = bench.fleet("victims", protocol, share=0.05 if bench.run.size == "paper" else 1 / 3)
@@ -104,7 +104,7 @@ def lime(bench: Bench) -> Rows:
         name: {part: np.broadcast_to(start + np.arange(a.shape[-1]), a.shape) for part, a in layer.items()}
         for start, (name, layer) in zip(units, model.items(), strict=False)
     }
-    key, other_key = jax.random.split(bench.lab.key("lime"))
+    key, other_key = jax.random.split(bench.dealt.key("lime"))
     for name, segments in (("weight", None), ("neuron", by_neuron)):
         explain = partial(explain_weights, params=model, segments=segments)
         explain = partial(explain, samples=50 if bench.run.size == "quick" else 1000)
@@ -124,7 +124,7 @@ def tsne(bench: Bench) -> Rows:
     """Section 7: the adversary that measures the distance from the embedding's center."""
     for protocol in PROTOCOLS:
         shadows = bench.fleet("shadows", protocol, share=0.5 if bench.run.size == "paper" else 1)
-        embedding = embed_weights(bench.lab.key("t-SNE"), shadows.params)
+        embedding = embed_weights(bench.dealt.key("t-SNE"), shadows.params)
         figures.embedding(bench, protocol, shadows.classes, embedding.points)
         yield {"protocol": protocol, "models": len(shadows.classes), "accuracy": embedding.accuracy(shadows.classes)}
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcpi.api.loading import load_dataset
 from jaxcpi.data.dataset import Dataset, Question
 from jaxcpi.data.images import read_images
+from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.transformation import Transformation, with_transformation
 from jaxcpi.models.mlp import MLP
 

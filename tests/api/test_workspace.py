@@ -6,9 +6,11 @@ from safetensors.numpy import load_file
 
 import jaxcpi
 from jaxcpi import InputError
-from jaxcpi.api.workspace import Request, open_workspace
-from jaxcpi.export import pieces
-from jaxcpi.study import observe, shadows
+from jaxcpi.api.options import request_of
+from jaxcpi.jobs import pieces
+from jaxcpi.study import shadows
+from jaxcpi.study.workspace import open_workspace
+from jaxcpi.trainers import network
 
 
 @pytest.fixture
@@ -30,7 +32,7 @@ def trained(monkeypatch):
         numbers.extend(members.number.tolist())
         return stream(job, members, *rest)
 
-    for module in (shadows, observe):
+    for module in (shadows, network):
         monkeypatch.setattr(module, "stream_trained", watched)
     return numbers
 
@@ -103,8 +105,8 @@ def test_a_second_job_cannot_enter_and_a_users_file_stops_a_job_before_it_trains
     options = {name: value for name, value in tiny.items() if name not in ("label", "secret")} | {
         "out": tmp_path / "out"
     }
-    request = Request("shadows", loans, tiny["label"], tiny["secret"], options, {"defense": "none {}"})
-    with open_workspace(request, lambda lab: None), pytest.raises(InputError, match="Another job is using"):
+    request = request_of("shadows", loans, tiny["label"], tiny["secret"], options, defense="none {}")
+    with open_workspace(request, lambda setup: None), pytest.raises(InputError, match="Another job is using"):
         run()
     (tmp_path / "out" / "models.csv").write_text("mine")
     with pytest.raises(InputError, match=r"models\.csv was not written by this job"):

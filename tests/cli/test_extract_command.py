@@ -10,12 +10,12 @@ import pytest
 from onnx import helper, numpy_helper
 
 import jaxcpi
-from jaxcpi.api.served import Serving, serve
 from jaxcpi.cli.main import main
 from jaxcpi.data.encoder import fit_encoder
-from jaxcpi.data.read import read_table
-from jaxcpi.export.model import write_model
+from jaxcpi.extraction.served import Serving, serve
 from jaxcpi.progress import silent
+from jaxcpi.tables.read import read_table
+from tests.handing_over import write_model
 
 CLASSES = ["<b>no</b>", "yes\x1b[2J"]
 

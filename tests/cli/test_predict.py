@@ -8,7 +8,7 @@ import pytest
 
 from jaxcpi.cli.main import main
 
-FORMAT_1 = Path(__file__).parents[1] / "export" / "format1"
+FORMAT_1 = Path(__file__).parents[1] / "format1"
 EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
 
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from jaxcpi.data.band import choose_band, spread_rates
 from jaxcpi.data.dataset import Question, table_dataset
 from jaxcpi.data.pools import FEWEST_ROWS, deal
-from jaxcpi.data.read import read_table
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.errors import InputError
+from jaxcpi.tables.read import read_table
 
 
 @pytest.mark.parametrize(

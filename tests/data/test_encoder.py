@@ -6,8 +6,9 @@ import pytest
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from jaxcpi.data.encoder import Encoder, fit_encoder
-from jaxcpi.data.read import read_inputs, read_table
+from jaxcpi.data.inputs import read_inputs
 from jaxcpi.errors import InputError
+from jaxcpi.tables.read import read_table
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({"job": RNG.choice(["c", "a", "b"], 60), "age": RNG.integers(18, 90, 60), "y": [0, 1] * 30})

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from jaxcpi.api.loading import load_dataset
 from jaxcpi.data.dataset import Question
+from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.transformation import with_transformation
 from jaxcpi.errors import InputError
 

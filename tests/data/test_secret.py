@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcpi.data.read import read_table
 from jaxcpi.data.secret import parse_secret
 from jaxcpi.errors import InputError
+from jaxcpi.tables.read import read_table
 
 TABLE = read_table(
     pd.DataFrame(

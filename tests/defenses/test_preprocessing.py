@@ -4,39 +4,39 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcpi.api.loading import load_dataset
 from jaxcpi.data.dataset import Question
+from jaxcpi.data.loading import load_dataset
 from jaxcpi.defenses.ctgan import stand_ins
 from jaxcpi.defenses.mondrian import partition
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import take
 from jaxcpi.study.choice import choose
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import dealt_of
 from jaxcpi.study.settings import Settings
 
 ROWS = 512
 cut = jax.jit(partition, static_argnums=1)
 
 
-def lab_of(data, label, secret):
-    return Lab(load_dataset(data, Question(secrets=(secret,), label=label), None), Settings(seed=0, rows=ROWS))
+def deal_frame(data, label, secret):
+    return dealt_of(load_dataset(data, Question(secrets=(secret,), label=label), None), Settings(seed=0, rows=ROWS))
 
 
 @pytest.fixture(scope="module")
 def table(loans):
-    return lab_of(loans, "accepts", "arrears=yes")
+    return deal_frame(loans, "accepts", "arrears=yes")
 
 
 @pytest.fixture(scope="module")
 def images():
     x = np.random.default_rng(0).integers(100, 156, (ROWS, 10, 10), dtype=np.uint8)
-    return lab_of({"x": x, "y": np.arange(ROWS) % 3, "g": np.arange(ROWS) % 2}, "y", "g=1")
+    return deal_frame({"x": x, "y": np.arange(ROWS) % 3, "g": np.arange(ROWS) % 2}, "y", "g=1")
 
 
-def changed(lab, name, strength=None, **settings):
-    hook = lab.build(choose(name, strength, settings)).defense.inputs
-    after = jax.jit(hook)(jax.random.key(0), take(lab.data, np.arange(ROWS)), lab.data)
-    return lab.dataset.x[:ROWS], np.asarray(after)
+def changed(dealt, name, strength=None, **settings):
+    hook = dealt.build(choose(name, strength, settings)).defense.inputs
+    after = jax.jit(hook)(jax.random.key(0), take(dealt.data, np.arange(ROWS)), dealt.data)
+    return dealt.dataset.x[:ROWS], np.asarray(after)
 
 
 @given(seed=st.integers(0, 999), k=st.sampled_from([2, 7]), levels=st.integers(1, 32))

@@ -9,8 +9,8 @@ import pytest
 from jax.sharding import AbstractMesh, AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxcpi.api.loading import load_dataset
 from jaxcpi.data.dataset import Question
+from jaxcpi.data.loading import load_dataset
 from jaxcpi.defenses.arena import columns_of
 from jaxcpi.fleet.approximate import Approximation, approximate_members
 from jaxcpi.fleet.mesh import AXIS, models_per_device, select, sharded
@@ -18,7 +18,7 @@ from jaxcpi.fleet.perturb import Change
 from jaxcpi.fleet.recipe import NO_DEFENSE, Count
 from jaxcpi.fleet.train import harden_members, train_members, visiting_order
 from jaxcpi.study.choice import choose
-from jaxcpi.study.lab import Lab
+from jaxcpi.study.dealt import dealt_of
 from jaxcpi.study.settings import Settings
 
 MESH = AbstractMesh((64,), (AXIS,), axis_types=(AxisType.Auto,))
@@ -40,13 +40,13 @@ def lower(function, shared, chunk, platform):
 @pytest.fixture(scope="module")
 def programs(loans):
     dataset = load_dataset(loans, Question(secrets=("arrears=yes",), label="accepts"), None)
-    lab = Lab(dataset, Settings(seed=0, rows=512, epochs=8, hidden=(8,), learning_rate=0.01, quick=True))
-    job, members = lab.fleet_plan("shadows", NO_DEFENSE)
+    dealt = dealt_of(dataset, Settings(seed=0, rows=512, epochs=8, hidden=(8,), learning_rate=0.01, quick=True))
+    job, members = dealt.fleet_plan("shadows", NO_DEFENSE)
     members = select(members, slice(MODELS))
-    shapes = jax.eval_shape(lab.recipe.model.init, job.key, dataset.x[:1])["params"]
+    shapes = jax.eval_shape(dealt.recipe.model.init, job.key, dataset.x[:1])["params"]
     params = jax.tree.map(lambda leaf: np.zeros((MODELS, *leaf.shape), np.float32), shapes)
     changes = Change(np.zeros((MODELS, 4), np.int32), *np.zeros((2, MODELS, 4), bool))
-    dshare = lab.build(choose("dshare", changes={"form": "paper", "shadows": 128, "approximate": False})).defense
+    dshare = dealt.build(choose("dshare", changes={"form": "paper", "shadows": 128, "approximate": False})).defense
     return {
         "training": (train_members, (job, visiting_order(job)), members),
         "solve": (

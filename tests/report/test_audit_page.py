@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxcpi
-from jaxcpi.api.predict import predict_to_file
 from jaxcpi.cli.main import build_parser
 from jaxcpi.report.rerun import rerun_text
+from jaxcpi.study.predict import predict_to_file
 from tests.report.browser import open_browser
 
 SECRET = "<img src=x onerror=alert(1)>\x1b[31m"

@@ -1,6 +1,6 @@
 import jaxcpi
 from jaxcpi.report.sentences import cautions
-from tests.export.test_format1 import FORMAT_1
+from tests.test_format1 import FORMAT_1
 
 
 def test_a_leak_that_gives_no_better_estimate_is_explained():

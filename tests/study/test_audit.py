@@ -9,25 +9,25 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxcpi
-from jaxcpi.api.loading import load_dataset
 from jaxcpi.api.options import question_of, settings_of
 from jaxcpi.attacks.table import ATTACKS
+from jaxcpi.data.loading import load_dataset
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.train import member_rows
 from jaxcpi.study import audit as study
 from jaxcpi.study.choice import choose
+from jaxcpi.study.dealt import dealt_of
 from jaxcpi.study.finding import Lineup
-from jaxcpi.study.lab import Lab
 
 
-def lab_of(frame, options):
-    return Lab(
+def deal_frame(frame, options):
+    return dealt_of(
         load_dataset(frame, question_of(options["label"], options["secret"], options), None), settings_of(options)
     )
 
 
-def rows_of(lab, role, defense=NO_DEFENSE):
-    return np.asarray(jax.jit(jax.vmap(member_rows, (None, 0)))(*lab.fleet_plan(role, defense)).index)
+def rows_of(dealt, role, defense=NO_DEFENSE):
+    return np.asarray(jax.jit(jax.vmap(member_rows, (None, 0)))(*dealt.fleet_plan(role, defense)).index)
 
 
 def test_a_leak_is_found_and_the_same_seed_gives_the_same_report(loans, tiny):
@@ -41,17 +41,17 @@ def test_a_leak_is_found_and_the_same_seed_gives_the_same_report(loans, tiny):
 
 
 def test_each_fleet_and_the_queries_keep_to_their_own_pool(loans, tiny):
-    lab = lab_of(loans, tiny)
-    used = [set(rows_of(lab, role).ravel()) for role in ("shadows", "selection", "victims")]
-    used += [set(np.ravel(lab.queries[0].source)), set(lab.pools.test)]
+    dealt = deal_frame(loans, tiny)
+    used = [set(rows_of(dealt, role).ravel()) for role in ("shadows", "selection", "victims")]
+    used += [set(np.ravel(dealt.queries[0].source)), set(dealt.pools.test)]
     assert sum(map(len, used)) == len(set.union(*used))
 
 
 def test_under_equalize_a_victims_rows_do_not_depend_on_its_rate(loans, tiny):
-    lab = lab_of(loans, tiny)
-    job, members = lab.fleet_plan("victims", lab.build(choose("equalize")).defense)
+    dealt = deal_frame(loans, tiny)
+    job, members = dealt.fleet_plan("victims", dealt.build(choose("equalize")).defense)
     assert job.pool.repeats == 0
-    assert set(lab.dataset.cell[rows_of(lab, "victims", job.defense)].sum(axis=1)) == {255}
+    assert set(dealt.dataset.cell[rows_of(dealt, "victims", job.defense)].sum(axis=1)) == {255}
     assert np.ptp(members.rates) > 0.35
 
 
@@ -90,9 +90,9 @@ def test_a_defense_that_only_flips_the_unaware_attackers_answer_still_leaks(loan
 def test_an_alarm_against_a_proof_counts_only_if_it_comes_again(loans, tiny, monkeypatch, alarms):
     real, left = study.judge, [alarms]
 
-    def judge(lab, secret, lineup, victims, proof):
+    def judge(dealt, secret, lineup, victims, proof):
         left[0] -= proof
-        finding = real(lab, secret, lineup, victims, proof)
+        finding = real(dealt, secret, lineup, victims, proof)
         return replace(finding, verdict="leaks" if left[0] >= 0 else "no-leak-found")
 
     monkeypatch.setattr(study, "judge", judge)

@@ -1,1 +1,0 @@
-"""Models and fleets, to and from disk."""

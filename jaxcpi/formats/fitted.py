@@ -1,0 +1,66 @@
+"""Asking a fitted scikit-learn-style object. Worker processes import this module, so it needs no JAX."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+from threadpoolctl import threadpool_limits
+
+from jaxcpi.errors import InputError
+
+
+def parts_of(estimator: Any) -> list[Any]:
+    """The estimator, and all those inside it."""
+    settings = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    return [estimator, *(part for part in settings.values() if hasattr(part, "fit") and not isinstance(part, type))]
+
+
+def library_of(part: Any) -> str:
+    return type(part).__module__.partition(".")[0]
+
+
+def places_of(fitted: Any, values: np.ndarray) -> list[int]:
+    """Where each of the estimator's classes is among ``values``."""
+    places = {value: place for place, value in enumerate(values.tolist())}
+    return [places[value] for value in np.asarray(getattr(fitted, "classes_", values)).tolist()]
+
+
+def answers_of(fitted: Any, x: Any, values: np.ndarray) -> np.ndarray:
+    """A probability for each of the classes ``values``, also for those that the estimator never saw."""
+    answers = np.zeros((len(x), len(values)), np.float32)
+    with blamed("could not predict"):
+        if hasattr(fitted, "predict_proba"):
+            answers[:, places_of(fitted, values)] = fitted.predict_proba(x)
+        elif hasattr(fitted, "decision_function"):
+            margins = np.asarray(fitted.decision_function(x))
+            margins = np.column_stack([np.zeros(len(x)), margins]) if margins.ndim == 1 else margins
+            answers[:, places_of(fitted, values)] = softmax(margins, axis=1)
+        else:
+            answers[:] = np.asarray(fitted.predict(x)).reshape(len(x), 1) == values
+    if not (np.abs(answers.sum(axis=1) - 1) < 0.01).all():
+        raise InputError("The estimator's answers are not classes, or probabilities that sum to 1.")
+    return answers
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """One thread, since each core has a worker, and none of the chatter that a thousand fits would repeat."""
+    with threadpool_limits(1), warnings.catch_warnings(), redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
+def blamed(failure: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:400]
+        hint = ' A draw can lack a rare category: set handle_unknown="ignore".' * ("unknown categor" in cause)
+        raise InputError(f"The estimator {failure} ({type(error).__name__}: {cause}).{hint}") from error

@@ -1,0 +1,83 @@
+"""A Flax network with its parameters, as a release."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import flax.linen as nn
+import jax
+import numpy as np
+from flax.traverse_util import flatten_dict
+from safetensors.numpy import save
+
+from jaxcpi.formats import manuals
+from jaxcpi.formats.description import FORMAT, WEIGHTS
+from jaxcpi.formats.release import Form, HandOver, Release
+from jaxcpi.formats.share import ENCODER, ONNX, PROGRAM
+from jaxcpi.models.cnn import CNN
+from jaxcpi.models.mlp import MLP, Params
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NetworkRelease(Release):
+    network: nn.Module
+    weights: Params
+
+    @property
+    def params(self) -> Params:
+        return self.weights
+
+    @property
+    def card(self) -> dict[str, Any]:
+        if type(self.network) is MLP and self.encoder is not None:
+            return {"hidden": self.network.hidden}
+        return {"model": type(self.network).__name__}
+
+    def answers(self, inputs: Any) -> np.ndarray:
+        return np.asarray(_compiled(self.network, self.weights, inputs))
+
+    def write(self, hand_over: HandOver) -> Form:
+        from jaxcpi.formats.onnx.graph import build_onnx, encoding_graph
+        from jaxcpi.formats.onnx.images import network_graph
+
+        folder, about, encoder = hand_over.folder, hand_over.about, self.encoder
+        arrays = {name: np.array(leaf, order="C") for name, leaf in flatten_dict(self.weights, sep=".").items()}
+        (folder / WEIGHTS).write_bytes(save(arrays, metadata={"jaxcpi_format": str(FORMAT)}))
+        if type(self.network) is MLP and encoder is not None:
+            (folder / ONNX).write_bytes(build_onnx(arrays, encoder, about))
+            return Form(None, manuals.MLP)
+        if type(self.network) in (MLP, CNN) and encoder is None:
+            graph, flow = network_graph(arrays, self.input_shape)
+            (folder / ONNX).write_bytes(graph.serialized(flow, len(self.classes), about))
+            return Form("onnx", manuals.IMAGES)
+        if encoder is not None:
+            graph, flow = encoding_graph(encoder)
+            (folder / ENCODER).write_bytes(graph.serialized(flow, encoder.width, about, f"{graph.prefix}inputs"))
+        (folder / PROGRAM).write_bytes(_program(self))
+        note = (
+            f"jaxcpi cannot convert a module of your own to ONNX, so share/ has {PROGRAM}, which runs with JAX alone."
+        )
+        return Form("jax", manuals.IMAGE_PROGRAM if encoder is None else manuals.PROGRAM, (note,))
+
+
+def _probabilities(network: nn.Module, params: Params, x: jax.Array) -> jax.Array:
+    return jax.nn.softmax(network.apply({"params": params}, x))  # type: ignore[arg-type]
+
+
+_compiled = jax.jit(_probabilities, static_argnums=0)
+
+
+def _program(model: NetworkRelease) -> bytes:
+    from jax import export
+
+    def answer(row: jax.Array) -> jax.Array:
+        return _probabilities(model.network, model.weights, row[None])[0]
+
+    # Row by row, since a module may ask for len(x), which an open number of rows does not have.
+    rows = jax.ShapeDtypeStruct((*export.symbolic_shape("rows"), *model.input_shape), np.float32)
+    # A program's debugging notes would name the owner's files.
+    limit = jax.config.values["jax_traceback_in_locations_limit"]
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    try:
+        return bytes(export.export(jax.jit(jax.vmap(answer)), platforms=("cpu", "cuda", "tpu"))(rows).serialize())
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", limit)

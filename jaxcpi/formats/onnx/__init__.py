@@ -1,0 +1,1 @@
+"""ONNX files: building them, running them, and reading their constants."""

@@ -1,0 +1,69 @@
+"""A fitted estimator as an ONNX graph, through skl2onnx, and onnxmltools for the boosting libraries."""
+
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto
+
+from jaxcpi.formats.estimator import EstimatorRelease
+from jaxcpi.formats.fitted import library_of, parts_of, places_of
+from jaxcpi.formats.onnx.graph import OPSET, Graph, encoding_graph, input_names
+from jaxcpi.formats.onnx.images import INPUT, image_graph
+from jaxcpi.formats.steps import NumberedClasses
+
+_CONVERTERS = {"xgboost": ("XGBoost", "convert_xgboost"), "lightgbm": ("LightGbm", "convert_lightgbm")}
+
+
+def estimator_graph(release: EstimatorRelease, names: Mapping[str, Any]) -> tuple[Graph, str]:
+    """The graph, and the name of its probabilities. ``names`` has what the estimator calls each column.
+
+    Converters raise errors of every kind.
+    """
+    from skl2onnx.common.data_types import FloatTensorType, StringTensorType
+
+    encoder, shape = release.encoder, release.input_shape
+    if encoder is not None and release.columns is not None:
+        feeds, types = list(input_names(encoder).values()), []
+        graph = Graph(feeds)
+        for feed, part in zip(feeds, encoder.parts, strict=True):
+            number = part.kind == "number"
+            graph.add_input(feed, TensorProto.FLOAT if number else TensorProto.STRING, (1,))
+            types.append((str(names[part.name]), (FloatTensorType if number else StringTensorType)([None, 1])))
+    else:
+        graph, matrix = (image_graph(shape), INPUT) if encoder is None else encoding_graph(encoder)
+        feeds, types = [graph("Flatten", matrix)], [("x", FloatTensorType([None, int(np.prod(shape))]))]
+    inner = release.fitted.estimator_ if isinstance(release.fitted, NumberedClasses) else release.fitted
+    scores = graph.single(_append(graph, _converted(inner, types), feeds))
+    # The estimator may have its classes in another order, and may lack some.
+    return graph, graph(
+        "MatMul", scores, np.eye(len(release.values), dtype=np.float32)[places_of(release.fitted, release.values)]
+    )
+
+
+def _converted(estimator: Any, types: list[tuple[str, Any]]) -> onnx.ModelProto:
+    from skl2onnx import convert_sklearn, update_registered_converter
+    from skl2onnx.common.shape_calculator import calculate_linear_classifier_output_shapes
+
+    for part in parts_of(estimator):
+        if (library := library_of(part)) in _CONVERTERS:
+            module, name = _CONVERTERS[library]
+            convert = getattr(import_module(f"onnxmltools.convert.{library}.operator_converters.{module}"), name)
+            options = {"nocl": [True, False], "zipmap": [True, False, "columns"]}
+            shapes = calculate_linear_classifier_output_shapes
+            update_registered_converter(type(part), library + type(part).__name__, shapes, convert, options=options)
+    opsets = {"": OPSET, "ai.onnx.ml": 3}
+    return convert_sklearn(estimator, initial_types=types, options={"zipmap": False}, target_opset=opsets)  # type: ignore[no-any-return]
+
+
+def _append(graph: Graph, model: onnx.ModelProto, feeds: Sequence[str]) -> str:
+    """Add a converted classifier's nodes, with ``feeds`` as its inputs. Returns the name of its scores."""
+    model = onnx.compose.add_prefix(model, f"{graph.prefix}model_")
+    for feed, value in zip(feeds, model.graph.input, strict=True):
+        graph.nodes.append(onnx.helper.make_node("Identity", [feed], [value.name]))
+    graph.nodes += model.graph.node
+    graph.constants += model.graph.initializer
+    graph.opsets |= {opset.domain: opset.version for opset in model.opset_import if opset.domain}
+    return str(model.graph.output[1].name)

@@ -1,0 +1,46 @@
+"""The folder that is handed over. Nothing in it may tell the rate."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.formats.atomic import atomic_folder
+from jaxcpi.formats.card import card_text
+from jaxcpi.formats.description import DESCRIPTION, WEIGHTS, description_text
+from jaxcpi.formats.release import HandOver, Release
+
+ONNX, CARD = "model.onnx", "MODEL_CARD.md"
+PICKLE, PROGRAM, ENCODER = "model.joblib", "model.jaxexport", "encoder.onnx"
+SHARE_FILES = (WEIGHTS, DESCRIPTION, ONNX, CARD, PICKLE, PROGRAM, ENCODER)
+"""Every name that a share folder can hold, whatever the model's form."""
+
+
+class Share(NamedTuple):
+    files: list[str]
+    runnable: bool
+    """Whether the model is among them."""
+    notes: list[str]
+    """For the owner: why it has this form."""
+
+
+def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[str, Any], proof: bool) -> Share:
+    """Write all files or none, in place of an earlier model in ``folder``.
+
+    ``card`` may give ``secrets``, ``bands``, ``defense``, ``verdict``, ``access``, ``epochs`` and ``notes``.
+    """
+    from jaxcpi.formats.onnx.graph import description, input_names
+
+    encoder, label, classes = release.encoder, release.label, release.classes
+    image = {"image": release.input_shape} if encoder is None else {}
+    card = {**card, **image, **release.card}
+    with atomic_folder(folder, SHARE_FILES) as partial:
+        form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, proof))
+        named = {} if form.name is None else {"form": form.name}
+        (partial / DESCRIPTION).write_text(
+            description_text(encoder, label, classes, **named, **image), encoding="utf-8"
+        )
+        inputs = {} if encoder is None else input_names(encoder)
+        (partial / CARD).write_text(card_text(encoder, inputs, label, classes, card, form.manual), encoding="utf-8")
+    return Share(sorted(os.listdir(folder)), form.name != "none", list(form.notes))

@@ -1,0 +1,57 @@
+"""What jaxcpi puts around a fitted estimator. Stored pipelines refer to this module by name."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin, clone
+from sklearn.pipeline import Pipeline
+
+from jaxcpi.data.encoder import Encoder
+from jaxcpi.data.inputs import read_inputs
+from jaxcpi.formats.fitted import answers_of
+
+
+class EncodeColumns(TransformerMixin, BaseEstimator):
+    """From raw columns to a matrix. It was fitted on the protected rows, and ``fit`` keeps that."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        self.encoder = encoder
+
+    def fit(self, x: Any, y: Any = None) -> Self:
+        return self
+
+    def transform(self, x: Any) -> np.ndarray:
+        return self.encoder.transform(read_inputs(x, self.encoder))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        return np.array(self.encoder.input_names, object)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        return np.array(self.encoder.columns, object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return True
+
+
+class NumberedClasses(ClassifierMixin, BaseEstimator):
+    """A classifier of any classes, around one that needs them numbered from 0, as XGBoost does."""
+
+    def __init__(self, estimator: Any) -> None:
+        self.estimator = estimator
+
+    def fit(self, x: Any, y: Any) -> Self:
+        self.classes_, numbers = np.unique(y, return_inverse=True)
+        self.estimator_ = clone(self.estimator, safe=False)
+        self.estimator_.fit(x, numbers)
+        return self
+
+    def predict_proba(self, x: Any) -> np.ndarray:
+        return answers_of(self.estimator_, x, np.arange(len(self.classes_)))
+
+    def predict(self, x: Any) -> np.ndarray:
+        return self.classes_[self.predict_proba(x).argmax(axis=1)]  # type: ignore[no-any-return]
+
+
+def with_encoding(estimator: Any, encoder: Encoder) -> Pipeline:
+    return Pipeline([("encode", EncodeColumns(encoder)), ("model", estimator)])

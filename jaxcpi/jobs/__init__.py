@@ -1,0 +1,1 @@
+"""Folders, locks, checkpoints and fingerprints: what lets a run carry on."""

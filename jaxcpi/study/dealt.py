@@ -1,0 +1,65 @@
+"""A study whose rows are dealt into pools, as an audit needs them."""
+
+from dataclasses import dataclass
+
+from jaxcpi.attacks.queries import Queries, choose_queries
+from jaxcpi.data.band import spread_rates
+from jaxcpi.data.dataset import Dataset, require_rows
+from jaxcpi.data.pools import FEWEST_ROWS, Pools, deal
+from jaxcpi.fleet.draw import level_repeats, make_pool
+from jaxcpi.fleet.recipe import Defense
+from jaxcpi.fleet.train import Job, Member, plan, training_rows
+from jaxcpi.study.choice import Built, Choice
+from jaxcpi.study.settings import Settings
+from jaxcpi.study.setup import Setup, set_up
+
+_QUERIES = 1000
+_FEWEST_QUERIES = 100
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Dealt(Setup):
+    pools: Pools
+    queries: tuple[Queries, ...]
+    """One set for each secret."""
+
+    def build(self, choice: Choice) -> Built:
+        """Set a defense up on the victims' rows, of which the attacker has none."""
+        built = self.build_on(choice, self.pools.victims, tuple(self.pools))
+        self.trainer.check(built.defense, choice.proof)
+        return built
+
+    def fleet_plan(self, role: str, defense: Defense, run: int = 0) -> tuple[Job, Member]:
+        """The ``shadows``, ``selection`` or ``victims`` of an audit. A later ``run`` has fresh models."""
+        purpose, twins = f"{role} {run}", role == "victims"
+        pool = make_pool(self.data, getattr(self.pools, role), len(self.dataset.groups), bootstrap=role == "shadows")
+        draws = -(-getattr(self.sizes, role) // (2 if twins else 1))
+        rates = spread_rates(self.generator(purpose), self.dataset.bands, draws)
+        job = Job(self.key(purpose), self.data, pool, self.recipe, defense)
+        # A defense that picks a subset, as equalize does, sets the mix itself. Leveling would then follow a rate that
+        # its models never see, and put a leak into them.
+        if training_rows(job) == (defense.source_rows or self.recipe.rows):
+            job = job._replace(pool=level_repeats(pool, self.dataset.bands))
+        return job, plan(rates, twins)
+
+
+def check_auditable(setup: Setup) -> None:
+    require_rows(setup.dataset.groups, setup.dataset.cell, FEWEST_ROWS)
+
+
+def deal_out(setup: Setup) -> Dealt:
+    dataset, generator = setup.dataset, setup.generator("queries")
+    pools = deal(setup.generator("pools"), dataset.cell, dataset.y)
+    count = max(_FEWEST_QUERIES, min(_QUERIES, 2 * _QUERIES // len(dataset.classes)))
+    queries = tuple(
+        choose_queries(
+            generator, dataset.x, dataset.y, dataset.inside(s), pools.queries, dataset.secret_inputs(s), count
+        )
+        for s in range(len(dataset.groups))
+    )
+    return Dealt(**vars(setup), pools=pools, queries=queries)
+
+
+def dealt_of(dataset: Dataset, settings: Settings) -> Dealt:
+    """For a study that keeps no checkpoints."""
+    return deal_out(set_up(dataset, settings))

@@ -1,0 +1,69 @@
+"""Show how a table was read."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcpi.data.secret import parse_secret
+from jaxcpi.tables.options import ReadOptions
+from jaxcpi.tables.read import read_table
+from jaxcpi.tables.table import Table
+
+_FORMAT = 1
+_EXAMPLES = 5
+
+
+def inspect(
+    data: Any,
+    *,
+    label: str | None = None,
+    secret: str | Sequence[str] | None = None,
+    reading: ReadOptions | None = None,
+) -> dict[str, Any]:
+    """Describe a path's or a frame's table as every other function would read it.
+
+    The result has ``rows`` and ``columns``; with a label, ``label``; and with secrets, ``secrets`` and the first
+    one's ``rate``. Whatever depends on how the file was saved is under ``source``: its layout, the notices, and the
+    spelling of its most frequent values.
+    """
+    table = read_table(data, reading)
+    result = {"format": _FORMAT, "rows": len(table), "columns": [_describe(table, name) for name in table.kinds]}
+    frequent = {
+        name: table.frame[name].value_counts().index[:_EXAMPLES].tolist()
+        for name, kind in table.kinds.items()
+        if kind == "category"
+    }
+    source = {"layout": dict(table.layout), "notices": list(table.notices), "frequent": frequent}
+    if label is not None:
+        codes, classes = table.labels(label)
+        missing, *sizes = np.bincount(codes + 1, minlength=len(classes) + 1).tolist()
+        result["label"] = {"name": table.column(label), "classes": len(classes), "rows": sizes, "missing": missing}
+        source["classes"] = list(classes)
+    if secret is not None and (texts := [secret] if isinstance(secret, str) else list(secret)):
+        secrets = [parse_secret(text, table) for text in texts]
+        sizes = [int(one.mask(table).sum()) for one in secrets]
+        result["rate"] = sizes[0] / len(table)
+        result["secrets"] = [
+            {"column": one.column, "rows": size, "rate": size / len(table)}
+            for one, size in zip(secrets, sizes, strict=True)
+        ]
+        source["secrets"] = [one.text for one in secrets]
+    return result | {"source": source}
+
+
+def _describe(table: Table, name: str) -> dict[str, Any]:
+    kind, values = table.kinds[name], table.frame[name].dropna()
+    about: dict[str, Any] = {"name": name, "kind": kind, "missing": len(table) - len(values)}
+    if kind == "ignored":
+        return about | {"reason": table.reasons[name]}
+    if kind == "category":
+        return about | {"distinct": len(values.cat.categories)}
+    if values.empty:
+        return about | dict.fromkeys(("mean", "min", "max") if kind == "number" else ("min", "max"))
+    if kind == "date":
+        return about | {"min": values.min().isoformat(), "max": values.max().isoformat()}
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = values.mean()
+    mean = mean if np.isfinite(mean) else (values / len(values)).sum()
+    return about | {"mean": float(mean), "min": float(values.min()), "max": float(values.max())}

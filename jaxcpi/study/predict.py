@@ -1,0 +1,121 @@
+"""Run a shared model or a fleet on new rows."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcpi.data.encoder import Encoder, OneHot
+from jaxcpi.data.images import images_for
+from jaxcpi.data.inputs import read_inputs
+from jaxcpi.errors import InputError
+from jaxcpi.formats.fleet import NETWORK, open_folder
+from jaxcpi.formats.forward import checked, mlp_blocks
+from jaxcpi.formats.onnx.share import OnnxShare, open_onnx_share
+from jaxcpi.formats.predictions import Block, Predictions, check_output, write_predictions
+from jaxcpi.progress import Progress, silent
+from jaxcpi.tables.options import ReadOptions
+from jaxcpi.tables.spelling import listing, match, quoted
+from jaxcpi.tables.table import Table
+
+_ONNX_ROWS = 65_536
+_NETWORK_ROWS = 512
+
+
+def predict(
+    folder: str | os.PathLike[str], data: Any, *, reading: ReadOptions | None = None, progress: Progress = silent
+) -> NDArray[np.float32]:
+    """Probabilities: [rows, classes] for a model, [models, rows, classes] for a fleet. Classes are sorted.
+
+    Args:
+        folder: The ``share`` folder of ``protect``, or the folder of ``shadows``.
+        data: A path or a frame with the model's input columns, in any order, or images. Other columns are passed over.
+        reading: How to read a file that is ambiguous.
+        progress: Told about a fleet's progress, and about what the reader noticed.
+    """
+    predictions = _open(Path(folder), data, reading, progress)
+    shape = predictions.shape
+    try:
+        result = np.empty(shape, np.float32)
+    except MemoryError:
+        raise InputError(f"Probabilities of shape {shape} do not fit in memory. Use `jaxcpi predict`.") from None
+    for model, row, found in predictions.blocks:
+        result.reshape(-1, *shape[-2:])[model : model + len(found), row : row + found.shape[1]] = found
+    return result
+
+
+def predict_to_file(
+    folder: str | os.PathLike[str],
+    data: Any,
+    out: str | os.PathLike[str],
+    *,
+    reading: ReadOptions | None = None,
+    progress: Progress = silent,
+) -> tuple[int, ...]:
+    """Like ``predict``, into a new ``.csv`` or ``.npy`` file that may be larger than memory. Returns the shape."""
+    check_output(out)
+    predictions = _open(Path(folder), data, reading, progress)
+    write_predictions(out, predictions)
+    return predictions.shape
+
+
+def _open(folder: Path, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
+    if os.path.isfile(folder / NETWORK):
+        return _of_networks(folder, data, reading, progress)
+    if (share := open_onnx_share(folder)) is not None:
+        return _of_onnx(share, data, reading, progress)
+    stored = open_folder(folder)
+    table = _read(data, stored.encoder, reading, progress)
+    return Predictions(stored.count, len(table), stored.classes, mlp_blocks(stored, table, progress))
+
+
+def _of_onnx(share: OnnxShare, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
+    model, encoder = share.model, share.encoder
+    rows = images_for(data, model.shape) if encoder is None else _read(data, encoder, reading, progress)
+
+    def blocks() -> Iterator[Block]:
+        for start in range(0, len(rows), _ONNX_ROWS):
+            part = slice(start, start + _ONNX_ROWS)
+            found = model.probabilities(rows, part) if isinstance(rows, Table) else model.run_matrix(rows[part])
+            yield Block(0, start, found[None])
+
+    return Predictions(None, len(rows), share.classes, blocks())
+
+
+def _of_networks(folder: Path, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
+    import jax
+
+    from jaxcpi.attacks.views import ask
+    from jaxcpi.fleet.mesh import select
+    from jaxcpi.formats.stored_fleet import load_fleet
+
+    fleet = load_fleet(folder)
+    if fleet.model is None:
+        raise InputError(f"The network of {folder} is your own. Open it with jaxcpi.load_fleet(folder, model=...).")
+    x, answer = fleet.transform(data, reading=reading), jax.jit(ask, static_argnums=0)
+
+    def blocks() -> Iterator[Block]:
+        for number, one in enumerate(fleet.chunks(1)):
+            params = select(one.params(), 0)
+            for start in range(0, len(x), _NETWORK_ROWS):
+                found = answer(fleet.model, params, x[None, start : start + _NETWORK_ROWS])
+                yield Block(number, start, checked(np.asarray(found), folder))
+            progress("Predicting", number + 1, len(fleet))
+
+    return Predictions(len(fleet), len(x), fleet.classes, blocks())
+
+
+def _read(data: Any, encoder: Encoder, reading: ReadOptions | None, progress: Progress) -> Table:
+    table = read_inputs(data, encoder, reading)
+    for notice in table.notices:
+        progress(notice, 0, 0)
+    for part in encoder.parts:
+        if isinstance(part, OneHot) and not part.pooled:
+            values = table.frame[part.name].cat.categories.tolist()
+            places = match(values, part.categories)
+            if unseen := [value for value, place in zip(values, places, strict=True) if place < 0]:
+                progress(f"Column {quoted(part.name)} has values that the model never saw: {listing(unseen, 5)}.", 0, 0)
+    return table

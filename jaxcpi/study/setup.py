@@ -1,0 +1,84 @@
+"""What all fleets of one study have in common."""
+
+import zlib
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Key
+
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.defenses.arena import Arena, OwnShadows
+from jaxcpi.fleet.draw import Data, make_data
+from jaxcpi.fleet.mesh import default_mesh
+from jaxcpi.fleet.recipe import Recipe
+from jaxcpi.fleet.store import Store, no_store
+from jaxcpi.models.mlp import MLP
+from jaxcpi.progress import Progress, silent
+from jaxcpi.study.choice import Built, Choice, build
+from jaxcpi.study.settings import Settings, Sizes
+from jaxcpi.trainers.table import make_trainer
+from jaxcpi.trainers.trainer import Trainer
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Setup:
+    dataset: Dataset
+    settings: Settings
+    trainer: Trainer
+    sizes: Sizes
+    recipe: Recipe
+    """Of a trainer without a network, only its number of rows counts."""
+    data: Data
+    progress: Progress = silent
+    store: Store = no_store
+    mesh: Mesh = field(default_factory=default_mesh)
+    own_shadows: OwnShadows = field(default_factory=OwnShadows)
+
+    def key(self, purpose: str) -> Key[Array, ""]:
+        return _derive_key(np.uint32(self.settings.seed), np.uint32(zlib.crc32(purpose.encode())))  # type: ignore[no-any-return]
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, zlib.crc32(purpose.encode())])
+
+    @property
+    def access(self) -> str:
+        return "queries" if self.trainer.network is None else self.settings.access
+
+    def build_on(self, choice: Choice, rows: np.ndarray, pools: tuple[np.ndarray, ...] = ()) -> Built:
+        """Set a defense up on the owner's ``rows``."""
+        arena = Arena(
+            dataset=self.dataset,
+            data=self.data,
+            rows=rows,
+            pools=pools,
+            recipe=self.recipe,
+            mesh=self.mesh,
+            access=self.access,
+            quick=self.settings.quick,
+            progress=self.progress,
+            own_shadows=self.own_shadows,
+        )
+        return build(self.key("defense"), arena, choice)
+
+
+def set_up(dataset: Dataset, settings: Settings, progress: Progress = silent) -> Setup:
+    trainer = make_trainer(dataset, settings.training)
+    sizes = settings.sizes(trainer.cost, len(dataset.y))
+    recipe = Recipe(
+        model=trainer.network or MLP(classes=len(dataset.classes)),
+        rows=sizes.rows,
+        epochs=sizes.epochs,
+        batch_size=settings.batch_size,
+        learning_rate=float(settings.learning_rate),
+    )
+    data = make_data(dataset.x, dataset.y, dataset.cell)
+    return Setup(
+        dataset=dataset, settings=settings, trainer=trainer, sizes=sizes, recipe=recipe, data=data, progress=progress
+    )
+
+
+@jax.jit
+def _derive_key(seed: np.uint32, purpose: np.uint32) -> Key[Array, ""]:
+    return jax.random.fold_in(jax.random.key(seed), purpose)

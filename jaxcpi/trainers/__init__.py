@@ -1,0 +1,1 @@
+"""From rows to releases: one file for each way to train."""

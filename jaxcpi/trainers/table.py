@@ -1,0 +1,71 @@
+"""Every trainer that has a name. This module imports none of them, so reading it needs no JAX.
+
+A trainer's module has ``make(dataset, training) -> Trainer``.
+"""
+
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxcpi.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcpi.data.dataset import Dataset
+    from jaxcpi.trainers.trainer import Trainer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """What the user said about the kind of model."""
+
+    model: Any = None
+    estimator: Any = None
+    hidden: tuple[int, ...] | None = None
+    name: str | None = None
+    """As the user spelled it, if the trainer was asked for by name."""
+
+
+class Entry(NamedTuple):
+    module: str
+    estimator: str | None = None
+    """A library's class, with its module."""
+    settings: tuple[tuple[str, Any], ...] = ()
+    """What differs from the library's defaults."""
+
+
+TRAINERS = {
+    "logistic": Entry("estimator", "sklearn.linear_model.LogisticRegression", (("max_iter", 1000),)),
+    "decision-tree": Entry("estimator", "sklearn.tree.DecisionTreeClassifier"),
+    "random-forest": Entry("estimator", "sklearn.ensemble.RandomForestClassifier"),
+    "gradient-boosting": Entry("estimator", "sklearn.ensemble.GradientBoostingClassifier"),
+    "hist-gradient-boosting": Entry("estimator", "sklearn.ensemble.HistGradientBoostingClassifier"),
+    "xgboost": Entry("estimator", "xgboost.XGBClassifier"),
+    "lightgbm": Entry("estimator", "lightgbm.LGBMClassifier", (("verbose", -1),)),
+}
+
+
+def make_trainer(dataset: "Dataset", training: Training) -> "Trainer":
+    module = "network" if training.estimator is None else "estimator"
+    if isinstance(name := training.estimator, str):
+        module, training = (entry := _entry(name)).module, replace(training, name=name)
+        training = replace(training, estimator=_new(name, entry))
+    return import_module(f"jaxcpi.trainers.{module}").make(dataset, training)  # type: ignore[no-any-return]
+
+
+def _entry(name: str) -> Entry:
+    """By its own name, or by its class's."""
+    wanted = name.strip().lower().replace("_", "-")
+    for own, entry in TRAINERS.items():
+        if wanted in (own, (entry.estimator or own).rpartition(".")[2].lower()):
+            return entry
+    raise InputError(f"There is no estimator {name!r}. The estimators are {', '.join(TRAINERS)}.")
+
+
+def _new(name: str, entry: Entry) -> Any:
+    if entry.estimator is None:
+        return None
+    module, _, kind = entry.estimator.rpartition(".")
+    try:
+        return getattr(import_module(module), kind)(**dict(entry.settings))
+    except ImportError:
+        raise InputError(f"{name} is not installed. In jaxcpi's folder, run: pip install '.[boosting]'") from None

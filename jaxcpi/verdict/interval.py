@@ -1,0 +1,91 @@
+"""A confidence interval for the leak's AUC that counts the victims, and the finite pool that they are drawn from.
+
+Both errors are taken on the probit scale, where a shift of the scores moves the AUC by the same amount everywhere.
+``docs/method.md`` derives the pool's term.
+"""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcpi.data.band import Band
+from jaxcpi.verdict.auc import contributions, leak_auc, placements, sides
+
+NORMAL = NormalDist()
+
+
+class PoolSize(NamedTuple):
+    rows: int
+    """In each model's training set."""
+    inside: int
+    outside: int
+
+
+class Uncertainty(NamedTuple):
+    auc: float
+    victims_error: float
+    pool_error: float
+    twin_correlation: float
+
+    @property
+    def probit(self) -> float:
+        return NORMAL.inv_cdf(min(max(self.auc, 1e-4), 1 - 1e-4))
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        reach = critical_value(confidence) * math.hypot(self.victims_error, self.pool_error)
+        return min(NORMAL.cdf(self.probit - reach), self.auc), max(NORMAL.cdf(self.probit + reach), self.auc)
+
+
+def critical_value(confidence: float) -> float:
+    return NORMAL.inv_cdf((1 + confidence) / 2)
+
+
+def uncertainty(scores: np.ndarray, rates: np.ndarray, band: Band, pool: PoolSize | None) -> Uncertainty:
+    """For victims that come as adjacent twins. ``pool`` is None where the rate does not change what is drawn."""
+    cuts = sides(band, rates)
+    found = Uncertainty(leak_auc(scores, rates, band), 0, 0, 0)
+    by_pair = np.mean([contributions(scores, above) for above in cuts], axis=0).reshape(-1, 2).sum(axis=1)
+    delong = math.sqrt(len(by_pair) * by_pair.var(ddof=1)) / NORMAL.pdf(found.probit)
+    # DeLong's variance collapses for tied scores and near an AUC of 1. That of independent victims is a floor.
+    floor = math.sqrt(np.mean([1 / above.sum() + 1 / (~above).sum() for above in cuts]) / 2 / len(cuts))
+
+    products = _twin_products(scores, rates)
+    correlation = float(np.clip(products.mean(), 0, 1))
+    pool_error = 0.0
+    if pool is not None:
+        gap = np.mean([rates[above].mean() - rates[~above].mean() for above in cuts])
+        pool_error = float(gap) * math.sqrt(_slope_variance(products, rates[::2], pool) / 2)
+    return Uncertainty(found.auc, max(delong, floor), pool_error, correlation)
+
+
+def _twin_products(scores: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Each pair's product of standardized residuals. Their mean is ρ: the share of the noise that rows cause."""
+    standard = (rates - rates.mean()) / rates.std()
+    basis = np.vander(standard, 4)
+    residuals = scores - basis @ np.linalg.lstsq(basis, scores, rcond=1e-8)[0]
+    if residuals.std() <= 1e-9 * np.abs(scores).max():
+        return np.zeros(len(scores) // 2)
+    normal = np.array([NORMAL.inv_cdf(place) for place in placements(residuals, residuals)])
+    normal = (normal - normal.mean()) / normal.std()
+    return normal[::2] * normal[1::2]
+
+
+def _slope_variance(products: np.ndarray, rates: np.ndarray, pool: PoolSize) -> float:
+    """The variance, over pools, of the score's slope on the rate, in units of the score's noise.
+
+    Each row adds its own amount to a model's score. With ρ₁ and ρ₀ as the shares of the noise that the two sides' rows
+    cause at the mean rate r, it is rows · (ρ₁ / (r m₁) + ρ₀ / ((1 − r) m₀)).
+    """
+    mean = rates.mean()
+    # One standard error up: the pool's term is large exactly when ρ is too small to measure well.
+    total = float(np.clip(products.mean(), 0, 1) + products.std() / math.sqrt(len(products)))
+    slope = np.polyfit(rates - mean, products, 1)[0]
+    measured = np.clip(mean * (total + slope * (1 - mean)), 0, total)
+
+    def variance(inside: float) -> float:
+        return pool.rows * (inside / (mean * pool.inside) + (total - inside) / ((1 - mean) * pool.outside))
+
+    # If all rows count alike, ρ₁ = r ρ. An attack on a rare group may lean on its rows far more than that.
+    return float(max(variance(mean * total), variance(measured)))

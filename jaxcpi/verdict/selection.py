@@ -1,0 +1,106 @@
+"""What the attacker settles on the selection models: each attack's scale and weight, and which one to lead with.
+
+Nothing here sees a victim's rate. The selection pool may hold only a hundred rows of a rare group, and their quirks
+can hide a leak or reverse it. So it never overrules the direction that an informed attack learned from its shadows.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxcpi.data.band import Band
+from jaxcpi.verdict.auc import leak_auc, placements
+
+Name = TypeVar("Name")
+_FARTHEST_SCORE = 5
+_SHRINKAGE = 0.05
+_MARGIN = 0.05
+# The correlation with the rate from which the selection models alone set the blend.
+_CONVINCING = 0.6
+
+
+class Reading(NamedTuple):
+    """How to read one attack's scores as rates."""
+
+    band: Band
+    reference: np.ndarray
+    slope: float
+    mean: float
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.slope < 0 else 1
+
+    def among(self, scores: np.ndarray) -> "Reading":
+        """The same reading, with ranks taken among other scores.
+
+        A finite pool shifts all its models' scores alike. Read against the selection pool, victims would carry the
+        difference of two such shifts, and the attacker would seem far worse than one with enough rows is.
+        """
+        return self._replace(reference=scores)
+
+    def estimate(self, scores: np.ndarray) -> np.ndarray:
+        rates = np.clip(
+            self.mean + self.slope * (placements(scores, self.reference) - 0.5), self.band.low, self.band.high
+        )
+        worlds = np.asarray(self.band.worlds)
+        return worlds[np.abs(rates[:, None] - worlds).argmin(axis=1)] if len(worlds) else rates
+
+
+def calibrate(scores: np.ndarray, rates: np.ndarray, band: Band, reversible: bool = False) -> Reading:
+    """Regress the rate on the score's rank."""
+    ranks = placements(scores, scores) - 0.5
+    slope = float(ranks @ (rates - rates.mean()) / max(ranks @ ranks, 1e-12))
+    return Reading(band, scores, slope if reversible else max(slope, 0), float(rates.mean()))
+
+
+class Blend(NamedTuple):
+    """A weighted sum of standardized scores."""
+
+    names: tuple[str, ...]
+    centers: np.ndarray
+    scales: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, scores: Mapping[str, np.ndarray]) -> np.ndarray:
+        table = np.column_stack([scores[name] for name in self.names])
+        return np.clip((table - self.centers) / self.scales, -_FARTHEST_SCORE, _FARTHEST_SCORE) @ self.weights
+
+
+def blend(scores: Mapping[str, np.ndarray], rates: np.ndarray, usually_strongest: Collection[str]) -> Blend:
+    """Combine attacks by a ridge with no negative weight.
+
+    An attack is penalized the more, the weaker it is alone, so that many weak ones do not dilute a strong one. The less
+    the fit explains, the more weight goes to the attacks that are usually strongest.
+    """
+    from scipy.optimize import nnls
+
+    table = np.column_stack(list(scores.values()))
+    standardize = Blend(tuple(scores), table.mean(axis=0), table.std(axis=0) + 1e-30, np.eye(len(scores)))
+    z, target = standardize(scores), (rates - rates.mean()) / rates.std()
+    alone = np.maximum(z.T @ target / len(z), 0) + 1e-9
+    penalty = np.minimum(_SHRINKAGE * (alone.max() / alone) ** 4, 1e6)
+    design = np.vstack([z / len(z) ** 0.5, np.diag(np.sqrt(penalty))])
+    weights, _ = nnls(design, np.concatenate([target / len(z) ** 0.5, np.zeros(len(alone))]))
+    usual = np.array([name in usually_strongest for name in scores], float)
+    doubt = max(_CONVINCING - (z @ weights).std(), 0)
+    return standardize._replace(weights=weights + doubt * usual / max((z @ usual).std(), 1))
+
+
+def choose_headline(
+    scores: Mapping[Name, np.ndarray], rates: np.ndarray, band: Band, usual: Name, reversible: Collection[Name] = ()
+) -> Name:
+    """The ``usual`` attack, unless another is clearly better than it and than chance.
+
+    The ``reversible`` ones may also be read backward.
+    """
+    by_chance = 3 * (3 * len(rates)) ** -0.5  # Three standard errors of an AUC of 0.5.
+
+    def strength(name: Name) -> float:
+        lead = leak_auc(scores[name], rates, band) - 0.5
+        if name == usual:
+            return max(lead + _MARGIN, by_chance)
+        return abs(lead) if name in reversible else lead
+
+    return max(scores, key=strength)

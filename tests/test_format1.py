@@ -1,0 +1,42 @@
+"""Reports, checkpoints and pickles as the first release stored them. The files must never be written anew."""
+
+import json
+import shutil
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+
+import jaxcpi
+from jaxcpi.data.synthetic import loan_book
+from jaxcpi.fleet.mesh import join
+from jaxcpi.fleet.train import plan
+from jaxcpi.jobs.checkpoints import Checkpoints
+
+FORMAT_1 = Path(__file__).parent / "format1"
+
+
+def test_a_stored_report_opens_as_text_and_as_a_page():
+    result = jaxcpi.Result.load(FORMAT_1)
+    assert result.to_dict() == json.loads((FORMAT_1 / "report.json").read_text())
+    assert str(result).startswith("No leak found") and "Where it leaks" in result.to_html()
+
+
+@pytest.mark.parametrize(("change", "message"), [({"format": 2}, "newer jaxcpi"), ({"secrets": None}, "damaged")])
+def test_a_report_from_the_future_or_a_damaged_one_gets_a_message(tmp_path, change, message):
+    (tmp_path / "report.json").write_text(json.dumps(jaxcpi.Result.load(FORMAT_1).to_dict() | change))
+    with pytest.raises(jaxcpi.InputError, match=message):
+        jaxcpi.Result.load(tmp_path)
+
+
+def test_a_stored_checkpoint_gives_its_models_back(tmp_path):
+    store = Checkpoints(shutil.copytree(FORMAT_1 / "checkpoints", tmp_path / "copy"), {"seed": 1}, lambda *_: None)
+    found = join(store("fleet", plan(np.zeros(3)), lambda members: pytest.fail("a model was made again")))
+    np.testing.assert_array_equal(found["kernel"], np.arange(6).reshape(3, 2))
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_pickled_pipeline_loads_and_answers_as_it_did():
+    answers = joblib.load(FORMAT_1 / "pipeline.joblib").predict_proba(loan_book(np.random.default_rng(0), 400)[:3])
+    np.testing.assert_allclose(answers[:, 1], [0.0730858, 0.0241709, 0.1574921], atol=1e-6)
