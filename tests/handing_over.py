@@ -17,4 +17,4 @@ def write_model(folder, params, encoder, label, classes, card):
         encoder=encoder,
         input_shape=(encoder.width,),
     )
-    write_share(folder, release, None, card, True)
+    write_share(folder, release, None, card, None)

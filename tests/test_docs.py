@@ -1,8 +1,13 @@
 """The docs' examples run, at a small size, and what the docs name exists."""
 
 import doctest
+import json
+import os
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -81,3 +86,27 @@ def test_the_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "research.ipynb", 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert "SolveInfo" in notebook.cells[-1].outputs[0].data["text/plain"]
+
+
+@pytest.mark.slow
+def test_the_toy_trainer_is_one_file_and_one_line(loans, tiny_flags, tmp_path):
+    trainers = shutil.copytree(ROOT / "jaxcpi", tmp_path / "jaxcpi") / "trainers"
+    (trainers / "centroids.py").write_text(list(examples("extending"))[-1])
+    line = re.search(r"Add `(.*)` to `jaxcpi/trainers/table.py`", PAGES["extending"].read_text())[1]
+    (trainers / "table.py").write_text(
+        (trainers / "table.py").read_text().replace("TRAINERS = {", f"TRAINERS = {{{line},")
+    )
+    loans.to_csv(tmp_path / "loans.csv", index=False)
+
+    def run(*words):
+        flags = [flag for flag in tiny_flags if not flag.startswith("--hidden")]
+        command = [sys.executable, "-m", "jaxcpi", *words, "loans.csv", *flags, "--estimator=centroids", "--json"]
+        found = subprocess.run(
+            command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True
+        )
+        assert found.returncode == 0, found.stderr
+        return json.loads(found.stdout)
+
+    assert "means of arrears" in run("audit")["secrets"][0]["statement"]["name"].replace("0, ", "").replace("1, ", "")
+    protected = run("protect", "--out=out")
+    assert protected["proof"] and protected["passes"] and "model.joblib" in protected["share"]["files"]

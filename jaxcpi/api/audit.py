@@ -43,10 +43,9 @@ def audit(
     if is_trained := isinstance(file, str | os.PathLike):
         from jaxcpi.study.trained import ask_file, trained_fields
 
-        if choice.name != "none" or options.get("access") == "weights":
-            raise InputError(
-                "--model asks a trained file for its answers, so it takes no --defense or --access weights."
-            )
+        if choice.name != "none":
+            raise InputError("--model judges a file that is already trained, so it takes no --defense.")
+        handed_over = options.get("access") != "queries"
         options |= {"model": None, "access": "queries"}
     request = request_of("audit", data, label, secret, options, **choice.particulars)
     with open_workspace(request, check_auditable) as (setup, out):
@@ -55,7 +54,7 @@ def audit(
         built, control = dealt.build(choice), audit_control(dealt)
         report = audit_report("audit", dealt, request.question, audit_defense(dealt, built, control), control.outcome)
         if is_trained:
-            report |= plain(trained_fields(file, dealt, control, answers))
+            report |= plain(trained_fields(file, dealt, control, answers, handed_over))
         if out is not None:
             write_report(out, report)
     return Result(report)

@@ -10,7 +10,9 @@ import pandas as pd
 from jaxcpi.api.options import question_of, settings_of
 from jaxcpi.data.band import Rate
 from jaxcpi.data.dataset import Group, table_groups
+from jaxcpi.data.derived import derived_columns, derived_sentence
 from jaxcpi.data.equal import check_equalizable, equal_counts, left_out, pick_rows
+from jaxcpi.errors import InputError
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
 from jaxcpi.tables.table import Table
@@ -61,6 +63,8 @@ def choose_rows(
     table = read_table(data, reading)
     groups, cell = table_groups(table, question, np.arange(len(table)))
     check_equalizable(groups, cell)
+    if derived := derived_columns(table, table.kinds, np.arange(len(table)), None):
+        raise InputError(f"No proof holds for these rows. {derived_sentence(derived)}")
     counts = equal_counts([group.band for group in groups], len(cell))
     return Equalized(
         table, pick_rows(np.random.default_rng(seed), cell, counts), groups, left_out(groups, counts), seed

@@ -34,6 +34,8 @@ class Options(TypedDict, total=False):
     """The AUC that the interval must stay below for ``no-leak-found``. The default is 0.6."""
     quick: bool | None
     seed: int | None
+    known_seed: bool | None
+    """Whether the attacker knows the seed of the initialization, so that all models share their start."""
     rows: int | None
     epochs: int | None
     hidden: Sequence[int] | None
@@ -46,7 +48,7 @@ class Options(TypedDict, total=False):
     model: Any
     """A ``flax.linen.Module`` from rows to logits, in place of the MLP. ``audit`` also takes an ONNX file's path."""
     estimator: Any
-    """A scikit-learn-style classifier or pipeline, in place of the MLP. It is attacked through queries."""
+    """A scikit-learn-style classifier or pipeline, in place of the MLP."""
     reading: ReadOptions | None
     out: str | os.PathLike[str] | None
     """A folder for the results, and for the checkpoints from which the same call carries on."""

@@ -12,6 +12,7 @@ from jaxcpi.study import protect as study
 from jaxcpi.study.choice import choose
 from jaxcpi.study.dealt import check_auditable, deal_out
 from jaxcpi.study.setup import Setup
+from jaxcpi.study.shared_model import try_hand_over
 from jaxcpi.study.workspace import open_workspace
 
 
@@ -37,6 +38,7 @@ def protect(
     def check(setup: Setup) -> None:
         check_auditable(setup)
         study.candidates(setup, choice)
+        try_hand_over(setup)
 
     particulars = choice.particulars if choice else {"defense": "auto"}
     request = request_of("protect", data, label, secret, options, **particulars)

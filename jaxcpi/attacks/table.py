@@ -1,5 +1,6 @@
 """Every attack that an audit runs. This module imports none of them, so reading it needs no JAX."""
 
+from collections.abc import Collection
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,9 +17,14 @@ class Entry(NamedTuple):
     summary: str
     stand_in: bool = False
     """Whether it only makes up for the weights, and so is left out where the attacker has them."""
+    view: str | None = None
+    """What it reads, if that is not what ``access`` implies: a network's ``weights``, or ``answers``. ``numbers`` are
+    all that a release stores. They are ``aligned`` if they mean the same in every model, as neurons do not."""
 
 
 ATTACKS = {
+    "statements": Entry("statements", "weights", "The few stored numbers that follow the rate best", view="numbers"),
+    "aligned": Entry("aligned", "weights", "Ridge regression on all stored numbers, as they lie", view="aligned"),
     "probes": Entry("probes", "weights", "Ridge regression on figures that ignore the order of neurons"),
     "likelihood": Entry("likelihood", "weights", "A Gaussian model of the whitened probes"),
     "sorted-weights": Entry("sorted_weights", "weights", "A neural network on sorted weights"),
@@ -35,15 +41,19 @@ ATTACKS = {
 }
 
 COMBINATION = "combination"
-USUALLY_STRONGEST = ("probes", "likelihood", "toggle", "copy")
+USUALLY_STRONGEST = ("aligned", "probes", "likelihood", "toggle", "copy")
 """What the combination falls back on where the selection models say little."""
 
 
-def attacks_for(access: str) -> tuple[str, ...]:
-    """Whoever has the weights can run queries too."""
-    if access == "weights":
-        return tuple(name for name, entry in ATTACKS.items() if not entry.stand_in)
-    return tuple(name for name, entry in ATTACKS.items() if entry.access == "queries")
+def attacks_for(access: str, views: Collection[str] = ("answers", "weights", "numbers")) -> tuple[str, ...]:
+    """The attacks that can read releases with these views. Whoever has a release can run queries too."""
+    views = views if access == "weights" else ("answers",)
+    return tuple(
+        name
+        for name, entry in ATTACKS.items()
+        if (entry.view or {"weights": "weights", "queries": "answers"}[entry.access]) in views
+        and not (entry.stand_in and "weights" in views)
+    )
 
 
 def load_attack(name: str) -> "Attack":

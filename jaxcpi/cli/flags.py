@@ -13,6 +13,7 @@ from jaxcpi.trainers.table import TRAINERS
 _PASSED_ON = (
     *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
     *("access", "tolerance", "shadows", "selection", "victims", "quick", "seed", "out", "estimator"),
+    "known_seed",
 )
 
 
@@ -56,6 +57,7 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
     add("--hidden", type=int, metavar="N", nargs="*", help="hidden layers (default: 32 16); 0 for logistic regression")
     add("--batch-size", type=int, metavar="N", help="default: 32")
     add("--learning-rate", type=float, metavar="X", help="of Adam (default: 0.001)")
+    add("--known-seed", action="store_true", help="the seed of the initialization is fixed or public, as 42 is")
     if audits:
         add("--estimator", metavar="NAME", help=f"in place of the neural network: {', '.join(TRAINERS)}")
         add = parser.add_argument_group("the audit's size").add_argument

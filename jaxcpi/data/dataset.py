@@ -66,6 +66,8 @@ class Dataset:
     rows: np.ndarray | None = field(default=None, repr=False)
     """Each row's place in ``table``, where rows without a label are still present."""
     encoder: Encoder | None = None
+    dropped: frozenset[str] = frozenset()
+    """The label, and the columns that the user left out."""
 
     @property
     def bands(self) -> tuple[Band, ...]:
@@ -132,6 +134,7 @@ def table_dataset(table: Table, question: Question) -> Dataset:
         table=table,
         rows=rows,
         encoder=encoder,
+        dropped=frozenset(dropped),
     )
 
 

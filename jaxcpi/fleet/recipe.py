@@ -23,6 +23,8 @@ class Recipe:
     learning_rate: float = 1e-3
     l2: float = 0.0
     """Adds ``l2 / 2`` times the squared norm of all parameters to the mean loss."""
+    start: int | None = None
+    """The seed of an initialization that all models share. By default, each has its own."""
 
     def __post_init__(self) -> None:
         for name in ("rows", "epochs", "batch_size", "learning_rate"):

@@ -161,7 +161,7 @@ def train_model(
     def descend() -> Any:
         return jax.lax.fori_loop(0, steps, step, adam_init(start)).weights
 
-    start = learner.enter(init_params(key, recipe.model, x))
+    start = learner.enter(init_params(key if recipe.start is None else jax.random.key(recipe.start), recipe.model, x))
     return learner.leave(in_kernel(descend) if kernel else descend())
 
 

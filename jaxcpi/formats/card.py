@@ -12,7 +12,7 @@ _VERDICTS = {
     "leaks": "The audit found that models trained this way give the figure away. Share this one with care.",
     "inconclusive": "The audit could neither show a leak nor rule one out.",
 }
-_ACCESS = {"weights": "the model's weights", "queries": "the model's answers only, not these files"}
+_ACCESS = {"weights": "all that the model stores", "queries": "the model's answers only, not these files"}
 _DATE_EXAMPLES = {None: "", "dmy": " or 31/12/2024", "mdy": " or 12/31/2024", "ymd": " or 24/12/31"}
 
 

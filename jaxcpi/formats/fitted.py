@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from jaxcpi.errors import InputError
+
+_READ_COLUMNS = ("ColumnTransformer", "OneHotEncoder", "OrdinalEncoder", "TargetEncoder", "FunctionTransformer")
 
 
 def parts_of(estimator: Any) -> list[Any]:
@@ -20,13 +23,31 @@ def parts_of(estimator: Any) -> list[Any]:
 
 
 def library_of(part: Any) -> str:
-    return type(part).__module__.partition(".")[0]
+    return (part if isinstance(part, type) else type(part)).__module__.partition(".")[0]
+
+
+def picks_columns(part: Any) -> bool:
+    """Whether it picks or encodes columns itself, as a step from outside scikit-learn is taken to."""
+    foreign = hasattr(part, "transform") and library_of(part) not in ("sklearn", "imblearn")
+    return foreign or any(kind.__name__ in _READ_COLUMNS for kind in type(part).__mro__)
+
+
+def unfitted_copy(estimator: Any) -> Any:
+    from sklearn.base import clone
+
+    if library_of(estimator) == "catboost":  # It copies its settings, which clone takes for a fault.
+        return type(estimator)(**deepcopy(estimator.get_params()))
+    try:
+        return clone(estimator, safe=False)
+    except RuntimeError:
+        return deepcopy(estimator)
 
 
 def places_of(fitted: Any, values: np.ndarray) -> list[int]:
     """Where each of the estimator's classes is among ``values``."""
     places = {value: place for place, value in enumerate(values.tolist())}
-    return [places[value] for value in np.asarray(getattr(fitted, "classes_", values)).tolist()]
+    classes = getattr(fitted, "classes_", None)
+    return [places[value] for value in np.asarray(values if classes is None else classes).tolist()]
 
 
 def answers_of(fitted: Any, x: Any, values: np.ndarray) -> np.ndarray:
@@ -47,9 +68,9 @@ def answers_of(fitted: Any, x: Any, values: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def quietly(threads: int | None = 1) -> Iterator[None]:
     """One thread, since each core has a worker, and none of the chatter that a thousand fits would repeat."""
-    with threadpool_limits(1), warnings.catch_warnings(), redirect_stdout(io.StringIO()):
+    with threadpool_limits(threads), warnings.catch_warnings(), redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         yield
 

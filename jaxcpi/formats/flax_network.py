@@ -1,6 +1,8 @@
 """A Flax network with its parameters, as a release."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from inspect import unwrap
 from typing import Any
 
 import flax.linen as nn
@@ -11,6 +13,7 @@ from safetensors.numpy import save
 
 from jaxcpi.formats import manuals
 from jaxcpi.formats.description import FORMAT, WEIGHTS
+from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import Form, HandOver, Release
 from jaxcpi.formats.share import ENCODER, ONNX, PROGRAM
 from jaxcpi.models.cnn import CNN
@@ -31,6 +34,10 @@ class NetworkRelease(Release):
         if type(self.network) is MLP and self.encoder is not None:
             return {"hidden": self.network.hidden}
         return {"model": type(self.network).__name__}
+
+    @property
+    def numbers(self) -> Mapping[Place, float]:
+        return settings_of(self.network)
 
     def answers(self, inputs: Any) -> np.ndarray:
         return np.asarray(_compiled(self.network, self.weights, inputs))
@@ -57,6 +64,17 @@ class NetworkRelease(Release):
             f"jaxcpi cannot convert a module of your own to ONNX, so share/ has {PROGRAM}, which runs with JAX alone."
         )
         return Form("jax", manuals.IMAGE_PROGRAM if encoder is None else manuals.PROGRAM, (note,))
+
+
+def settings_of(network: nn.Module) -> dict[Place, float]:
+    """The numbers in the fields and the code of an owner's module."""
+    if type(network) in (MLP, CNN):
+        return {}
+    from jaxcpi.formats.stored import stored_in
+
+    given = {field.name: getattr(network, field.name) for field in fields(network) if field.name != "parent"}
+    found = stored_in({**given, "code": unwrap(type(network).__call__)}).numbers  # type: ignore[operator]
+    return {place._replace(owner=type(network).__name__, attribute="setting"): value for place, value in found.items()}
 
 
 def _probabilities(network: nn.Module, params: Params, x: jax.Array) -> jax.Array:

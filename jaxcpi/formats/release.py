@@ -12,6 +12,7 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.data.images import images_for
 from jaxcpi.data.inputs import read_inputs
+from jaxcpi.formats.place import Place
 
 
 class Form(NamedTuple):
@@ -31,7 +32,8 @@ class HandOver(NamedTuple):
     """The metadata of an ONNX file."""
     dataset: Dataset
     """Only for checking a converted model against the original."""
-    proof: bool
+    doubt: str | None
+    """Why the audit does not speak for all that the model stores, if it does not."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,6 +48,11 @@ class Release(ABC):
     @abstractmethod
     def card(self) -> dict[str, Any]:
         """What the model card says about its kind."""
+
+    @property
+    @abstractmethod
+    def numbers(self) -> Mapping[Place, float]:
+        """What it stores besides its encoder, and besides a network's trained weights."""
 
     @abstractmethod
     def answers(self, inputs: Any) -> np.ndarray:

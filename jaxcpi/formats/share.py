@@ -25,7 +25,7 @@ class Share(NamedTuple):
     """For the owner: why it has this form."""
 
 
-def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[str, Any], proof: bool) -> Share:
+def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[str, Any], doubt: str | None) -> Share:
     """Write all files or none, in place of an earlier model in ``folder``.
 
     ``card`` may give ``secrets``, ``bands``, ``defense``, ``verdict``, ``access``, ``epochs`` and ``notes``.
@@ -36,7 +36,7 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
     image = {"image": release.input_shape} if encoder is None else {}
     card = {**card, **image, **release.card}
     with atomic_folder(folder, SHARE_FILES) as partial:
-        form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, proof))
+        form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, doubt))
         named = {} if form.name is None else {"form": form.name}
         (partial / DESCRIPTION).write_text(
             description_text(encoder, label, classes, **named, **image), encoding="utf-8"

@@ -3,12 +3,13 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin, clone
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.pipeline import Pipeline
 
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.data.inputs import read_inputs
-from jaxcpi.formats.fitted import answers_of
+from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.fitted import answers_of, unfitted_copy
 
 
 class EncodeColumns(TransformerMixin, BaseEstimator):
@@ -42,7 +43,7 @@ class NumberedClasses(ClassifierMixin, BaseEstimator):
 
     def fit(self, x: Any, y: Any) -> Self:
         self.classes_, numbers = np.unique(y, return_inverse=True)
-        self.estimator_ = clone(self.estimator, safe=False)
+        self.estimator_ = unfitted_copy(self.estimator)
         self.estimator_.fit(x, numbers)
         return self
 
@@ -53,5 +54,23 @@ class NumberedClasses(ClassifierMixin, BaseEstimator):
         return self.classes_[self.predict_proba(x).argmax(axis=1)]  # type: ignore[no-any-return]
 
 
-def with_encoding(estimator: Any, encoder: Encoder) -> Pipeline:
-    return Pipeline([("encode", EncodeColumns(encoder)), ("model", estimator)])
+class PickColumns(EncodeColumns):
+    """From any frame that has the estimator's columns to just those, with the categories that it knows."""
+
+    def __init__(self, encoder: Encoder, columns: Columns) -> None:
+        self.encoder, self.columns = encoder, columns
+
+    def transform(self, x: Any) -> Any:
+        return self.columns.of_data(x, self.encoder)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        return self.feature_names_in_
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        return np.array(list(self.columns.names.values()), object)
+
+
+def with_encoding(estimator: Any, encoder: Encoder, columns: Columns | None = None) -> Pipeline:
+    step = EncodeColumns(encoder) if columns is None else PickColumns(encoder, columns)
+    return Pipeline([("encode", step), ("model", estimator)])

@@ -49,7 +49,10 @@ def settings_facts(report: Report) -> list[tuple[str, str]]:
         ("Model", sentences.model_text(settings)),
         ("Training", training),
         ("Defense", report["defense"] + (f" ({changed})" if changed else "")),
-        ("The attacker has", "the weights, and answers" if settings["access"] == "weights" else "answers to queries"),
+        (
+            "The attacker has",
+            "the whole model, and its answers" if settings["access"] == "weights" else "answers to queries",
+        ),
         ("Models", "{shadows:,} shadows, {selection:,} to choose the attack, {victims:,} victims".format_map(settings)),
         ("Seed", str(settings["seed"])),
         ("Version", f"jaxcpi {report['version']}"),

@@ -44,9 +44,11 @@ def context_fields(dealt: "Dealt", question: "Question") -> dict[str, Any]:
             "pools": {name: len(rows) for name, rows in dealt.pools._asdict().items()},
             "notices": dataset.notices,
         },
+        "training_notes": dealt.trainer.survey.notes,
         "settings": {
             "seed": settings.seed,
             "access": dealt.access,
+            "known_seed": dealt.trainer.survey.known_seed,
             "quick": bool(settings.quick),
             "tolerance": float(settings.tolerance),
             **dealt.trainer.settings,

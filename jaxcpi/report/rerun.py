@@ -37,7 +37,7 @@ def _arguments(report: Report) -> dict[str, Any]:
     if "trained" in report:
         arguments["model"] = report["trained"]["file"]
     training = ("estimator",) if settings.get("estimator") else ("hidden", "epochs", "batch_size", "learning_rate")
-    names = ("drop", "access", "quick", "rows", *training, *_SIZES, "reading")
+    names = ("drop", "access", "known_seed", "quick", "rows", *training, *_SIZES, "reading")
     arguments |= {name: settings.get(name) for name in names}
     return {
         name: value for name, value in arguments.items() if value or name == "seed" or (name, value) == ("hidden", [])

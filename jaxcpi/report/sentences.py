@@ -36,10 +36,12 @@ def verdict_claim(report: Report, finding: Report) -> str:
     figure = f"the share of rows with {finding['secret']}"
     weights = report["settings"]["access"] == "weights"
     if finding["verdict"] == "leaks":
-        reach = "has its weights" if weights else "can query it"
+        reach = "has it" if weights else "can query it"
         return f"{model} gives away {'a little about ' * finding['slight']}{figure} to anyone who {reach}."
     if finding["verdict"] == "no-leak-found":
-        return f"no attack could tell {figure} from the {'weights' if weights else 'answers'} of {model}."
+        return f"no attack could tell {figure} from {'' if weights else 'the answers of '}{model}."
+    if report.get("unread") or report.get("carried"):
+        return f"{model} holds something that no attack can see, so it may give away {figure}."
     if report["proof"]:
         return f"{_defense(report)} provably hides {figure}, and the audit does not contradict it."
     return f"this audit can neither show nor rule out that {model} gives away {figure}."
@@ -65,6 +67,21 @@ def error_sentence(finding: Report) -> str:
         f"A blind guess, knowing only that the share is {band_text(finding)}, is off by "
         f"{points(leak['blind_error_points'], finding)}."
     )
+
+
+def causes(report: Report, finding: Report) -> list[str]:
+    """What the verdict rests on besides the attacks' AUC."""
+    lines = []
+    if statement := finding.get("statement"):
+        mirror = " It leaves a choice between two shares, which the attack AUC does not show." * statement["two_sided"]
+        lines.append(f"One stored number gives the share away: {statement['name']}.{mirror}")
+    if finding["secret"] == report["secret"]:
+        lines += report.get("carried", ())
+        if unread := report.get("unread"):
+            lines.append(
+                f"No attack reads {unread[0]}" + f", or {len(unread) - 1} more parts" * (len(unread) > 1) + "."
+            )
+    return lines
 
 
 def utility_sentence(report: Report) -> str:
@@ -116,6 +133,13 @@ def cautions(report: Report) -> list[str]:
         )
     if caveat := report["details"].get("caveat"):
         lines.append(caveat)
+    lines += report.get("training_notes", ())
+    if report["settings"].get("known_seed"):
+        lines.append(
+            "The attacker knew the seed of the training, as it would from a fixed one or from the model's file."
+        )
+    elif report["settings"].get("known_seed") is False and not report["proof"] and report["verdict"] != "leaks":
+        lines.append("The attacker did not know the seed of the training. If yours is fixed, add --known-seed.")
     lines += (report.get("share") or {}).get("notes", ())
     if report["settings"]["quick"]:
         lines.append("This was a quick run, with fewer and smaller models. Larger models can leak more.")
@@ -127,10 +151,17 @@ def next_step(report: Report) -> str:
     if report["command"] == "protect":
         return _hand_over(report)
     open_ones = [finding["to_settle"] for finding in report["secrets"] if finding["to_settle"]]
+    if report.get("carried"):
+        return "Do not share such a model. Mend what is named above, and then run `jaxcpi protect`."
     if report["verdict"] == "leaks":
         return "Do not share such a model as it is. `jaxcpi protect`, on the same data and secret, makes one to share."
     if report["passes"] and report["defense"] != "none":
         return "The defense holds. Run `jaxcpi protect` with it to get a model to share."
+    if report.get("unread") and not any(secret["matches"] for secret in report.get("trained", {}).get("secrets", ())):
+        return (
+            "`jaxcpi protect` gives a proof, which covers every part. If outsiders get only the model's answers, "
+            "run again with `--access queries`."
+        )
     if not open_ones and not report["passes"]:
         return "Check which column that constant belongs to. `jaxcpi protect` makes a model that holds no such mean."
     if not open_ones:
@@ -156,6 +187,8 @@ def _hand_over(report: Report) -> str:
         return "The protected model is in the result. Nothing was written: give `out=` for a folder to hand over."
     if not share["runnable"]:
         return "No model file was written. Serve the estimator that `jaxcpi.protect` returns, through queries only."
+    if report["settings"]["access"] == "queries" and not report["proof"]:
+        return "Serve the model in `share/` through queries only. Do not hand its files over: no attack has read them."
     return "Hand over the folder `share/`, and nothing else. Keep this report private."
 
 

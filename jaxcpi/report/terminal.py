@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from jaxcpi.report.sentences import (
     Report,
+    causes,
     cautions,
     error_sentence,
     next_step,
@@ -43,7 +44,8 @@ def _lines(report: Report) -> Iterator[str]:
     if settled := file_verdict(report):
         yield from (*wrapped(": ".join(settled)), "", "Apart from that, the attacks on answers found this:")
     for finding, _ in pairs_worst_first:
-        yield from (*wrapped(verdict_sentence(report, finding)), *wrapped(error_sentence(finding)), "")
+        sentences = (verdict_sentence(report, finding), *causes(report, finding), error_sentence(finding))
+        yield from (*(line for sentence in sentences for line in wrapped(sentence)), "")
     if in_file := file_findings(report):
         yield from (*(line for sentence in in_file for line in wrapped(sentence)), "")
     yield from (*wrapped(utility_sentence(report)), "")

@@ -12,6 +12,12 @@ def file_verdict(report: Report) -> tuple[str, str] | None:
                 figure = f"the share of rows with {secret['secret']}"
                 holds = "holds" if real else "probably holds"
                 return TITLES[report["verdict"]], f"{report['trained']['file']} {holds} {figure} among its constants."
+    if (
+        "trained" in report
+        and report.get("unread")
+        and all(each["verdict"] == "no-leak-found" for each in report["secrets"])
+    ):
+        return TITLES[report["verdict"]], f"{report['trained']['file']} holds weights that no attack has read."
     return None
 
 

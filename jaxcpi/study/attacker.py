@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcpi.attacks.table import COMBINATION, USUALLY_STRONGEST, attacks_for, load_attack
+from jaxcpi.attacks.table import COMBINATION, USUALLY_STRONGEST, load_attack
 from jaxcpi.attacks.views import view_name
 from jaxcpi.fleet.mesh import count, select
 from jaxcpi.study.dealt import Dealt
@@ -30,7 +30,7 @@ class Attacker(NamedTuple):
 
 
 def fit_attacker(dealt: Dealt, secret: int, shadows: Observed, selection: Observed, stage: str) -> Attacker:
-    band, names, states = dealt.dataset.bands[secret], attacks_for(dealt.access), {}
+    band, names, states = dealt.dataset.bands[secret], dealt.attacks, {}
     for done, name in enumerate(names):
         dealt.progress(stage, done, len(names))
         attack = load_attack(name)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxcpi.attacks.probes import probes
+from jaxcpi.attacks.statements import stored_numbers, suspect
 from jaxcpi.attacks.views import view_name
 from jaxcpi.study.attacker import fit_attacker
 from jaxcpi.study.choice import Built, choose
@@ -11,8 +12,8 @@ from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.finding import Lineup, judge, line_up, victim_pool
 from jaxcpi.study.observe import Observed, observe, test_rows
 from jaxcpi.study.where import Probed, where_it_leaks
-from jaxcpi.verdict.result import Outcome
-from jaxcpi.verdict.rule import LEAKS, worst
+from jaxcpi.verdict.result import Finding, Outcome
+from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
 from jaxcpi.verdict.utility import measure_utility
 
 
@@ -45,7 +46,10 @@ def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
         informed = fit_attacker(dealt, secret, shadows, selection, stage)
         unaware = None if control is None else control.lineups[secret].attackers[True]
         views, rates = selection.views[secret], selection.rates[:, secret].astype(float)
-        lineups.append(line_up(group.band, informed, unaware, views, rates))
+        lineup = line_up(group.band, informed, unaware, views, rates)
+        if (numbers := shadows.views[secret].get(view_name(stored_numbers))) is not None:
+            lineup = lineup._replace(suspect=suspect(numbers, shadows.rates[:, secret].astype(float)))
+        lineups.append(lineup)
     victims = fleet("victims")
     findings = [judge(dealt, secret, lineup, victims, choice.proof) for secret, lineup in enumerate(lineups)]
     if choice.proof and any(finding.verdict == LEAKS for finding in findings):
@@ -62,11 +66,16 @@ def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
             replace(finding, where=_where(dealt, secret, shadows, victims, choice.proof))
             for secret, finding in enumerate(findings)
         ]
+    proof = choice.proof and not dealt.carried
+    unread = dealt.trainer.survey.unread if dealt.access == "weights" and not proof else ()
+    findings = [_with_unseen(finding, secret, dealt, bool(unread)) for secret, finding in enumerate(findings)]
     assert victims.test_answers is not None
     outcome = Outcome(
         defense=choice.name,
         defense_settings=choice.values,
-        proof=choice.proof,
+        proof=proof,
+        unread=unread,
+        carried=tuple(each.sentence for each in dealt.carried),
         verdict=worst(finding.verdict for finding in findings),
         secrets=tuple(findings),
         utility=measure_utility(victims.test_answers, dealt.dataset, test_rows(dealt)),
@@ -76,6 +85,15 @@ def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
     return Audited(
         outcome, lineups, {"shadows": shadows._replace(views=[]), "selection": selection, "victims": victims}
     )
+
+
+def _with_unseen(finding: Finding, secret: int, dealt: Dealt, unread: bool) -> Finding:
+    """What no attack saw is never called safe."""
+    if any(secret in each.secrets for each in dealt.carried):
+        return replace(finding, verdict=LEAKS, slight=False, to_settle=None)
+    if (unread or dealt.carried) and finding.verdict != LEAKS:
+        return replace(finding, verdict=INCONCLUSIVE, to_settle=None)
+    return finding
 
 
 def _where(dealt: Dealt, secret: int, shadows: Observed, victims: Observed, proof: bool) -> dict[str, Any]:

@@ -105,6 +105,7 @@ def _run(dealt: Dealt, entrant: Entrant, control: Audited) -> Trial:
     if entry.needs_network and dealt.trainer.network is None:
         raise InputError("It changes a network's gradients or weights, so it does not apply to an estimator.")
     if entry.proof:
+        dealt.require_proof()
         check_equalizable(dealt.dataset.groups, dealt.dataset.cell)
     choice, start = entrant.choice(), time.perf_counter()
     built = dealt.build(choice)

@@ -1,6 +1,6 @@
 """A study whose rows are dealt into pools, as an audit needs them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from jaxcpi.attacks.queries import Queries, choose_queries
 from jaxcpi.data.band import spread_rates
@@ -57,7 +57,8 @@ def deal_out(setup: Setup) -> Dealt:
         )
         for s in range(len(dataset.groups))
     )
-    return Dealt(**vars(setup), pools=pools, queries=queries)
+    shared = {field.name: getattr(setup, field.name) for field in fields(Setup)}
+    return Dealt(**shared, pools=pools, queries=queries)
 
 
 def dealt_of(dataset: Dataset, settings: Settings) -> Dealt:

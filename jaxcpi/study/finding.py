@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcpi.attacks.statements import Suspect, stored_numbers
 from jaxcpi.attacks.table import COMBINATION
+from jaxcpi.attacks.views import view_name
 from jaxcpi.data.band import Band
 from jaxcpi.study.attacker import Attacker, Scores
 from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.observe import Observed
 from jaxcpi.verdict.interval import PoolSize, Uncertainty, uncertainty
-from jaxcpi.verdict.result import AttackScore, Finding, Leak
+from jaxcpi.verdict.result import AttackScore, Finding, Leak, Statement
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, to_settle, verdict_of
 from jaxcpi.verdict.selection import Reading, calibrate, choose_headline
 
 _SHOWN_VICTIMS = 300
+# The curve comes from another pool, so no quirk of the victims' pool can reach this.
+_OUTRIGHT = 0.9
 
 
 class Lineup(NamedTuple):
@@ -27,6 +31,8 @@ class Lineup(NamedTuple):
     attack: str
     informed: bool
     reading: Reading
+    suspect: Suspect | None = None
+    """The stored number that follows the rate best among the informed attacker's shadows."""
 
     def score(self, views: dict[str, Any]) -> dict[bool, Scores]:
         return {informed: attacker.score(views) for informed, attacker in self.attackers.items()}
@@ -81,13 +87,17 @@ def judge(dealt: Dealt, secret: int, lineup: Lineup, victims: Observed, proof: b
         twin_correlation=found.twin_correlation,
     )
     verdict, shown = verdict_of(leak.auc_interval, tolerance), slice(0, 2 * _SHOWN_VICTIMS, 2)
+    statement = _statement(dealt, lineup.suspect, victims.views[secret], rates)
+    slight = verdict == LEAKS and 0.5 < leak.auc_interval[1] < tolerance and statement is None
+    verdict = verdict if statement is None else LEAKS
     unsettled = to_settle(found, confidence, tolerance, len(rates), len(dealt.dataset.y))
     return Finding(
         secret=group.text,
         rate=group.rate,
         band=asdict(band),
         verdict=verdict,
-        slight=verdict == LEAKS and 0.5 < leak.auc_interval[1] < tolerance,
+        slight=slight,
+        statement=statement,
         to_settle=unsettled if verdict == INCONCLUSIVE else None,
         leak=leak,
         attacks=tuple(
@@ -97,6 +107,13 @@ def judge(dealt: Dealt, secret: int, lineup: Lineup, victims: Observed, proof: b
         ),
         estimates={"rate": rates[shown].round(4).tolist(), "estimate": estimates[shown].round(4).tolist()},
     )
+
+
+def _statement(dealt: Dealt, suspect: Suspect | None, views: dict[str, Any], rates: np.ndarray) -> Statement | None:
+    if suspect is None or (explained := suspect.explained(views[view_name(stored_numbers)], rates)) < _OUTRIGHT:
+        return None
+    place = dealt.trainer.survey.place(suspect.column)
+    return Statement(name=place.words, path=place.path, explained=explained, two_sided=suspect.two_sided)
 
 
 def _rows_leaked(band: Band, rates: np.ndarray, estimates: np.ndarray) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxcpi.attacks.attack import Seen, View
 from jaxcpi.attacks.queries import Queries, round_count
-from jaxcpi.attacks.table import attacks_for, load_attack
+from jaxcpi.attacks.statements import stored_numbers
+from jaxcpi.attacks.table import load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.fleet.mesh import join, select
 from jaxcpi.models.mlp import Params
@@ -36,8 +37,10 @@ def test_rows(dealt: Dealt) -> np.ndarray:
     return dealt.pools.test[: min(_TEST_ROWS, round_count(len(dealt.pools.test)))]
 
 
-def views_for(access: str) -> tuple[View, ...]:
-    return tuple(dict.fromkeys(load_attack(attack).view for attack in attacks_for(access)))
+def views_for(dealt: Dealt) -> tuple[View, ...]:
+    """Those that are worked out on the devices. The trainer itself lists the stored numbers."""
+    views = dict.fromkeys(load_attack(attack).view for attack in dealt.attacks)
+    return tuple(view for view in views if view is not stored_numbers)
 
 
 def observe(dealt: Dealt, role: str, built: Built, run: int = 0, undefended: Observed | None = None) -> Observed:
@@ -51,6 +54,7 @@ def observe(dealt: Dealt, role: str, built: Built, run: int = 0, undefended: Obs
         job=job,
         members=members,
         asked=[*asked, Asked(dealt.dataset.x[test][None], test[None])],
+        whole=dealt.access == "weights",
         name=f"{role} {run}",
         defense=built.choice.identity,
         noun=_NOUNS[role] + ("" if built.choice.name == "none" else f" ({built.choice.name})") + " again" * (run > 0),
@@ -68,7 +72,8 @@ def observe(dealt: Dealt, role: str, built: Built, run: int = 0, undefended: Obs
         viewing = Viewing(dealt.key(f"answers {role} {run}"), viewer, queries, built.defense.answers)
         return join(stream_views(viewing, [fleet], dealt.mesh))  # type: ignore[no-any-return]
 
-    views = [look(views_for(dealt.access), *each) for each in zip(dealt.queries, given, strict=True)]
+    numbers = {view_name(stored_numbers): releases.numbers} if order.whole else {}
+    views = [look(views_for(dealt), *each) | numbers for each in zip(dealt.queries, given, strict=True)]
     answers = None
     if tested:
         # Every second victim, since twins share their rows.

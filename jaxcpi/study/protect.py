@@ -38,6 +38,7 @@ def candidates(setup: Setup, choice: Choice | None) -> list[Choice]:
     choices = [choice] if choice else [choose("equalize"), *races]
     if any(each.proof for each in choices):
         check_equalizable(setup.dataset.groups, setup.dataset.cell)
+        setup.require_proof()
     return choices
 
 
@@ -55,7 +56,8 @@ def prefer(outcomes: Sequence[Outcome]) -> Outcome:
 
 def protect(dealt: Dealt, choice: Choice | None) -> Protection:
     """``choice`` is None for ``auto``."""
-    builds = [dealt.build(each) for each in candidates(dealt, choice)]
+    choices = candidates(dealt, choice)
+    builds = [dealt.build(each) for each in choices]
     if any(built.defense.answers is not None for built in builds):
         raise InputError("This defense changes a model's answers, which a shared file cannot hold. Use it with audit.")
     control = audit_control(dealt)
@@ -87,4 +89,14 @@ def hand_over(folder: Path, dealt: Dealt, protection: Protection) -> Share | Non
         "epochs": dealt.recipe.epochs if dealt.trainer.network is not None else None,
         "notes": notes,
     }
-    return write_share(folder, protection.model, dealt.dataset, card, outcome.proof)
+    return write_share(folder, protection.model, dealt.dataset, card, _doubt(outcome, dealt.access))
+
+
+def _doubt(outcome: Outcome, access: str) -> str | None:
+    if outcome.proof:
+        return None
+    if access == "queries":
+        return "the audit saw only its answers, and what it stores could give the share away"
+    if stated := [finding.statement.name for finding in outcome.secrets if finding.statement]:
+        return f"{stated[0]} would give the share away"
+    return "it holds something that no attack could see" if outcome.unread or outcome.carried else None

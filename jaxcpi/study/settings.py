@@ -64,6 +64,7 @@ class Settings:
     victims: int | None = None
     model: Any = None
     estimator: Any = None
+    known_seed: bool | None = None
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
@@ -71,6 +72,7 @@ class Settings:
                 object.__setattr__(self, name, whole_number(name, value, least, most))
         if self.hidden is not None:
             object.__setattr__(self, "hidden", tuple(whole_number("hidden", w, 1, _WIDEST_LAYER) for w in self.hidden))
+        object.__setattr__(self, "known_seed", True if self.known_seed else None)
         if self.access not in ACCESS:
             raise InputError(f"--access must be weights or queries, not {self.access!r}.")
         if not (isinstance(self.tolerance, Real) and 0.5 < float(self.tolerance) < 1):
@@ -82,7 +84,9 @@ class Settings:
 
     @property
     def training(self) -> Training:
-        return Training(model=self.model, estimator=self.estimator, hidden=self.hidden)
+        return Training(
+            model=self.model, estimator=self.estimator, hidden=self.hidden, known_seed=bool(self.known_seed)
+        )
 
     def sizes(self, cost: str, table_rows: int) -> Sizes:
         usual = SIZES[cost, bool(self.quick)]

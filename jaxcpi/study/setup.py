@@ -2,14 +2,17 @@
 
 import zlib
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Key
 
+from jaxcpi.attacks.table import attacks_for
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.defenses.arena import Arena, OwnShadows
+from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Data, make_data
 from jaxcpi.fleet.mesh import default_mesh
 from jaxcpi.fleet.recipe import Recipe
@@ -18,8 +21,9 @@ from jaxcpi.models.mlp import MLP
 from jaxcpi.progress import Progress, silent
 from jaxcpi.study.choice import Built, Choice, build
 from jaxcpi.study.settings import Settings, Sizes
+from jaxcpi.study.unseen import Carried, carried_into
 from jaxcpi.trainers.table import make_trainer
-from jaxcpi.trainers.trainer import Trainer
+from jaxcpi.trainers.trainer import PUBLIC_SEED, Trainer
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,7 +48,19 @@ class Setup:
 
     @property
     def access(self) -> str:
-        return "queries" if self.trainer.network is None else self.settings.access
+        return self.settings.access
+
+    @property
+    def attacks(self) -> tuple[str, ...]:
+        return attacks_for(self.access, self.trainer.survey.views)
+
+    @cached_property
+    def carried(self) -> tuple[Carried, ...]:
+        return carried_into(self.dataset, self.trainer.survey)
+
+    def require_proof(self) -> None:
+        if self.carried:
+            raise InputError(f"No proof holds for this model. {self.carried[0].sentence}")
 
     def build_on(self, choice: Choice, rows: np.ndarray, pools: tuple[np.ndarray, ...] = ()) -> Built:
         """Set a defense up on the owner's ``rows``."""
@@ -72,6 +88,7 @@ def set_up(dataset: Dataset, settings: Settings, progress: Progress = silent) ->
         epochs=sizes.epochs,
         batch_size=settings.batch_size,
         learning_rate=float(settings.learning_rate),
+        start=PUBLIC_SEED if settings.known_seed else None,
     )
     data = make_data(dataset.x, dataset.y, dataset.cell)
     return Setup(

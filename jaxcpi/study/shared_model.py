@@ -1,6 +1,8 @@
 """The one model that is handed over, trained on the real table just as the audited ones were on their draws."""
 
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,10 +10,15 @@ import numpy as np
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import fit_encoder
 from jaxcpi.data.equal import pick_rows
+from jaxcpi.data.trial import trial_rows
+from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Draw
+from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.formats.release import Release
+from jaxcpi.formats.share import write_share
 from jaxcpi.study.choice import Built
 from jaxcpi.study.setup import Setup
+from jaxcpi.study.unseen import last_check
 from jaxcpi.trainers.trainer import Picked
 from jaxcpi.verdict.result import Utility
 from jaxcpi.verdict.utility import measure_utility
@@ -34,11 +41,24 @@ def train_shared(setup: Setup, built: Built) -> tuple[Release, Utility | None]:
         draw = draw if defense.rows is None else defense.rows(keys[0], draw, setup.data)
         order = generator.permutation(len(draw.index))
         index, labels = np.asarray(draw.index)[order], np.asarray(draw.labels)[order]
-    release = setup.trainer.release(Picked(dataset, index, labels, setup.recipe, defense, keys[1:], generator))
+    release = setup.trainer.release(Picked(dataset, index, labels, setup.recipe, defense, keys[1:]))
+    if built.choice.proof and (carried := last_check(release, setup.dataset, index)):
+        raise InputError(f"The model is not handed over. {carried[0].sentence}")
     unseen = generator.permutation(np.setdiff1d(np.arange(len(dataset.y)), index))[:_TEST_ROWS]
     if not len(unseen):
         return release, None
     return release, measure_utility(release.answers(release.inputs_at(dataset, unseen))[None], dataset, unseen)
+
+
+def try_hand_over(setup: Setup) -> None:
+    """Train a small model and write it, so that a fault there shows before the long work and not after it."""
+    if not setup.trainer.settings["own"]:
+        return
+    dataset, index = setup.dataset, trial_rows(setup.dataset, 0)
+    recipe, keys = replace(setup.recipe, epochs=1), jax.random.split(setup.key("trial"), 3)
+    release = setup.trainer.release(Picked(dataset, index, dataset.y[index], recipe, NO_DEFENSE, keys))
+    with tempfile.TemporaryDirectory() as folder:
+        write_share(Path(folder) / "share", release, dataset, {}, None)
 
 
 def _encoded_on(dataset: Dataset, index: np.ndarray) -> Dataset:

@@ -38,7 +38,7 @@ def estimate_rates(dealt: Dealt, control: Audited, answers: Sequence[np.ndarray]
     """From the model's answers to each secret's queries, [variants, queries, classes]."""
     victims, estimates = control.fleets["victims"], []
     for secret, (lineup, given) in enumerate(zip(control.lineups, answers, strict=True)):
-        viewing = Viewing(dealt.key("trained"), Viewer(views_for(dealt.access), None), dealt.queries[secret])
+        viewing = Viewing(dealt.key("trained"), Viewer(views_for(dealt), None), dealt.queries[secret])
         views = join(stream_views(viewing, [given[None]], dealt.mesh))
         seen = victims.views[secret]
         score, scores = (lineup.score(each)[lineup.informed][lineup.attack] for each in (views, seen))
@@ -92,7 +92,7 @@ def _class_places(model: OnnxModel, dataset: Dataset, outputs: int) -> list[int]
 
 
 def trained_fields(
-    path: str | os.PathLike[str], dealt: Dealt, control: Audited, answers: list[np.ndarray]
+    path: str | os.PathLike[str], dealt: Dealt, control: Audited, answers: list[np.ndarray], handed_over: bool
 ) -> dict[str, Any]:
     """What the file adds to the report. Its constants can make the audit's ``verdict`` worse, and never better."""
     secrets, verdict = [], control.outcome.verdict
@@ -105,4 +105,6 @@ def trained_fields(
             {"secret": group.text, "rate": group.rate, **found, "scanned": scan.constants, "matches": matches}
         )
     trained = {"file": Path(path).name, "secrets": secrets}
-    return {"verdict": verdict, "passes": verdict == "no-leak-found", "trained": trained}
+    unread = [f"the weights of {Path(path).name}, beyond a search for the share itself"] * handed_over
+    verdict = worst([verdict, *[INCONCLUSIVE] * handed_over])
+    return {"unread": unread, "verdict": verdict, "passes": verdict == "no-leak-found", "trained": trained}

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import numpy as np
 
-from jaxcpi.attacks.ridge import PENALTIES
+from jaxcpi.attacks.host_ridge import fit_host_ridge
 from jaxcpi.data.band import Band
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.verdict.interval import PoolSize, uncertainty
@@ -37,7 +37,7 @@ def where_it_leaks(
     confidence = 1 - 0.05 / (len(dataset.groups) * max(len(columns) + len(layers), 1))
 
     def part(name: str, known: np.ndarray, unknown: np.ndarray) -> dict[str, Any]:
-        scores = unknown @ _ridge_slope(known, np.asarray(shadows.rates, float))
+        scores = fit_host_ridge(known, np.asarray(shadows.rates, float))(unknown)
         found = uncertainty(scores, np.asarray(victims.rates, float), band, pool)
         low, high = found.interval(confidence)
         return {"name": name, "auc": found.auc, "auc_interval": [low, high], "carries": low > 0.5}
@@ -85,15 +85,3 @@ def _of_layer(probes: dict[str, Any], places: _Places) -> np.ndarray:
 
 def _flat(figures: Any) -> np.ndarray:
     return np.asarray(figures, float).reshape(len(figures), -1)
-
-
-def _ridge_slope(x: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """``attacks.ridge.fit_ridge`` in NumPy, since each part has a shape of its own that JAX would compile anew."""
-    mean, spread = x.mean(axis=0), x.std(axis=0)
-    gain = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-5 * np.abs(mean) + 1e-7)
-    design, target = (x - mean) * gain, rates - rates.mean()
-    sizes, axes = np.linalg.eigh(design.T @ design)
-    scores, inverse = design @ axes, 1 / (np.maximum(sizes, 0)[:, None] + len(x) * PENALTIES)
-    slopes = inverse * (target @ scores)[:, None]
-    left_out = (target[:, None] - scores @ slopes) / np.maximum(1 - 1 / len(x) - scores**2 @ inverse, 1e-6)
-    return gain * (axes @ slopes[:, np.argmin((left_out**2).sum(axis=0))])

@@ -7,14 +7,14 @@ import pandas as pd
 from jaxcpi.tables.table import Table
 
 
-def own_frame(table: Table, categorical: bool = False) -> pd.DataFrame:
+def own_frame(table: Table) -> pd.DataFrame:
     """The frame that the user gave, or for a file, what pandas would make of a clean one."""
     if table.source is not None:
         return (table.source if isinstance(table.source, pd.DataFrame) else table.source.to_pandas()).reset_index(
             drop=True
         )
     texts = [name for name, kind in table.frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
-    return table.frame if categorical else table.frame.astype(dict.fromkeys(texts, "str"))
+    return table.frame.astype(dict.fromkeys(texts, "str"))
 
 
 def own_names(table: Table) -> dict[str, Any]:

@@ -1,19 +1,42 @@
 """scikit-learn-style estimators and pipelines."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
-from jaxcpi.trainers.host import HostTrainer
+from jaxcpi.trainers.host import HostTrainer, host_trainer
+from jaxcpi.trainers.inputs import Way, check_encodable, class_values, ways_for
 from jaxcpi.trainers.table import Training
+from jaxcpi.trainers.template import template_of
 
 
 def make(dataset: Dataset, training: Training) -> HostTrainer:
-    estimator = training.estimator
-    _check(estimator)
+    """The estimator gets the first form of the table that it can be fitted on."""
+    _check(estimator := training.estimator)
+    template = template_of(estimator, class_values(dataset), dataset.y)
+    training = replace(training, known_seed=training.known_seed or template.fixed_seed)
+    ways, failure = [Way(None)] if training.encoded else ways_for(template.estimator, dataset), None
+    for way in ways:
+        if way.columns is None and failure is not None:
+            check_encodable(template.estimator, dataset, str(failure))
+        elif way.columns is None and dataset.table is not None:
+            check_encodable(template.estimator, dataset, "The estimator cannot take columns of text.")
+        try:
+            trainer = host_trainer(dataset, training, template.fit, way)
+            break
+        except InputError as error:
+            if way is ways[-1]:
+                raise (error if way.columns is None else failure or error) from error.__cause__
+            failure = failure or error
     own = {"model": type(estimator).__name__, "estimator": _text(estimator), "own": "estimator"}
-    named = {"model": training.name, "estimator": training.name, "own": None}
-    return HostTrainer(dataset, estimator, (own if training.name is None else named) | {"hidden": None})
+    return replace(
+        trainer,
+        last_fit=partial(template.fit, one_thread=False),
+        survey=trainer.survey._replace(carried=template.carried, notes=template.notes),
+        settings=trainer.settings | (own if training.name is None else {}),
+    )
 
 
 def _check(estimator: Any) -> None:

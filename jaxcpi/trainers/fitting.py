@@ -1,63 +1,93 @@
-"""Fitting one scikit-learn-style estimator, and asking it. Worker processes import this module, so it needs no JAX."""
+"""Fitting one model on the host, and reading it. Worker processes import this module, so it needs no JAX."""
 
-from collections.abc import Sequence
-from typing import Any
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
 
-from jaxcpi.formats.fitted import answers_of, blamed, library_of, parts_of, quietly
-from jaxcpi.formats.steps import NumberedClasses
+from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.fitted import answers_of, blamed, quietly
+from jaxcpi.formats.place import Place
+from jaxcpi.formats.stored import Stored, stored_in
 
-_THREADS = ("n_jobs", "nthread", "num_threads", "thread_count")
-
-
-def fit_one(estimator: Any, x: Any, y: np.ndarray, seed: int) -> Any:
-    """A copy that is fitted on one thread, with a seed of its own."""
-    copy = clone(estimator, safe=False)
-    given = copy.get_params() if hasattr(copy, "get_params") and hasattr(copy, "set_params") else {}
-    libraries = set(map(library_of, parts_of(estimator)))
-    changes = {name: seed for name in given if name.split("__")[-1] == "random_state"}
-    for name, value in given.items():
-        # To scikit-learn, None is one thread. To the boosting libraries, it is all.
-        if name.split("__")[-1] in _THREADS and (value is not None or libraries & {"lightgbm", "xgboost"}):
-            changes[name] = 1
-    if changes:
-        copy.set_params(**changes)
-    classes = np.unique(y)
-    numbered = classes.dtype.kind == "i" and (classes == np.arange(len(classes))).all()
-    if ("xgboost" in libraries and not numbered) or not hasattr(copy, "__sklearn_tags__"):
-        copy = NumberedClasses(copy)
-    with blamed("could not be fitted"):
-        return copy.fit(x, y)
+Fit = Callable[[Any, np.ndarray, int], Any]
+"""From inputs, their classes and a seed to an object with ``predict_proba`` or ``predict``."""
+SPARE = 256
+"""Numbers that no trial fit had, such as a rare category's, are summed into so many columns, by their names."""
 
 
-def restore_settings(fitted: Any, estimator: Any) -> None:
-    """Undo ``fit_one``'s changes. The seed must not be handed over."""
-    wanted = estimator.get_params() if hasattr(estimator, "get_params") else {}
-    settings = {name: value for name, value in wanted.items() if name.split("__")[-1] in ("random_state", *_THREADS)}
-    for copy in (fitted.estimator, fitted.estimator_) if isinstance(fitted, NumberedClasses) else (fitted,):
-        if settings and hasattr(copy, "set_params"):
-            copy.set_params(**settings)
+class Fitter(NamedTuple):
+    fit: Fit
+    values: np.ndarray
+    """The classes, as the owner spells them."""
+    columns: Columns | None
+    names: Sequence[str] | None
+    """Those of the inputs."""
+    cuts: Mapping[str, Sequence[float]]
+
+    def __call__(self, x: Any, labels: np.ndarray, seed: int) -> tuple[Any, Columns | None]:
+        columns = self.columns
+        if columns is not None:
+            columns, x = columns.fitted_on(x)
+        with blamed("could not be fitted"), _seeded(seed):
+            return self.fit(x, self.values[labels], seed), columns
+
+    def ask(self, fitted: Any, columns: Columns | None, x: Any) -> np.ndarray:
+        return answers_of(fitted, x if columns is None else columns.recoded(x), self.values)
+
+    def read(self, fitted: Any, rows: int) -> Stored:
+        return stored_in(fitted, self.names, rows, self.cuts)
 
 
-def fit_and_ask(
-    estimator: Any, x: Any, values: np.ndarray, asked: Any, draws: Sequence[tuple[np.ndarray, np.ndarray, int]]
-) -> np.ndarray:
-    """The answers of one model for each draw of rows, labels and seed. A draw that repeats is fitted once."""
-    answers: list[np.ndarray] = []
+class Reading(NamedTuple):
+    """What to read off every model of a fleet."""
+
+    asked: Any
+    places: Mapping[Place, int] | None
+    """Each stored number's column, or None if the attacker gets only answers."""
+
+
+def fit_and_read(
+    fitter: Fitter, reading: Reading, x: Any, draws: Sequence[tuple[np.ndarray, np.ndarray, int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The answers and the stored numbers for each draw of rows, labels and seed. A draw that repeats is fitted once."""
+    found: list[tuple[np.ndarray, np.ndarray]] = []
     with quietly():
         for place, (index, labels, seed) in enumerate(draws):
             if place and _same(draws[place], draws[place - 1]):
-                answers.append(answers[-1])
+                found.append(found[-1])
             elif (labels == labels[0]).all():  # Most estimators refuse a single class.
-                answers.append(np.eye(len(values), dtype=np.float32)[np.full(len(asked), labels[0])])
+                answers = np.eye(len(fitter.values), dtype=np.float32)[np.full(len(reading.asked), labels[0])]
+                found.append((answers, lined_up({}, reading.places)))
             else:
-                answers.append(
-                    answers_of(fit_one(estimator, x.take(index, axis=0), values[labels], seed), asked, values)
-                )
-    return np.stack(answers)
+                fitted, columns = fitter(x.take(index, axis=0), labels, seed)
+                numbers = {} if reading.places is None else fitter.read(fitted, len(index)).numbers
+                found.append((fitter.ask(fitted, columns, reading.asked), lined_up(numbers, reading.places)))
+    answers, numbers_by_model = map(np.stack, zip(*found, strict=True))
+    return answers, numbers_by_model
 
 
 def _same(first: Sequence[Any], second: Sequence[Any]) -> bool:
-    return all(np.array_equal(one, other) for one, other in zip(first, second, strict=True))
+    return all(map(np.array_equal, first, second))
+
+
+def lined_up(numbers: Mapping[Place, float], places: Mapping[Place, int] | None) -> np.ndarray:
+    """A number that is absent, or not finite, is 0."""
+    if places is None:
+        return np.zeros(0, np.float32)
+    columns = [places[at] if at in places else len(places) + zlib.crc32(repr(at).encode()) % SPARE for at in numbers]
+    values = np.nan_to_num(np.array(list(numbers.values()), float), nan=0, posinf=0, neginf=0).clip(-1e30, 1e30)
+    return np.bincount(np.array(columns, int), values, len(places) + SPARE).astype(np.float32)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """For code that draws from NumPy's global generator. Its state is put back."""
+    before = np.random.get_state()
+    np.random.seed(seed)
+    try:
+        yield
+    finally:
+        np.random.set_state(before)

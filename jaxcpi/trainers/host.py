@@ -1,7 +1,9 @@
 """Fleets that are fitted one model at a time, on the host's cores."""
 
+import hashlib
+import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,26 +18,35 @@ from jaxcpi.fleet.mesh import count, counted, join, split
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Member, member_rows
 from jaxcpi.formats.estimator import EstimatorRelease
-from jaxcpi.formats.fitted import quietly
+from jaxcpi.formats.fitted import library_of, parts_of, quietly
+from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import signature
 from jaxcpi.tables.own import own_names
-from jaxcpi.trainers.fitting import fit_and_ask, fit_one, restore_settings
-from jaxcpi.trainers.inputs import class_values, inputs_of
-from jaxcpi.trainers.trainer import Asked, Order, Picked, Releases
+from jaxcpi.trainers.fitting import Fit, Fitter, Reading, fit_and_read
+from jaxcpi.trainers.inputs import Way, class_values, inputs_in
+from jaxcpi.trainers.table import Training
+from jaxcpi.trainers.trainer import PUBLIC_SEED, Asked, Order, Picked, Releases, Survey
+from jaxcpi.trainers.trial import Trial, try_out
 
 _MODELS_PER_TASK = 8
+_ENCODED = Way(None)
 _draws = jax.jit(jax.vmap(member_rows, (None, 0)))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class HostTrainer:
     dataset: Dataset
-    estimator: Any
+    fitter: Fitter
+    last_fit: Fit
+    """For the model that is handed over, which has the cores to itself."""
+    bare: bool
+    x: Any
+    """All rows, as the fitter takes them."""
+    trial: Trial
+    survey: Survey
     settings: dict[str, Any]
     cost: str = "estimator"
     network: None = None
-    _seed_matters: dict[int, bool] = field(default_factory=dict)
-    """By the number of rows."""
 
     @property
     def contents(self) -> list[np.ndarray]:
@@ -49,49 +60,65 @@ class HostTrainer:
             raise InputError("This defense works inside a neural network's training. With an estimator, use equalize.")
 
     def fleet(self, order: Order) -> Releases:
-        stream = order.store(f"{order.name} {order.defense}", order.members, partial(self._fit, order))
-        queried, tested = join(counted(stream, order.progress, f"Fitting {order.noun}", count(order.members)))
-        return Releases([*queried, tested])
+        # Another release of a library may store other numbers.
+        layout = zlib.crc32(repr(list(self.trial.places)).encode()) if order.whole else "answers"
+        stream = order.store(f"{order.name} {order.defense} {layout}", order.members, partial(self._fit, order))
+        given, numbers = join(counted(stream, order.progress, f"Fitting {order.noun}", count(order.members)))
+        return Releases(given, numbers)
 
     def release(self, picked: Picked) -> EstimatorRelease:
-        x, values = inputs_of(self.estimator, picked.dataset), class_values(picked.dataset)
-        raw, rows = isinstance(x, pd.DataFrame), x.take(picked.index, axis=0)
-        with quietly():
-            # The rows' old numbers would say something about the others.
-            rows, seed = rows.reset_index(drop=True) if raw else rows, int(picked.generator.integers(2**31))
-            fitted = fit_one(self.estimator, rows, values[picked.labels], seed)
-            restore_settings(fitted, self.estimator)
-        columns, named = list(x.columns) if raw else None, self.settings["own"] is None
-        return EstimatorRelease(fitted=fitted, values=values, columns=columns, named=named, **signature(picked.dataset))
+        dataset, fitter = picked.dataset, self.fitter._replace(fit=self.last_fit)
+        if fitter.columns is None:
+            fitter = fitter._replace(names=_encoded_names(dataset))
+        x = (inputs_in(None, dataset) if fitter.columns is None else self.x).take(picked.index, axis=0)
+        # A release may tell its seed. One that follows from the picked rows alone tells nothing else.
+        digest = hashlib.sha256(np.ascontiguousarray(dataset.x[picked.index]).data).digest()
+        seed = PUBLIC_SEED if self.survey.known_seed else int.from_bytes(digest[:4]) >> 1
+        with quietly(threads=None):
+            fitted, columns = fitter(x, picked.labels, seed)
+        # XGBoost refuses a frame that lists a category which it has not met.
+        fewer = columns is not None and any(
+            len(k.categories) < len(x[n].cat.categories) for n, k in columns.categories.items()
+        )
+        return EstimatorRelease(
+            fitted=fitted,
+            values=fitter.values,
+            columns=columns,
+            bare=self.bare and not (fewer and "xgboost" in map(library_of, parts_of(fitted))),
+            stored=fitter.read(fitted, len(x)),
+            **signature(dataset),
+        )
 
     def _fit(self, order: Order, members: Member) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-        estimator, x, values = self.estimator, inputs_of(self.estimator, self.dataset), class_values(self.dataset)
+        x = self.x
         if isinstance(x, pd.DataFrame):
             asked = pd.concat([part for each in order.asked for part in self._raw(each, x)], ignore_index=True)
         else:
             asked = np.concatenate([np.reshape(each.x, (-1, x.shape[1])) for each in order.asked])
+        reading = Reading(asked, self.trial.places if order.whole else None)
         base = int(jax.random.bits(order.job.key, dtype=np.uint32))
         job = order.job._replace(defense=order.job.defense._replace(harden=None, answers=None))
 
         def task(chunk: Member) -> Any:
-            index, labels = map(np.asarray, _draws(job, chunk))
-            # Where the seed makes no difference, twins get the same one, and are then fitted once.
-            if (rows := index.shape[1]) not in self._seed_matters:
-                pair = fit_and_ask(estimator, x, values, asked, [(index[0], labels[0], seed) for seed in (1, 2)])
-                self._seed_matters[rows] = not np.array_equal(*pair) or (labels[0] == labels[0, 0]).all()
-            seeds = (base + self._seed_matters[rows] * np.asarray(chunk.number, np.int64) * 2_654_435_761) % 2**31
+            # Where twins would differ only in the order of their rows, they get the same order, and are fitted once.
+            own = chunk.number if self.trial.seed_matters and not self.survey.known_seed else chunk.draw
+            index, labels = map(np.asarray, _draws(job, chunk._replace(number=own)))
+            seeds = (
+                np.full(len(own), PUBLIC_SEED)
+                if self.survey.known_seed
+                else (base + np.asarray(own, np.int64) * 2_654_435_761) % 2**31
+            )
             # A worker is sent the rows that it needs, not the table.
             used, places = np.unique(index, return_inverse=True)
             draws = list(zip(places.reshape(index.shape), labels, seeds.tolist(), strict=True))
-            return delayed(fit_and_ask)(estimator, x.take(used, axis=0), values, asked, draws)
+            return delayed(fit_and_read)(self.fitter, reading, x.take(used, axis=0), draws)
 
         shapes = [each.source.shape for each in order.asked]
         ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
         workers = Parallel(cpu_count(), return_as="generator", batch_size=1, max_nbytes=None)
-        for answers in workers(map(task, split(members, _MODELS_PER_TASK))):
+        for answers, numbers in workers(map(task, split(members, _MODELS_PER_TASK))):
             parts = zip(np.split(answers, ends, axis=1), shapes, strict=True)
-            *queried, tested = (part.reshape(len(answers), *shape, -1) for part, shape in parts)
-            yield queried, tested
+            yield [part.reshape(len(answers), *shape, -1) for part, shape in parts], numbers
 
     def _raw(self, asked: Asked, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
         assert self.dataset.table is not None
@@ -101,3 +128,51 @@ class HostTrainer:
             switched, column = frame.iloc[rows].copy(), own_names(self.dataset.table)[str(asked.column)]
             switched[column] = frame[column].iloc[donor].array
             yield switched
+
+
+def host_trainer(dataset: Dataset, training: Training, fit: Fit, way: Way = _ENCODED) -> HostTrainer:
+    """A trainer that calls ``fit(x, y, seed)`` for every model. By default, ``x`` is the encoder's matrix."""
+    x, columns = inputs_in(way.columns, dataset), way.columns
+    names = _encoded_names(dataset) if columns is None else list(map(str, x.columns))
+    fitter = Fitter(fit, class_values(dataset), columns, names, _cuts(dataset, x, names))
+    trial = try_out(fitter, x, dataset)
+    places, known = (
+        list(trial.places),
+        training.known_seed or trial.holds_seed or (False if trial.seed_matters else None),
+    )
+
+    def place(column: int) -> Place:
+        return places[column] if column < len(places) else Place("", "model", "numbers that few models have")
+
+    return HostTrainer(
+        dataset=dataset,
+        fitter=fitter,
+        last_fit=fit,
+        bare=way.bare,
+        x=x,
+        trial=trial,
+        survey=Survey(("answers", "numbers", "aligned"), place, known, trial.constants, tuple(trial.unread)),
+        settings={"model": training.name, "estimator": training.name, "own": None, "hidden": None},
+    )
+
+
+def _encoded_names(dataset: Dataset) -> list[str] | None:
+    return None if dataset.encoder is None else list(dataset.encoder.input_names)
+
+
+def _cuts(dataset: Dataset, x: Any, names: Any) -> dict[str, list[float]]:
+    """For a secret such as ``age>50``, where its input parts the group from the rest."""
+    cuts: dict[str, list[float]] = {}
+    for secret, group in enumerate(dataset.groups):
+        if (
+            dataset.table is None
+            or group.column not in dataset.columns
+            or dataset.table.kinds[group.column] != "number"
+        ):
+            continue
+        name = str(own_names(dataset.table)[group.column]) if isinstance(x, pd.DataFrame) else group.column
+        column = x.iloc[:, names.index(name)] if isinstance(x, pd.DataFrame) else x[:, names.index(name)]
+        values, first = np.unique(pd.to_numeric(pd.Series(column), errors="coerce").to_numpy(float), return_index=True)
+        turns = np.flatnonzero(np.diff(dataset.inside(secret)[first]))[:4]
+        cuts.setdefault(name, []).extend(cut for cut in (values[turns] + values[turns + 1]) / 2 if np.isfinite(cut))
+    return cuts

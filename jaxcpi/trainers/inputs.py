@@ -2,26 +2,35 @@
 
 import inspect
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxcpi.errors import InputError
-from jaxcpi.formats.fitted import library_of, parts_of
+from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.fitted import library_of, parts_of, picks_columns
 from jaxcpi.tables.own import own_frame, own_names
 
 if TYPE_CHECKING:
     from jaxcpi.data.dataset import Dataset
     from jaxcpi.tables.table import Table
 
-_READ_COLUMNS = ("ColumnTransformer", "OneHotEncoder", "OrdinalEncoder", "TargetEncoder", "FunctionTransformer")
+_ABOUT_COLUMNS = (
+    *(
+        "monotone_constraints",
+        "monotonic_cst",
+        "monotone_constraint",
+        "mc",
+        "interaction_constraints",
+        "interaction_cst",
+    ),
+    *("categorical_features", "categorical_feature", "cat_features", "text_features", "ignored_features"),
+    *("feature_weights", "feature_types", "feature_contri", "max_bin_by_feature", "per_float_feature_quantization"),
+    *("cegb_penalty_feature_lazy", "cegb_penalty_feature_coupled", "first_feature_use_penalties"),
+)
 _NAME_CATEGORIES = ("categorical_features", "enable_categorical", "categorical_feature", "cat_features")
-
-
-def _picks_columns(part: Any) -> bool:
-    """Whether it picks or encodes columns itself, as a step from outside scikit-learn is taken to."""
-    foreign = hasattr(part, "transform") and library_of(part) not in ("sklearn", "imblearn")
-    return foreign or any(kind.__name__ in _READ_COLUMNS for kind in type(part).__mro__)
 
 
 def _reads_categories(part: Any, table: "Table") -> bool:
@@ -29,7 +38,7 @@ def _reads_categories(part: Any, table: "Table") -> bool:
 
 
 def _asks_for_categories(part: Any, name: str, table: "Table") -> bool:
-    value: Any = getattr(part, name, None)
+    value: Any = getattr(part, name, part.get_params().get(name) if library_of(part) == "catboost" else None)
     if value is not True:
         return np.ndim(value) == 1 and len(value) > 0
     if not _on_by_default(part, name):
@@ -43,24 +52,101 @@ def _on_by_default(part: Any, name: str) -> bool:
     return next((own[name].default is True for own in settings if name in own), False)
 
 
-def inputs_of(estimator: Any, dataset: "Dataset") -> Any:
-    """A frame of raw columns, or a matrix. A column that the reader left out is there only if it is asked for."""
+class Way(NamedTuple):
+    """One form in which an estimator might take the table."""
+
+    columns: Columns | None
+    """None for the encoder's matrix."""
+    bare: bool = False
+    """Whether the fitted estimator needs no step before it."""
+
+
+def ways_for(estimator: Any, dataset: "Dataset") -> list[Way]:
+    """The forms to try, from the owner's frame as it is to jaxcpi's encoding of it."""
     table, parts = dataset.table, parts_of(estimator)
-    categorical = table is not None and any(_reads_categories(part, table) for part in parts)
-    if table is None or not (categorical or any(map(_picks_columns, parts))):
+    if table is None:
+        return [Way(None)]
+    by_itself = any(picks_columns(part) for part in parts)
+    categorical = any(_reads_categories(part, table) for part in parts)
+    names = _names(estimator, dataset)
+    own = Columns(
+        names=names,
+        parsed=False,
+        hashed="catboost" in map(library_of, parts),
+        whole=tuple(names[group.column] for group in dataset.groups if group.column in names),
+    )
+    parsed = replace(own, parsed=True)
+    if by_itself or categorical:
+        first = parsed if table.source is None and categorical else own
+        return [Way(first, bare=True), *[Way(parsed)] * (first is own and categorical)]
+    # Whoever says how to read a frame does not want it as it is.
+    as_it_is = table.source is not None and not (table.options.kinds or table.options.missing)
+    # scikit-learn would take a category such as "3" for a number.
+    plain = (
+        "category" not in map(table.kinds.get, names)
+        or library_of(parts[0]) == "lightgbm"
+        or getattr(estimator, "enable_categorical", False)
+    )
+    return [*[Way(own)] * as_it_is, *[Way(parsed)] * plain, Way(None)]
+
+
+def inputs_in(columns: Columns | None, dataset: "Dataset") -> Any:
+    """All rows, as a frame or as a matrix."""
+    if columns is None or dataset.table is None or dataset.rows is None:
         return dataset.x.reshape(len(dataset.x), -1)
-    picked, names = list(_picked(estimator)), own_names(table)
+    return columns.of_table(dataset.table, dataset.rows)
+
+
+def _names(estimator: Any, dataset: "Dataset") -> dict[str, Any]:
+    """A column that the reader left out is there only if the estimator names it, or needs it to keep places."""
+    assert dataset.table is not None
+    table, picked, names = dataset.table, list(_picked(estimator)), own_names(dataset.table)
     left_out = [name for name, kind in table.kinds.items() if kind == "ignored" and names[name] not in picked]
-    if left_out and any(isinstance(pick, int | slice) and pick not in names.values() for pick in picked):
-        raise InputError(
-            f"The estimator picks columns by position, but {left_out[0]!r} is left out, which shifts them. "
-            "Pick them by name."
-        )
-    wanted = [
-        name in dataset.columns or (kind == "ignored" and name not in left_out) for name, kind in table.kinds.items()
-    ]
-    frame = own_frame(table, categorical)
-    return frame.iloc[dataset.rows, np.flatnonzero(wanted)].reset_index(drop=True)
+    by_place = any(isinstance(pick, int | slice) and pick not in names.values() for pick in picked)
+    if by_place or any(_by_place(value) for value in column_settings(estimator).values()):
+        left_out = [name for name in left_out if table.frame[name].nunique() > 1 and table.reasons[name] != "asked"]
+        if left_out:
+            raise InputError(
+                f"The estimator refers to columns by position, but {left_out[0]!r} is left out as "
+                f"{table.reasons[left_out[0]]}, which shifts them. Refer to them by name, or remove that column."
+            )
+        left_out = [name for name, reason in table.reasons.items() if reason == "asked" and names[name] not in picked]
+    ignored = {name for name, kind in table.kinds.items() if kind == "ignored"} - {*left_out, *dataset.dropped}
+    return {name: own for name, own in names.items() if name in dataset.columns or name in ignored}
+
+
+def column_settings(estimator: Any) -> dict[str, Any]:
+    """The settings that refer to columns."""
+    given = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    return {
+        name: value
+        for name, value in given.items()
+        if name.rpartition("__")[2] in _ABOUT_COLUMNS and _refers_to_columns(value)
+    }
+
+
+def _refers_to_columns(value: Any) -> bool:
+    if isinstance(value, str):
+        return any(map(str.isdigit, value))
+    return hasattr(value, "__len__") and len(value) > 0
+
+
+def _by_place(value: Any) -> bool:
+    if isinstance(value, str | Real):
+        return not str(value).strip("0123456789-.,:()[] ")
+    return any(not isinstance(each, str) and _by_place(each) for each in value)
+
+
+def check_encodable(estimator: Any, dataset: "Dataset", cause: str) -> None:
+    """Refuse the encoder's matrix where a setting would then land on another column."""
+    shifted = [name for name, where in dataset.columns.items() if where.stop - where.start != 1]
+    for name, value in column_settings(estimator).items():
+        for_inputs = np.ndim(np.array(value, object)) == 1 and len(value) == dataset.x.shape[1] != len(dataset.columns)
+        if not _by_place(value) or (shifted and not for_inputs):
+            raise InputError(
+                f"{cause} jaxcpi could encode the columns, but {name} refers to them, and would then miss its mark. "
+                "Give a frame that the estimator can fit, or put it in a pipeline that encodes the columns."
+            )
 
 
 def _picked(estimator: Any) -> Iterator[Any]:

@@ -1,6 +1,7 @@
 """Flax networks: jaxcpi's MLP and CNN, or the owner's module, trained as one fleet on the devices."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import flax.linen as nn
@@ -14,12 +15,15 @@ from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.mesh import count, counted, join, select
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import batches, train_model
-from jaxcpi.formats.flax_network import NetworkRelease
+from jaxcpi.formats.flax_network import NetworkRelease, settings_of
+from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import signature
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP, Params
 from jaxcpi.trainers.table import Training
-from jaxcpi.trainers.trainer import Order, Picked, Releases
+from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey
+
+_call = jax.jit(lambda function, *arguments: function(*arguments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,13 @@ class NetworkTrainer:
     network: nn.Module
     cost: str
     own: bool
+    known_seed: bool
+    row: jax.ShapeDtypeStruct
+
+    @cached_property
+    def survey(self) -> Survey:
+        views = ("answers", "weights", "numbers", *["aligned"] * self.known_seed)
+        return Survey(views, self._place, self.known_seed, settings_of(self.network))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -60,7 +71,9 @@ class NetworkTrainer:
             )
             params, info = join(counted(stream, order.progress, f"Hardening {order.noun}", count(members)))
         require_finite(params)
-        return Releases([params] * len(order.asked), trained, info)
+        leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(params)]
+        numbers = np.hstack(leaves) if order.whole else leaves[0][:, :0]
+        return Releases([params] * len(order.asked), numbers, trained, info)
 
     def release(self, picked: Picked) -> NetworkRelease:
         dataset, recipe, defense = picked.dataset, picked.recipe, picked.defense
@@ -71,20 +84,28 @@ class NetworkTrainer:
         params = jax.jit(train_model)(train_key, data, draw, order, recipe, defense)
         if defense.harden is not None:
             rates = np.array([group.rate for group in dataset.groups], np.float32)
-            params, _ = jax.jit(lambda harden, *rest: harden(*rest))(
-                defense.harden, harden_key, params, draw, rates, data
-            )
+            params, _ = _call(defense.harden, harden_key, params, draw, rates, data)
         require_finite(params := jax.tree.map(np.asarray, params))
         return NetworkRelease(network=self.network, weights=params, **signature(dataset))
+
+    def _place(self, column: int) -> Place:
+        shapes = jax.eval_shape(self.network.init, jax.random.key(0), self.row)["params"]
+        for path, leaf in jax.tree.leaves_with_path(shapes):
+            if column < leaf.size:
+                name = jax.tree_util.keystr(path, simple=True, separator=".")
+                return Place(name, "network", name, ", ".join(map(str, np.unravel_index(column, leaf.shape))))
+            column -= leaf.size
+        raise IndexError(column)
 
 
 def make(dataset: Dataset, training: Training) -> NetworkTrainer:
     images = dataset.x.ndim > 2
     cost, usual, classes = "images" if images else "table", CNN if images else MLP, len(dataset.classes)
+    row = jax.ShapeDtypeStruct((1, *dataset.x.shape[1:]), np.float32)
     if training.model is not None:
-        return NetworkTrainer(_checked(training.model, dataset), cost, own=True)
+        return NetworkTrainer(_checked(training.model, dataset), cost, True, training.known_seed, row)
     hidden: dict[str, Any] = {} if training.hidden is None else {"hidden": training.hidden}
-    return NetworkTrainer(usual(classes=classes, **hidden), cost, own=False)
+    return NetworkTrainer(usual(classes=classes, **hidden), cost, False, training.known_seed, row)
 
 
 def require_finite(params: Params) -> None:

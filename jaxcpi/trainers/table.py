@@ -21,6 +21,9 @@ class Training:
     model: Any = None
     estimator: Any = None
     hidden: tuple[int, ...] | None = None
+    known_seed: bool = False
+    encoded: bool = False
+    """Whether the model is meant for jaxcpi's encoding, even where it could take the columns as they are."""
     name: str | None = None
     """As the user spelled it, if the trainer was asked for by name."""
 
@@ -31,15 +34,16 @@ class Entry(NamedTuple):
     """A library's class, with its module."""
     settings: tuple[tuple[str, Any], ...] = ()
     """What differs from the library's defaults."""
+    encoded: bool = False
 
 
 TRAINERS = {
-    "logistic": Entry("estimator", "sklearn.linear_model.LogisticRegression", (("max_iter", 1000),)),
+    "logistic": Entry("estimator", "sklearn.linear_model.LogisticRegression", (("max_iter", 1000),), encoded=True),
     "decision-tree": Entry("estimator", "sklearn.tree.DecisionTreeClassifier"),
     "random-forest": Entry("estimator", "sklearn.ensemble.RandomForestClassifier"),
     "gradient-boosting": Entry("estimator", "sklearn.ensemble.GradientBoostingClassifier"),
     "hist-gradient-boosting": Entry("estimator", "sklearn.ensemble.HistGradientBoostingClassifier"),
-    "xgboost": Entry("estimator", "xgboost.XGBClassifier"),
+    "xgboost": Entry("estimator", "xgboost.XGBClassifier", (("enable_categorical", True),)),
     "lightgbm": Entry("estimator", "lightgbm.LGBMClassifier", (("verbose", -1),)),
 }
 
@@ -48,7 +52,7 @@ def make_trainer(dataset: "Dataset", training: Training) -> "Trainer":
     module = "network" if training.estimator is None else "estimator"
     if isinstance(name := training.estimator, str):
         module, training = (entry := _entry(name)).module, replace(training, name=name)
-        training = replace(training, estimator=_new(name, entry))
+        training = replace(training, estimator=_new(name, entry), encoded=entry.encoded)
     return import_module(f"jaxcpi.trainers.{module}").make(dataset, training)  # type: ignore[no-any-return]
 
 

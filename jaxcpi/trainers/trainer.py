@@ -1,5 +1,6 @@
 """What a trainer is: it makes many releases for a fleet, or one to hand over."""
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import flax.linen as nn
@@ -11,9 +12,31 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.fleet.recipe import Defense, Recipe
 from jaxcpi.fleet.store import Store
 from jaxcpi.fleet.train import Job, Member
+from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import Release
 from jaxcpi.models.mlp import Params
 from jaxcpi.progress import Progress
+
+PUBLIC_SEED = 0
+"""What all models start from where the attacker knows the seed. It has nothing to do with the seed that picks rows."""
+
+
+class Survey(NamedTuple):
+    """What a trainer's releases hold."""
+
+    views: tuple[str, ...]
+    """What attacks can read from one: see ``attacks.table.Entry``."""
+    place: Callable[[int], Place]
+    """Names a column of ``Releases.numbers``."""
+    known_seed: bool | None
+    """None if the seed makes no difference."""
+    constants: Mapping[Place, float]
+    """The numbers that are the same whatever the rows, such as settings. No attack can see what these tell."""
+    unread: tuple[str, ...] = ()
+    """Parts that no attack reads."""
+    carried: tuple[str, ...] = ()
+    """Sentences on what every release has from other rows than its own, each with the way out."""
+    notes: tuple[str, ...] = ()
 
 
 class Asked(NamedTuple):
@@ -32,6 +55,8 @@ class Order(NamedTuple):
     job: Job
     members: Member
     asked: list[Asked]
+    whole: bool
+    """Whether the attacker gets the whole release, and not just its answers."""
     name: str
     """Of its checkpoints."""
     defense: str
@@ -52,6 +77,8 @@ class Releases(NamedTuple):
 
     given: list[Any]
     """For each of ``Order.asked``: the answers, or the weights that ``Trainer.network`` answers with."""
+    numbers: np.ndarray
+    """All stored numbers that line up from one release to the next."""
     trained: Params | None = None
     """Weights before any hardening."""
     info: Any = None
@@ -69,7 +96,6 @@ class Picked(NamedTuple):
     defense: Defense
     keys: Key[Array, "3"]
     """For the order of rows, for training and for hardening."""
-    generator: np.random.Generator
 
 
 class Trainer(Protocol):
@@ -80,6 +106,9 @@ class Trainer(Protocol):
     @property
     def network(self) -> nn.Module | None:
         """The network that its fleets' weights belong to, if they have any."""
+
+    @property
+    def survey(self) -> Survey: ...
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -41,6 +41,18 @@ class ToSettle:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Statement:
+    """A stored number that gives the rate away by itself."""
+
+    name: str
+    path: str
+    explained: float
+    """The share of its variance among the victims that the shadows' curve in the rate accounts for."""
+    two_sided: bool
+    """Whether it leaves two rates to choose from, as a variance does."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Finding:
     """The verdict on one secret."""
 
@@ -57,6 +69,7 @@ class Finding:
     """The true ``rate`` and the attacker's ``estimate`` for some of the victims."""
     where: dict[str, Any] | None = None
     """The input columns and layers that carry the secret."""
+    statement: Statement | None = None
     first_run: Leak | None = None
     """Under a proof, the alarm that made the audit run again on fresh victims."""
 
@@ -93,6 +106,10 @@ class Outcome:
     verdict: str
     secrets: tuple[Finding, ...]
     utility: Utility
+    unread: tuple[str, ...] = ()
+    """Parts of the release that no attack reads."""
+    carried: tuple[str, ...] = ()
+    """How the whole table reaches every model alike, where no attack can see it."""
     details: dict[str, Any] = field(default_factory=dict)
     """What the defense reported while it was set up."""
     history: dict[str, Any] = field(default_factory=dict)

@@ -16,6 +16,7 @@ Name = TypeVar("Name")
 _FARTHEST_SCORE = 5
 _SHRINKAGE = 0.05
 _MARGIN = 0.05
+_EXACT = 0.98
 # The correlation with the rate from which the selection models alone set the blend.
 _CONVINCING = 0.6
 
@@ -95,6 +96,14 @@ def choose_headline(
 
     The ``reversible`` ones may also be read backward.
     """
+    # Blending could only blur an attack that reads the rate exactly.
+    exactness = {
+        name: np.corrcoef(placements(each, each), placements(rates, rates))[0, 1]
+        for name, each in scores.items()
+        if np.ptp(each)
+    }
+    if exactness and exactness[exact := max(exactness, key=exactness.__getitem__)] > _EXACT:
+        return exact
     by_chance = 3 * (3 * len(rates)) ** -0.5  # Three standard errors of an AUC of 0.5.
 
     def strength(name: Name) -> float:

@@ -26,7 +26,7 @@ def test_boosting_leaks_and_comes_back_fitted_on_equalized_rows(loans, options, 
     result = jaxcpi.protect(loans, estimator=given, out=tmp_path, **options)
     report, rows = result.to_dict(), loans.drop(columns="accepts")[:2000]
     assert (report["undefended"]["verdict"], report["passes"], report["defense"]) == ("leaks", True, "equalize")
-    assert report["settings"]["access"] == "queries" and not hasattr(given, "classes_")
+    assert report["settings"]["access"] == "weights" and not hasattr(given, "classes_")
     assert roc_auc_score(loans.accepts[:2000], result.estimator.predict_proba(rows)[:, 1]) > 0.8
     assert set(result.estimator.predict(rows)) == {"no", "yes"}
     assert result.estimator[-1].random_state is None

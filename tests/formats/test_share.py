@@ -27,7 +27,7 @@ def hand_over(folder, data, defense="equalize", secret="arrears=yes", label="acc
     dataset = load_dataset(data, Question(secrets=(secret,), label=label), None)
     dealt = dealt_of(dataset, Settings(seed=0, rows=300, epochs=1, **settings))
     shared, _ = train_shared(dealt, dealt.build(choose(defense)))
-    return Model(shared), write_share(folder / "share", shared, dataset, {}, defense == "equalize")
+    return Model(shared), write_share(folder / "share", shared, dataset, {}, None)
 
 
 def scaled_pipeline(step=None):
@@ -49,11 +49,6 @@ def test_a_pipelines_own_scaler_sees_only_equalized_rows(loans, tmp_path):
     frame = loans.assign(age=(loans.arrears == "yes") * 1.0 + np.arange(len(loans)) % 7 * 1e-6)
     model, _ = hand_over(tmp_path, frame, estimator=scaled_pipeline())
     assert model.estimator[0].transformers_[0][1].mean_[0] == pytest.approx(0.5, abs=1e-4)
-
-
-def test_without_a_proof_a_pipelines_statistics_are_withheld(loans, tmp_path):
-    _, share = hand_over(tmp_path, loans, "noisy-label", estimator=scaled_pipeline())
-    assert not share.runnable and share.files == ["MODEL_CARD.md", "encoder.json"]
 
 
 def test_what_does_not_convert_is_pickled_and_never_loaded_by_jaxcpi(loans, tmp_path):

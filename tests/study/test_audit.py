@@ -34,7 +34,7 @@ def test_a_leak_is_found_and_the_same_seed_gives_the_same_report(loans, tiny):
     report = jaxcpi.audit(loans, **tiny).to_dict()
     assert report["verdict"] == "leaks"
     assert report["leak"]["error_points"] < report["leak"]["blind_error_points"] == pytest.approx(10, abs=0.2)
-    assert {score["attack"] for score in report["attacks"]} == {"combination", *ATTACKS} - {"copy"}
+    assert {score["attack"] for score in report["attacks"]} == {"combination", *ATTACKS} - {"copy", "aligned"}
     assert report["utility"]["accuracy"] > report["utility"]["majority_accuracy"]
     assert json.loads(json.dumps(report)) == jaxcpi.audit(loans, **tiny).to_dict()
     assert jaxcpi.audit(loans, **tiny | {"seed": 1}).to_dict()["leak"] != report["leak"]

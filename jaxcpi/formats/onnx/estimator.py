@@ -1,40 +1,49 @@
 """A fitted estimator as an ONNX graph, through skl2onnx, and onnxmltools for the boosting libraries."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from copy import deepcopy
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import onnx
+import pandas as pd
 from onnx import TensorProto
 
 from jaxcpi.formats.estimator import EstimatorRelease
-from jaxcpi.formats.fitted import library_of, parts_of, places_of
+from jaxcpi.formats.fitted import library_of, parts_of, picks_columns, places_of
 from jaxcpi.formats.onnx.graph import OPSET, Graph, encoding_graph, input_names
 from jaxcpi.formats.onnx.images import INPUT, image_graph
+from jaxcpi.formats.onnx.patterns import category_patterns
 from jaxcpi.formats.steps import NumberedClasses
 
 _CONVERTERS = {"xgboost": ("XGBoost", "convert_xgboost"), "lightgbm": ("LightGbm", "convert_lightgbm")}
 
 
-def estimator_graph(release: EstimatorRelease, names: Mapping[str, Any]) -> tuple[Graph, str]:
-    """The graph, and the name of its probabilities. ``names`` has what the estimator calls each column.
+def estimator_graph(release: EstimatorRelease, sample: Any) -> tuple[Graph, str]:
+    """The graph, and the name of its probabilities. ``sample`` is a few rows as the estimator takes them.
 
     Converters raise errors of every kind.
     """
     from skl2onnx.common.data_types import FloatTensorType, StringTensorType
 
-    encoder, shape = release.encoder, release.input_shape
-    if encoder is not None and release.columns is not None:
+    encoder, columns = release.encoder, release.columns
+    if encoder is None or columns is None:
+        graph, matrix = (image_graph(release.input_shape), INPUT) if encoder is None else encoding_graph(encoder)
+        feeds, types = [graph("Flatten", matrix)], [("x", FloatTensorType([None, sample.shape[1]]))]
+    else:
         feeds, types = list(input_names(encoder).values()), []
         graph = Graph(feeds)
         for feed, part in zip(feeds, encoder.parts, strict=True):
             number = part.kind == "number"
             graph.add_input(feed, TensorProto.FLOAT if number else TensorProto.STRING, (1,))
-            types.append((str(names[part.name]), (FloatTensorType if number else StringTensorType)([None, 1])))
-    else:
-        graph, matrix = (image_graph(shape), INPUT) if encoder is None else encoding_graph(encoder)
-        feeds, types = [graph("Flatten", matrix)], [("x", FloatTensorType([None, int(np.prod(shape))]))]
+            types.append((str(columns.names[part.name]), (FloatTensorType if number else StringTensorType)([None, 1])))
+        if not any(map(picks_columns, parts_of(release.fitted))):
+            names = input_names(encoder)
+            pieces = [
+                _as_number(graph, names[name], encoder.kinds[name], sample[own]) for name, own in columns.names.items()
+            ]
+            feeds, types = [graph("Concat", *pieces, axis=1)], [("x", FloatTensorType([None, len(pieces)]))]
     inner = release.fitted.estimator_ if isinstance(release.fitted, NumberedClasses) else release.fitted
     scores = graph.single(_append(graph, _converted(inner, types), feeds))
     # The estimator may have its classes in another order, and may lack some.
@@ -43,11 +52,24 @@ def estimator_graph(release: EstimatorRelease, names: Mapping[str, Any]) -> tupl
     )
 
 
+def _as_number(graph: Graph, feed: str, kind: str, sample: pd.Series) -> str:
+    """A category becomes its code, or NaN if it has none."""
+    if kind == "number":
+        return feed
+    names = ["False", "True"] if sample.dtype.kind == "b" else list(map(str, sample.cat.categories))
+    found = graph.single(graph.matches(feed, *category_patterns(names)))
+    code = graph("Sub", graph("MatMul", found, np.arange(1, len(names) + 1, dtype=np.float32)[:, None]), np.float32(1))
+    return graph("Where", graph("Less", code, np.float32(0)), np.float32(np.nan), code)
+
+
 def _converted(estimator: Any, types: list[tuple[str, Any]]) -> onnx.ModelProto:
     from skl2onnx import convert_sklearn, update_registered_converter
     from skl2onnx.common.shape_calculator import calculate_linear_classifier_output_shapes
 
+    estimator = deepcopy(estimator) if "xgboost" in map(library_of, parts_of(estimator)) else estimator
     for part in parts_of(estimator):
+        if library_of(part) == "xgboost" and part.__sklearn_is_fitted__():
+            part.get_booster().feature_names = None  # The converter knows inputs by their places alone.
         if (library := library_of(part)) in _CONVERTERS:
             module, name = _CONVERTERS[library]
             convert = getattr(import_module(f"onnxmltools.convert.{library}.operator_converters.{module}"), name)

@@ -1,0 +1,26 @@
+"""A small sample that is as awkward as its table."""
+
+import numpy as np
+
+from jaxcpi.data.dataset import Dataset
+
+_ROWS = 2000
+_MOST_CATEGORIES = 500
+
+
+def trial_rows(dataset: Dataset, number: int) -> np.ndarray:
+    """Rows with every class, category and kind of gap. Trials 0 and 1 lean to different sides of the secrets."""
+    generator, size = np.random.default_rng(number), min(_ROWS, len(dataset.y) * 3 // 4)
+    order = generator.permutation(len(dataset.y))
+    columns = [dataset.y, dataset.cell]
+    if dataset.table is not None:
+        for name in dataset.columns:
+            cells = dataset.table.frame[name].iloc[dataset.rows]
+            coded = dataset.table.kinds[name] == "category" and len(cells.cat.categories) <= _MOST_CATEGORIES
+            columns.append((cells.cat.codes if coded else cells.isna()).to_numpy())
+    rare = [order[np.unique(column[order], return_index=True)[1]] for column in columns]
+    # Cross-validation needs several rows of each class.
+    rare += [order[dataset.y[order] == label][:10] for label in range(len(dataset.classes))]
+    chances = np.where(dataset.cell == 0, 1 + number, 2 - number) / np.bincount(dataset.cell)[dataset.cell]
+    drawn = generator.choice(len(order), size - number, p=chances / chances.sum())
+    return generator.permutation(np.concatenate([*rare, drawn]))

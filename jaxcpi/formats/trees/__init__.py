@@ -1,0 +1,1 @@
+"""Forests and boosted models of every library, in one form."""

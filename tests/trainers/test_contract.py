@@ -1,0 +1,58 @@
+"""What every trainer must do: train a fleet that an attacker can read, and hand over a model that runs."""
+
+import flax.linen as nn
+import numpy as np
+import pytest
+
+from jaxcpi.attacks.statements import stored_numbers
+from jaxcpi.attacks.views import view_name
+from jaxcpi.data.dataset import Question
+from jaxcpi.data.loading import load_dataset
+from jaxcpi.formats.share import write_share
+from jaxcpi.study.choice import choose
+from jaxcpi.study.dealt import dealt_of
+from jaxcpi.study.observe import observe
+from jaxcpi.study.settings import Settings
+from jaxcpi.study.shared_model import train_shared
+from jaxcpi.trainers.table import TRAINERS
+
+
+class Own(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(2)(nn.tanh(nn.Dense(4)(x)))
+
+
+def pictures(generator, rows, rate=0.4):
+    y = generator.integers(2, size=rows)
+    x = generator.integers(100, size=(rows, 12, 12)) + 100 * y[:, None, None] * (np.arange(12) < 6)
+    return {"x": x.astype(np.uint8), "accepts": y, "arrears": np.where(generator.random(rows) < rate, "yes", "no")}
+
+
+KINDS = {"mlp": {"hidden": (8,)}, "cnn": {}, "own module": {"model": Own()}}
+KINDS |= {name: {"estimator": name} for name in TRAINERS}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
+    data = pictures(np.random.default_rng(0), 1500) if kind == "cnn" else loans[:1500]
+    dataset = load_dataset(data, Question(secrets=("arrears=yes",), label="accepts"), None)
+    sizes = {"rows": 256, "epochs": 8, "learning_rate": 0.01, "shadows": 16, "victims": 16}
+    dealt = dealt_of(dataset, Settings(seed=0, **sizes, **KINDS[kind]))
+    built = dealt.build(choose("equalize"))
+
+    victims = observe(dealt, "victims", built)
+    numbers = victims.views[0][view_name(stored_numbers)]
+    assert len(numbers) == 16 and np.isfinite(numbers).all() and (numbers[0] != numbers[2]).any()
+    assert all(dealt.trainer.survey.place(column).words for column in (0, numbers.shape[1] - 1))
+    assert not dealt.trainer.survey.unread and not dealt.carried
+    np.testing.assert_allclose(victims.test_answers.sum(axis=-1), 1, atol=1e-4)
+
+    release, utility = train_shared(dealt, built)
+    assert utility.auc > 0.65
+    rows = np.arange(50)
+    np.testing.assert_allclose(
+        release.answers(release.transform(data))[rows], release.answers(release.inputs_at(dataset, rows)), atol=1e-5
+    )
+    share = write_share(tmp_path / "share", release, dataset, {}, None)
+    assert share.runnable and {"MODEL_CARD.md", "encoder.json"} < set(share.files)
