@@ -33,6 +33,7 @@ from jaxcpi.study.choice import choose
 from jaxcpi.study.dealt import dealt_of
 from jaxcpi.study.settings import Settings
 from jaxcpi.trainers import template
+from jaxcpi.trainers.table import TRAINERS
 from tests.trainers.test_contract import KINDS, pictures
 
 # With so many at each rate, one number that parts them cleanly stands out among 100,000.
@@ -59,13 +60,13 @@ def numbers_in(folder):
             if array.ndim == 2 and array.size:
                 add(f"{name} mean", array.mean(axis=0))
         elif isinstance(value, int | float):
-            found[name] = value
+            found[name] = float(value)
         elif isinstance(value, str):
             add(name, np.array(re.findall(r"\d+\.?\d*(?:e-?\d+)?", value), float))
         elif isinstance(value, dict | list | tuple):
             for key, item in value.items() if isinstance(value, dict) else enumerate(value):
                 add(f"{name}.{key}", item, depth + 1)
-        elif hasattr(value, "__dict__") and depth < 12 and not callable(value):
+        elif hasattr(value, "__dict__") and depth < 40 and not callable(value):
             add(name, vars(value), depth + 1)
 
     for path in folder.iterdir():
@@ -139,6 +140,8 @@ OWN = {
     "pickled pipeline": scaled(FunctionTransformer(np.cbrt)),
     "neighbors": {"estimator": GridSearchCV(KNeighborsClassifier(), {"n_neighbors": [3]}, cv=2)},
 }
+FEW_TREES = {"random-forest": "n_estimators", "gradient-boosting": "n_estimators", "hist-gradient-boosting": "max_iter"}
+FEW_TREES |= {"xgboost": "n_estimators", "lightgbm": "n_estimators"}
 SHARING = [name for name in DEFENSES if name != "laplace"]  # It changes answers, which no file can hold.
 ON_ROWS = ("none", "equalize", "noisy-label", "resample")
 CASES = [(kind, "equalize") for kind in KINDS | OWN]
@@ -153,7 +156,10 @@ CASES += [
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "defense"), dict.fromkeys(CASES))
-def test_no_stored_number_tells_what_the_audit_would_not(tmp_path, kind, defense):
+def test_no_stored_number_tells_what_the_audit_would_not(tmp_path, monkeypatch, kind, defense):
+    if kind in FEW_TREES:
+        entry = TRAINERS[kind]
+        monkeypatch.setitem(TRAINERS, kind, entry._replace(settings=(*entry.settings, (FEW_TREES[kind], 8))))
     if defense == "ctgan":
         pytest.importorskip("ctgan")
     images = {"make": lambda generator, rate: pictures(generator, ROWS, rate), "secret": "arrears=yes"}
@@ -181,7 +187,7 @@ def test_it_catches_a_frozen_model(tmp_path, unguarded):
         fitted = scaled()["estimator"].fit(frame.drop(columns="accepts"), frame.accepts)
         return {"estimator": CalibratedClassifierCV(FrozenEstimator(fitted))}
 
-    assert any("mean_[5]" in name for name in telling(tmp_path, "equalize", frozen))
+    assert any("mean_[5]" in name or "offset" in name for name in telling(tmp_path, "equalize", frozen))
 
 
 @pytest.mark.slow

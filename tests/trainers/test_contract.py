@@ -4,6 +4,7 @@ import flax.linen as nn
 import numpy as np
 import pytest
 
+import jaxcpi
 from jaxcpi.attacks.statements import stored_numbers
 from jaxcpi.attacks.views import view_name
 from jaxcpi.data.dataset import Question
@@ -56,3 +57,6 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     )
     share = write_share(tmp_path / "share", release, dataset, {}, None)
     assert share.runnable and {"MODEL_CARD.md", "encoder.json"} < set(share.files)
+    if kind in ("mlp", "cnn") or (kind in TRAINERS and TRAINERS[kind].estimator):
+        ours = release.answers(release.transform(data))
+        assert np.isclose(jaxcpi.predict(tmp_path / "share", data), ours, atol=1e-4).mean() > 0.99

@@ -66,10 +66,13 @@ def _converted(estimator: Any, types: list[tuple[str, Any]]) -> onnx.ModelProto:
     from skl2onnx import convert_sklearn, update_registered_converter
     from skl2onnx.common.shape_calculator import calculate_linear_classifier_output_shapes
 
-    estimator = deepcopy(estimator) if "xgboost" in map(library_of, parts_of(estimator)) else estimator
+    estimator = deepcopy(estimator)
     for part in parts_of(estimator):
         if library_of(part) == "xgboost" and part.__sklearn_is_fitted__():
             part.get_booster().feature_names = None  # The converter knows inputs by their places alone.
+        # Histogram boosting splits at values of the data. Such a value must stay on its side once both are float32.
+        for tree in (tree for step in getattr(part, "_predictors", ()) for tree in step):
+            tree.nodes["num_threshold"] = tree.nodes["num_threshold"].astype(np.float32)
         if (library := library_of(part)) in _CONVERTERS:
             module, name = _CONVERTERS[library]
             convert = getattr(import_module(f"onnxmltools.convert.{library}.operator_converters.{module}"), name)
