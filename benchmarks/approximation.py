@@ -20,9 +20,9 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.fidelity import against_retraining, rate_effect
 from benchmarks.output import BANK_FLAGS, Row, parser_for, publish
 from benchmarks.process import run_jaxcpi
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.attacks.probes import probes
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
-from jaxcpi.cli.runtime import start_jax
 from jaxcpi.data.band import spread_rates
 from jaxcpi.data.dataset import Question
 from jaxcpi.data.loading import load_dataset
@@ -71,13 +71,13 @@ def cpu_seconds(warm_up: Callable[[], Any], work: Callable[[], Any]) -> tuple[fl
 class Bench:
     def __init__(self, path: str, most: int) -> None:
         self.dealt = dealt = dealt_of(
-            load_dataset(path, Question(secrets=("housing=yes",), label="y"), None), Settings(seed=1)
+            load_dataset(path, Question(secrets=("housing=yes",), label="y"), None), Settings(seed=1), crossed=False
         )
         rows = np.concatenate([dealt.pools.shadows, dealt.pools.selection, dealt.pools.test])
         job = Job(dealt.key("benchmark"), dealt.data, make_pool(dealt.data, rows), dealt.recipe)
         self.job = job._replace(pace=full_pace(job))
         self.members = plan(spread_rates(dealt.generator("benchmark"), dealt.dataset.bands, most))
-        victim_job, victims = dealt.fleet_plan("victims", NO_DEFENSE)
+        victim_job, victims = dealt.fleet_plan("victims", NO_DEFENSE, 1024)
         self.victims = self._train(victim_job._replace(pace=self.job.pace), victims)[1]
         self.params, self.trained = self._train(self.job, self.members)
         self.brief = self._train(job._replace(pace=brief_pace(job)), self.members)[1]
@@ -157,7 +157,7 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--most", type=int, default=10_000, help="the largest fleet, at least 2,000")
     args = parser.parse_args()
-    start_jax()
+    speed_up()
     bench = Bench(args.data, args.most)
     tables = {"Trained and brief": list(bench.strengths()), "Influence steps": list(bench.influence())}
     tables["One step against retraining"] = list(against_retraining(bench.job, jax.random.key(0), bench.dealt.dataset))

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxcpi.api.extract import Answers, Extraction, OracleError, extract
     from jaxcpi.api.protect import protect
     from jaxcpi.api.result import Result
+    from jaxcpi.api.runtime import speed_up
     from jaxcpi.api.shadows import shadows
     from jaxcpi.errors import InputError
     from jaxcpi.fleet.approximate import Approximation
@@ -49,6 +50,7 @@ _HOMES = {
     "predict": "study.predict",
     "protect": "api.protect",
     "shadows": "api.shadows",
+    "speed_up": "api.runtime",
 }
 
 __all__ = [
@@ -74,6 +76,7 @@ __all__ = [
     "predict",
     "protect",
     "shadows",
+    "speed_up",
 ]
 
 

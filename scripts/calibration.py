@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcpi.cli.runtime import start_jax
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.data.dataset import Question, table_dataset
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.formats.atomic import atomic_file
@@ -49,15 +49,24 @@ POPULATIONS: list[Population] = [
 ]
 # In a population this large, a model's 2,000 rows are as good as never drawn before.
 FRESH_ROWS = 400_000
-# Times the audit's victims, and without twins. That leaves the truth an error of about 0.013, a third of the audit's.
-FRESH_VICTIMS = 4
+# That leaves the truth an error of about 0.013, a third of the audit's.
+FRESH_VICTIMS = 2048
 
 
 def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tuple[Dealt, Audited, Run]:
     dealt = dealt_of(table_dataset(read_table(frame), question), settings)
     control = audit_control(dealt)
     finding = control.outcome.headline
-    return dealt, control, {"verdict": finding.verdict, "auc": finding.leak.auc, "interval": finding.leak.auc_interval}
+    return (
+        dealt,
+        control,
+        {
+            "verdict": finding.verdict,
+            "auc": finding.leak.auc,
+            "interval": finding.leak.auc_interval,
+            "victims": finding.leak.victims,
+        },
+    )
 
 
 def coins(path: str, label: str, runs: int, settings: Settings) -> Iterator[Run]:
@@ -89,17 +98,20 @@ def coverage(runs: int, settings: Settings, populations: list[Population], fresh
 
 
 def true_auc(dealt: Dealt, control: Audited, unlimited: Dealt) -> float:
-    """The AUC of the audit's own headline attack, with its own queries, on victims from the whole population."""
-    # Selection models are drawn as victims are, but each on rows of its own.
+    """The mean AUC of the audit's own headline attacks, with its own queries, on victims from the whole population."""
     everyone = dealt.pools._replace(
         test=np.arange(len(dealt.pools.test)), selection=np.arange(len(unlimited.dataset.y))
     )
-    sizes = dealt.sizes._replace(selection=FRESH_VICTIMS * dealt.sizes.victims)
-    unlimited = replace(unlimited, queries=dealt.queries, pools=everyone, sizes=sizes)
-    seen = observe(unlimited, "selection", unlimited.build(choose("none")), run=1)
-    (lineup,) = control.lineups
-    scores = lineup.score(seen.views[0])[lineup.informed][lineup.attack]
-    return leak_auc(lineup.reading.sign * scores, seen.rates[:, 0], dealt.dataset.bands[0])
+    # The selection models of a deal that is not crossed come without twins.
+    unlimited = replace(unlimited, queries=dealt.queries, pools=everyone, crossed=False)
+    seen = observe(unlimited, "selection", unlimited.build(choose("none")), FRESH_VICTIMS, run=1)
+    aucs = [
+        leak_auc(
+            own.reading.sign * own.score(seen.views[0])[True][own.attack], seen.rates[:, 0], dealt.dataset.bands[0]
+        )
+        for own in control.lineups[0].values()
+    ]
+    return float(np.mean(aucs))
 
 
 def table(runs: list[Run], by: Any) -> str:
@@ -131,7 +143,7 @@ def main(argv: list[str] | None = None) -> list[Run]:
     args = parser.parse_args(argv)
     if args.study == "coins" and not args.data:
         parser.error("coins needs --data")
-    start_jax()
+    speed_up()
     settings = Settings(seed=args.seed, quick=True)
     if args.study == "coins":
         stream = coins(args.data, args.label, args.runs or 20, settings)

@@ -32,6 +32,8 @@ class Options(TypedDict, total=False):
     """``"weights"`` or ``"queries"``."""
     tolerance: float | None
     """The AUC that the interval must stay below for ``no-leak-found``. The default is 0.6."""
+    all_attacks: bool | None
+    """Also run the slow attacks, which otherwise meet only a defense that has no proof."""
     quick: bool | None
     seed: int | None
     known_seed: bool | None

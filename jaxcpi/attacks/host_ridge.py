@@ -5,29 +5,29 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcpi.attacks.ridge import PENALTIES
-
-_FARTHEST = 6
+PENALTIES = np.logspace(-2.5, 3.5, 19, dtype=np.float32)
 
 
 class HostRidge(NamedTuple):
     mean: np.ndarray
     gain: np.ndarray
     slope: np.ndarray
+    farthest: float
+    """In standard deviations. Wilder values are pulled in."""
 
     def standard(self, x: Float[np.ndarray, "models features"]) -> np.ndarray:
-        return ((np.asarray(x) - self.mean) * self.gain).clip(-_FARTHEST, _FARTHEST).astype(np.float32)
+        return ((np.asarray(x) - self.mean) * self.gain).clip(-self.farthest, self.farthest).astype(np.float32)
 
     def __call__(self, x: Float[np.ndarray, "models features"]) -> Float[np.ndarray, " models"]:
         """The estimated rate, less the shadows' mean rate."""
         return self.standard(x) @ self.slope
 
 
-def fit_host_ridge(x: Float[np.ndarray, "models features"], rates: np.ndarray) -> HostRidge:
+def fit_host_ridge(x: Float[np.ndarray, "models features"], rates: np.ndarray, farthest: float = 6) -> HostRidge:
     """On standardized features, with the penalty that has the least leave-one-out error."""
     mean, spread = np.mean(x, axis=0, dtype=float), np.std(x, axis=0, dtype=float)
     gain = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-5 * np.abs(mean) + 1e-7)
-    ridge = HostRidge(mean, gain, np.zeros(0))
+    ridge = HostRidge(mean, gain, np.zeros(0), farthest)
     design, target = ridge.standard(x), rates - np.mean(rates, dtype=float)
     design -= design.mean(axis=0)
     wide = design.shape[1] > len(design)

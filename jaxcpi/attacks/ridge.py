@@ -1,5 +1,6 @@
 """Ridge regression on families of features, each with its own penalty from leave-one-out error."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,7 @@ from jaxtyping import Array, Float, Key
 
 from jaxcpi.attacks.attack import Cuts, Rates, Weights
 from jaxcpi.attacks.features import even, fit_scaler, flatten
-
-PENALTIES = np.logspace(-2.5, 3.5, 19, dtype=np.float32)
+from jaxcpi.attacks.host_ridge import PENALTIES, fit_host_ridge
 
 
 class Ridge(NamedTuple):
@@ -59,15 +59,34 @@ def _padded(family: Any) -> Float[Array, "models features"]:
 _pad_all = jax.jit(lambda views: {name: _padded(family) for name, family in views.items()})
 
 
+def _on_host(tree: Any) -> bool:
+    return all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree))
+
+
 def fit(key: Key[Array, ""], views: dict[str, Any], rates: Rates, cuts: Cuts = None, weights: Weights = None) -> Any:
-    return {name: _fit_one(x, rates, weights)[0] for name, x in _pad_all(views).items()}
+    """NumPy's arrays are fitted by NumPy, in less time than the same fit takes to compile."""
+    if weights is not None or not _on_host((views, rates)):
+        return {name: _fit_one(x, rates, weights)[0] for name, x in _pad_all(views).items()}
+    fits = {name: fit_host_ridge(_flat(family), np.asarray(rates), np.inf) for name, family in views.items()}
+    return {name: Ridge(*np.float32([each.mean, each.gain * each.slope])) for name, each in fits.items()}  # type: ignore[misc, arg-type]
 
 
-@jax.jit
+def _flat(family: Any) -> np.ndarray:
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(family)])
+
+
 def score(state: dict[str, Ridge], views: dict[str, Any]) -> Float[Array, " models"]:
     """The plain sum of the families' estimates.
 
     A weak family's penalty has already shrunk it. Weights learned on the shadows do worse on victims, because they
     favor the families that fit the quirks of the shadows' pool.
     """
-    return jnp.stack([ridge(_padded(views[name])) for name, ridge in state.items()]).sum(axis=0)
+    return _summed(_flat, state, views) if _on_host((state, views)) else _summed_on_device(state, views)  # type: ignore[no-any-return]
+
+
+def _summed(flat: Any, state: dict[str, Ridge], views: dict[str, Any]) -> Any:
+    rows = {name: flat(views[name]) for name in state}
+    return sum(Ridge(*(part[: x.shape[1]] for part in state[name]))(x) for name, x in rows.items())
+
+
+_summed_on_device = jax.jit(partial(_summed, flatten))

@@ -33,7 +33,14 @@ def answer_probes(seen: Seen, queries: Queries) -> dict[str, Array]:
 
 def toggled(seen: Seen, queries: Queries) -> dict[str, Array]:
     logs = log_chances(seen.answers[0])
-    return {**answer_probes(seen, queries), "logits": logs[:, 1:] - logs[:, :1]}
+    logits = (logs[:, 1:] - logs[:, :1])[:, :_MOST_CLASSES]
+    switched = seen.answers[-2:, :, 1 : 1 + _MOST_CLASSES].mT @ queries.basis
+    # Models differ most in how sure they are overall, which says little about the rate.
+    shapes = (logits - logits.mean(axis=0)) / (logits.std(axis=0) + 1e-6)
+    families = answer_probes(seen, queries)
+    if "shift" in families:  # The switched answers hold all that these do, and summing both would count it twice.
+        del families["linear"], families["square"]
+    return {**families, "chances": switched, "shapes": shapes}
 
 
 ATTACK = Attack(toggled, ridge.fit, ridge.score)

@@ -2,9 +2,9 @@
 
 import argparse
 
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
 from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, study_options
-from jaxcpi.cli.runtime import start_jax
 
 HELP = "Find out whether a model trained on a table gives away a group's share of it."
 
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    start_jax()
+    speed_up()
     from jaxcpi.api.audit import audit
 
     with progress_display() as progress:

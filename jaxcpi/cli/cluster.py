@@ -7,7 +7,7 @@ import sys
 import traceback
 from typing import Any, NoReturn, TextIO
 
-from jaxcpi.cli.runtime import start_jax
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.stopping import Stopped
 from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
@@ -83,7 +83,7 @@ def run_on_hosts(args: argparse.Namespace) -> int:
     """Run the command, after joining the other hosts if it asks for that."""
     if (settings := cluster_settings(args)) is None:
         return int(args.run(args))
-    start_jax()
+    speed_up()
     import jax
 
     from jaxcpi.fleet.hosts import SharedError

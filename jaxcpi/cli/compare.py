@@ -2,9 +2,9 @@
 
 import argparse
 
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
 from jaxcpi.cli.flags import add_study_arguments, study_options
-from jaxcpi.cli.runtime import start_jax
 from jaxcpi.defenses.table import DEFENSES
 
 HELP = "Audit every defense: what each still leaks, against what it costs."
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    start_jax()
+    speed_up()
     from jaxcpi.api.compare import compare
 
     with progress_display() as progress:

@@ -2,8 +2,8 @@
 
 import argparse
 
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show, show_result
-from jaxcpi.cli.runtime import start_jax
 
 HELP = "See a leak found and closed, on a synthetic table. Nothing is downloaded."
 _ROWS = 30_000
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    start_jax()
+    speed_up()
     import numpy as np
 
     from jaxcpi.api.options import settings_of
@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
         "A lender wants to share a model of who accepts an offer, and to keep its share of customers in arrears secret."
     )
     with progress_display() as progress:
-        options = {"between": (0.3, 0.7), "quick": True, "victims": 1024, "seed": args.seed, "out": args.out}
+        options = {"between": (0.3, 0.7), "quick": True, "seed": args.seed, "out": args.out}
         result = protect(table, label="accepts", secret="arrears=yes", defense="equalize", progress=progress, **options)
     if args.json:
         show_result(result, as_json=True)

@@ -3,9 +3,9 @@
 import argparse
 import sys
 
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display
 from jaxcpi.cli.reading import add_reading_arguments, read_options
-from jaxcpi.cli.runtime import start_jax
 from jaxcpi.report.text import printable
 
 HELP = "Find out how cheaply a model can be copied from the labels that it returns."
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    start_jax()
+    speed_up()
     from jaxcpi.api.extract import measure_extraction
     from jaxcpi.extraction.served import Serving
     from jaxcpi.report.document import json_text

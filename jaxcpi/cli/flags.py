@@ -13,7 +13,7 @@ from jaxcpi.trainers.table import TRAINERS
 _PASSED_ON = (
     *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
     *("access", "tolerance", "shadows", "selection", "victims", "quick", "seed", "out", "estimator"),
-    "known_seed",
+    *("known_seed", "all_attacks"),
 )
 
 
@@ -64,6 +64,7 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
         add("--shadows", type=int, metavar="N", help="models that the attacker learns from")
         add("--selection", type=int, metavar="N", help="models on which the headline attack is chosen")
         add("--victims", type=int, metavar="N", help="models on which the attacker is scored")
+        add("--all-attacks", action="store_true", help="also run the attacks that are slow and rarely lead")
         add("--tolerance", type=float, metavar="AUC", help="the most that counts as no leak (default: 0.6)")
     add_reading_arguments(parser)
 

@@ -3,9 +3,9 @@
 import argparse
 import os
 
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
 from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, free_folder, study_options
-from jaxcpi.cli.runtime import start_jax
 
 HELP = "Train a model that does not give the share away, with the evidence."
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    start_jax()
+    speed_up()
     from jaxcpi.api.protect import protect
 
     args.out = args.out or free_folder("jaxcpi-protect")

@@ -4,9 +4,9 @@ import argparse
 import json
 from typing import Any
 
+from jaxcpi.api.runtime import hand_back_large_blocks, speed_up
 from jaxcpi.cli.display import progress_display, show
 from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, free_folder, study_options
-from jaxcpi.cli.runtime import hand_back_large_blocks, start_jax
 from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
 
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     hand_back_large_blocks()
-    start_jax()
+    speed_up()
     from jaxcpi.api.shadows import shadows
     from jaxcpi.fleet.approximate import Approximation
     from jaxcpi.fleet.influence import Solver

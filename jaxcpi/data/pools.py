@@ -1,12 +1,14 @@
 """Dealing a table's rows into pools that never overlap."""
 
+from collections.abc import Iterable
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 
 class Pools(NamedTuple):
-    """Row numbers. The attacker has ``queries``, ``shadows`` and ``selection``; the owner has the other two."""
+    """Row numbers. In an audit, the last three take turns in their roles."""
 
     test: np.ndarray
     queries: np.ndarray
@@ -16,23 +18,44 @@ class Pools(NamedTuple):
     victims: np.ndarray
 
 
-# Shadows and victims get pools of one size, so that their draws repeat rows equally often.
-SHARES = Pools(test=0.12, queries=0.08, shadows=0.32, selection=0.16, victims=0.32)  # type: ignore[arg-type]
-
+ROLES = ("shadows", "selection", "victims")
+BLOCKS = {role: (2 * place, 2 * place + 1) for place, role in enumerate(ROLES)}
+"""Those pools are cut in halves, and a fleet may draw from any two of the six. By the fleet's name."""
+BLOCKS |= {f"blocks {a} and {b}": (a, b) for a, b in combinations(range(6), 2) if (a, b) not in BLOCKS.values()}
 FEWEST_ROWS = 50
-"""What each cell needs for an audit. It leaves 4 rows to the smallest pool and 16 to the victims."""
+"""What each cell needs for an audit. It leaves 4 rows to the smallest pool and 14 to each fleet."""
+_TEST, _QUERIES, _MOST_QUERIES = 0.08, 0.08, 600
+_ONE_WAY = (0.12, 0.08, 0.32, 0.16, 0.32)
 
 
-def deal(generator: np.random.Generator, cell: np.ndarray, y: np.ndarray) -> Pools:
-    """Give each pool its share of every cell, and of every class within a cell as nearly as the counts allow."""
-    hands: list[list[np.ndarray]] = [[] for _ in SHARES]
+def deal(generator: np.random.Generator, cell: np.ndarray, y: np.ndarray, crossed: bool = True) -> Pools:
+    """Give each pool its share of every cell, and of every class within a cell as nearly as the counts allow.
+
+    Pools that are ``crossed`` have one size, so that their draws repeat rows equally often. Else the selection pool
+    has half as many rows as the other two.
+    """
+    hands: list[list[np.ndarray]] = [[] for _ in Pools._fields]
     for value in np.unique(cell):
         rows = generator.permutation(np.flatnonzero(cell == value))
         rows = rows[np.argsort(_spread(generator, y[rows]), kind="stable")]
-        ends = np.round(np.cumsum(SHARES)[:-1] * len(rows)).astype(int)
+        queries = min(_QUERIES, _MOST_QUERIES / len(rows))
+        shares = (_TEST, queries, *[(1 - _TEST - queries) / 3] * 3) if crossed else _ONE_WAY
+        ends = np.round(np.cumsum(shares)[:-1] * len(rows)).astype(int)
         for hand, part in zip(hands, np.split(rows, ends), strict=True):
             hand.append(part)
     return Pools(*(generator.permutation(np.concatenate(hand)) for hand in hands))
+
+
+def apart(fleet: str, among: Iterable[str]) -> tuple[str, ...]:
+    """The fleets that share no row with this one."""
+    return tuple(other for other in among if not set(BLOCKS[other]) & set(BLOCKS[fleet]))
+
+
+def rows_of(pools: Pools, fleet: str, cell: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if fleet in ROLES:
+        return getattr(pools, fleet)  # type: ignore[no-any-return]
+    halved = ((getattr(pools, ROLES[block // 2]), block % 2) for block in BLOCKS[fleet])
+    return np.concatenate([rows[np.lexsort((y[rows], cell[rows]))][half::2] for rows, half in halved])
 
 
 def _spread(generator: np.random.Generator, y: np.ndarray) -> np.ndarray:

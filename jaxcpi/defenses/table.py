@@ -29,6 +29,8 @@ class Entry(NamedTuple):
     """Values of the setting ``form`` that ``compare`` tries besides the default."""
     on_request: bool = False
     """Whether ``compare`` runs it only when it is named: it is very slow, or gives no model to share."""
+    learns: bool = False
+    """Whether it is set up on the owner's rows, which its attacker then must not have."""
 
     def strengths(self, quick: bool) -> tuple[float, ...]:
         """A quick comparison takes every third: of the paper's four, the two ends."""
@@ -36,20 +38,21 @@ class Entry(NamedTuple):
 
 
 _network = partial(Entry, needs_network=True)
+_learned = partial(Entry, needs_network=True, learns=True)
 _FIFTHS = (0.2, 0.4, 0.6, 0.8)
 
 DEFENSES = {
     "none": Entry("none", "No defense"),
     "equalize": Entry("equalize", "Train on rows whose mix is the same at every rate in the band", proof=True),
-    "dshare": _network(
+    "dshare": _learned(
         "dshare", "An arms race against a simulated attacker", "trade_off", (0.1, 0.3, 0.5, 0.7), forms=("fleet",)
     ),
     "noisy-label": Entry("noisy_label", "Flip a share of the labels", "share", (0.1, 0.2, 0.3, 0.4)),
     "dp-sgd": _network("dp_sgd", "Clip each row's gradient and add noise", "epsilon", (0.1, 0.5, 1.0, 2.0)),
     "resample": Entry("resample", "Drop a share of the group's rows", "share", _FIFTHS),
-    "unlearn": _network("unlearn", "Move the weights until one adversary cannot tell"),
-    "adversarial": _network("adversarial", "Train against a fixed attacker", "trade_off", _FIFTHS),
-    "adversarial-plus": _network("adversarial_plus", "Train against an attacker who refits", "trade_off", _FIFTHS),
+    "unlearn": _learned("unlearn", "Move the weights until one adversary cannot tell"),
+    "adversarial": _learned("adversarial", "Train against a fixed attacker", "trade_off", _FIFTHS),
+    "adversarial-plus": _learned("adversarial_plus", "Train against an attacker who refits", "trade_off", _FIFTHS),
     "laplace": Entry("laplace", "Add Laplace noise to the answers", "epsilon", (2.0, 8.0), on_request=True),
     "gaussian-noise": Entry("gaussian_noise", "Add Gaussian noise to the inputs", "scale", (0.1, 0.5)),
     "salt-and-pepper": Entry("salt_and_pepper", "Set a share of the inputs to their extremes", "share", (0.05, 0.2)),

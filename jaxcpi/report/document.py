@@ -32,7 +32,7 @@ def outcome_fields(outcome: "Outcome") -> dict[str, Any]:
     }
 
 
-def context_fields(dealt: "Dealt", question: "Question") -> dict[str, Any]:
+def context_fields(dealt: "Dealt", question: "Question", outcome: "Outcome") -> dict[str, Any]:
     """The data and the settings: enough to run the study again."""
     dataset, settings = dealt.dataset, dealt.settings
     return {
@@ -54,7 +54,10 @@ def context_fields(dealt: "Dealt", question: "Question") -> dict[str, Any]:
             **dealt.trainer.settings,
             "batch_size": settings.batch_size,
             "learning_rate": float(settings.learning_rate),
-            **dealt.sizes._asdict(),
+            "rows": dealt.sizes.rows,
+            "epochs": dealt.sizes.epochs,
+            **outcome.models,
+            "given": {name: getattr(settings, name) for name in (*outcome.models, "all_attacks")},
             "drop": question.drop,
             "reading": {} if dataset.table is None else _given(dataset.table.options),
         },
@@ -71,12 +74,13 @@ def audit_report(
     command: str, dealt: "Dealt", question: "Question", outcome: "Outcome", control: "Outcome"
 ) -> dict[str, Any]:
     found = {"format": FORMAT, "command": command, **outcome_fields(outcome), "undefended": outcome_fields(control)}
-    return plain(found | context_fields(dealt, question))  # type: ignore[no-any-return]
+    return plain(found | context_fields(dealt, question, outcome))  # type: ignore[no-any-return]
 
 
 def protect_report(dealt: "Dealt", question: "Question", protection: "Protection") -> dict[str, Any]:
     utility = protection.model_utility
     extra = {
+        "auto": protection.auto,
         "tried": [outcome_fields(outcome) for outcome in protection.tried],
         "model": None if protection.model is None else {"utility": utility and asdict(utility)},
     }

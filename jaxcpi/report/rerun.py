@@ -31,14 +31,14 @@ def _arguments(report: Report) -> dict[str, Any]:
         arguments["between"] = [[finding["band"]["low"], finding["band"]["high"]] for finding in findings]
     if len(findings) == 1 and [round(2 * cut - band["low"] - band["high"], 9) for cut in band["thresholds"]] != [0]:
         arguments["thresholds"] = band["thresholds"]
-    if len(report.get("tried", ())) < 2:
+    if not report.get("auto", len(report.get("tried", ())) > 1):
         changed = {name: value for name, value in report["defense_settings"].items() if value is not None}
         arguments |= {"defense": report["defense"], "defense_settings": changed}
     if "trained" in report:
         arguments["model"] = report["trained"]["file"]
     training = ("estimator",) if settings.get("estimator") else ("hidden", "epochs", "batch_size", "learning_rate")
     names = ("drop", "access", "known_seed", "quick", "rows", *training, *_SIZES, "reading")
-    arguments |= {name: settings.get(name) for name in names}
+    arguments |= {name: settings.get(name) for name in names} | settings.get("given", {})
     return {
         name: value for name, value in arguments.items() if value or name == "seed" or (name, value) == ("hidden", [])
     }

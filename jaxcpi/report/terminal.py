@@ -77,9 +77,9 @@ def _attack_rows(report: Report, finding: Report, control: Report) -> list[list[
         columns |= {"unaware attacker": by_name(finding, False), "informed attacker": by_name(finding, True)}
     leak = finding["leak"]
     rows = [["attack", *columns, ""]]
-    for name in columns["undefended"]:
+    for name in dict.fromkeys(name for column in reversed(columns.values()) for name in column):
         mark = "<- headline" + ("" if leak["informed"] else ", unaware") + ", read backward" * leak["flipped"]
-        rows.append([name, *(column[name] for column in columns.values()), mark * (name == leak["attack"])])
+        rows.append([name, *(column.get(name, "") for column in columns.values()), mark * (name == leak["attack"])])
     return rows
 
 

@@ -1,28 +1,30 @@
-"""The audit: attackers learn on shadows, settle their choices on selection models, and are scored on victims."""
+"""The audit: several fleets, each scored by attacks that were fitted and chosen on those that share no row with it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxcpi.attacks.probes import probes
-from jaxcpi.attacks.statements import stored_numbers, suspect
-from jaxcpi.attacks.views import view_name
-from jaxcpi.study.attacker import fit_attacker
+from jaxcpi.study.attacker import Lineup, line_up
 from jaxcpi.study.choice import Built, choose
 from jaxcpi.study.dealt import Dealt
-from jaxcpi.study.finding import Lineup, judge, line_up, victim_pool
-from jaxcpi.study.observe import Observed, observe, test_rows
-from jaxcpi.study.where import Probed, where_it_leaks
+from jaxcpi.study.finding import Judged, judge
+from jaxcpi.study.observe import Observed, observe_all, test_rows
+from jaxcpi.study.stages import Stage, stages_for
+from jaxcpi.study.where import where_it_leaks
 from jaxcpi.verdict.result import Finding, Outcome
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
 from jaxcpi.verdict.utility import measure_utility
 
+_EXACT = 0.98
+# Once the pools' error is this much of the victims', more models narrow an interval by too little.
+_POOL_BOUND = 1.5
+
 
 class Audited(NamedTuple):
     outcome: Outcome
-    lineups: list[Lineup]
-    """Each secret's attackers, as they were fitted and chosen."""
+    lineups: list[dict[str, Lineup]]
+    """For each secret, the attackers of each pool that was scored."""
     fleets: dict[str, Observed]
-    """By role."""
 
 
 def audit_control(dealt: Dealt) -> Audited:
@@ -36,40 +38,38 @@ def audit_defense(dealt: Dealt, built: Built, control: Audited) -> Outcome:
 
 
 def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
-    def fleet(role: str) -> Observed:
-        return observe(dealt, role, built, undefended=control and control.fleets[role])
+    choice, secrets, fleets = built.choice, range(len(dealt.dataset.groups)), {}  # type: ignore[var-annotated]
+    stages = stages_for(dealt, choice)
+    undefended = {} if control is None else control.fleets
+    looks = sum(not stage.early for stage in stages)
 
-    choice, lineups = built.choice, []
-    shadows, selection = fleet("shadows"), fleet("selection")
-    for secret, group in enumerate(dealt.dataset.groups):
-        stage = f"Fitting attacks on {group.text}" + (f" ({choice.name})" if control else "")
-        informed = fit_attacker(dealt, secret, shadows, selection, stage)
-        unaware = None if control is None else control.lineups[secret].attackers[True]
-        views, rates = selection.views[secret], selection.rates[:, secret].astype(float)
-        lineup = line_up(group.band, informed, unaware, views, rates)
-        if (numbers := shadows.views[secret].get(view_name(stored_numbers))) is not None:
-            lineup = lineup._replace(suspect=suspect(numbers, shadows.rates[:, secret].astype(float)))
-        lineups.append(lineup)
-    victims = fleet("victims")
-    findings = [judge(dealt, secret, lineup, victims, choice.proof) for secret, lineup in enumerate(lineups)]
+    def judged(stage: Stage, fleets: Mapping[str, Observed], secret: int) -> Judged:
+        victims = {role: fleets[role].first(secret, models) for role, models in stage.score.items()}
+        return judge(dealt, secret, lineups[secret], victims, choice.proof, looks)
+
+    for stage in stages:
+        fleets = observe_all(dealt, built, {role: stage.models(role) for role in stage.fit}, 0, fleets, undefended)
+        lineups = [
+            line_up(dealt, s, choice, stage, fleets, None if control is None else control.lineups[s]) for s in secrets
+        ]
+        found = [judged(stage, fleets, secret) for secret in secrets]
+        if all(_settled(each, stage) for each in found):
+            break
+    findings = [each.finding for each in found]
     if choice.proof and any(finding.verdict == LEAKS for finding in findings):
         # One audit in forty raises an alarm by chance. Against a proof, it counts only if it comes again.
-        fresh = observe(dealt, "victims", built, run=1)
+        fresh = observe_all(dealt, built, stage.score, 1, {}, {})
         findings = [
-            replace(judge(dealt, secret, lineups[secret], fresh, True), first_run=first.leak)
-            if first.verdict == LEAKS
-            else first
+            replace(judged(stage, fresh, secret).finding, first_run=first.leak) if first.verdict == LEAKS else first
             for secret, first in enumerate(findings)
         ]
-    if dealt.access == "weights" and dealt.trainer.network is not None:
-        findings = [
-            replace(finding, where=_where(dealt, secret, shadows, victims, choice.proof))
-            for secret, finding in enumerate(findings)
-        ]
+    if "probes" in dealt.attacks(choice):
+        findings = [replace(findings[s], where=where_it_leaks(dealt, s, stage, fleets, choice.proof)) for s in secrets]
     proof = choice.proof and not dealt.carried
     unread = dealt.trainer.survey.unread if dealt.access == "weights" and not proof else ()
     findings = [_with_unseen(finding, secret, dealt, bool(unread)) for secret, finding in enumerate(findings)]
-    assert victims.test_answers is not None
+    victims = fleets["victims"]
+    assert victims.test_answers is not None and victims.history is not None
     outcome = Outcome(
         defense=choice.name,
         defense_settings=choice.values,
@@ -79,12 +79,18 @@ def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
         verdict=worst(finding.verdict for finding in findings),
         secrets=tuple(findings),
         utility=measure_utility(victims.test_answers, dealt.dataset, test_rows(dealt)),
+        models=stage.totals,
         details=built.details,
         history=victims.history,
     )
-    return Audited(
-        outcome, lineups, {"shadows": shadows._replace(views=[]), "selection": selection, "victims": victims}
-    )
+    return Audited(outcome, lineups, fleets)
+
+
+def _settled(judged: Judged, stage: Stage) -> bool:
+    finding, found = judged
+    if stage.early:
+        return finding.statement is not None and finding.statement.explained > _EXACT
+    return finding.verdict != INCONCLUSIVE or found.pool_error > _POOL_BOUND * found.victims_error
 
 
 def _with_unseen(finding: Finding, secret: int, dealt: Dealt, unread: bool) -> Finding:
@@ -94,11 +100,3 @@ def _with_unseen(finding: Finding, secret: int, dealt: Dealt, unread: bool) -> F
     if (unread or dealt.carried) and finding.verdict != LEAKS:
         return replace(finding, verdict=INCONCLUSIVE, to_settle=None)
     return finding
-
-
-def _where(dealt: Dealt, secret: int, shadows: Observed, victims: Observed, proof: bool) -> dict[str, Any]:
-    known, unknown = (
-        Probed(fleet.views[secret][view_name(probes)], fleet.rates[:, secret]) for fleet in (shadows, victims)
-    )
-    pool = None if proof else victim_pool(dealt, secret)
-    return where_it_leaks(known, unknown, dealt.dataset.bands[secret], dealt.dataset, dealt.recipe.model, pool)

@@ -25,6 +25,10 @@ class Choice:
         return self.own is None and DEFENSES[self.name].proof
 
     @property
+    def learns(self) -> bool:
+        return DEFENSES[self.name].learns if self.own is None else not isinstance(self.own, Defense)
+
+    @property
     def values(self) -> dict[str, Any]:
         return {} if self.settings is None else asdict(self.settings)
 

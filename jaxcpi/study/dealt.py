@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from jaxcpi.attacks.queries import Queries, choose_queries
 from jaxcpi.data.band import spread_rates
 from jaxcpi.data.dataset import Dataset, require_rows
-from jaxcpi.data.pools import FEWEST_ROWS, Pools, deal
+from jaxcpi.data.pools import FEWEST_ROWS, Pools, deal, rows_of
 from jaxcpi.fleet.draw import level_repeats, make_pool
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Job, Member, plan, training_rows
@@ -20,6 +20,8 @@ _FEWEST_QUERIES = 100
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Dealt(Setup):
     pools: Pools
+    crossed: bool
+    """Whether each pool is scored in turn. Else only the victims' is, as in jobs whose checkpoints were dealt so."""
     queries: tuple[Queries, ...]
     """One set for each secret."""
 
@@ -29,12 +31,19 @@ class Dealt(Setup):
         self.trainer.check(built.defense, choice.proof)
         return built
 
-    def fleet_plan(self, role: str, defense: Defense, run: int = 0) -> tuple[Job, Member]:
-        """The ``shadows``, ``selection`` or ``victims`` of an audit. A later ``run`` has fresh models."""
-        purpose, twins = f"{role} {run}", role == "victims"
-        pool = make_pool(self.data, getattr(self.pools, role), len(self.dataset.groups), bootstrap=role == "shadows")
-        draws = -(-getattr(self.sizes, role) // (2 if twins else 1))
-        rates = spread_rates(self.generator(purpose), self.dataset.bands, draws)
+    def fleet_plan(
+        self, role: str, defense: Defense, models: int, run: int = 0, twins: bool = True
+    ) -> tuple[Job, Member]:
+        """The first models on one pool. A later ``run`` has fresh ones."""
+        purpose, twins = f"{role} {run}", twins if self.crossed else role == "victims"
+        bootstrap = role == "shadows" and not self.crossed
+        pool = make_pool(
+            self.data,
+            rows_of(self.pools, role, self.dataset.cell, self.dataset.y),
+            len(self.dataset.groups),
+            bootstrap=bootstrap,
+        )
+        rates = spread_rates(self.generator(purpose), self.dataset.bands, -(-models // (2 if twins else 1)))
         job = Job(self.key(purpose), self.data, pool, self.recipe, defense)
         # A defense that picks a subset, as equalize does, sets the mix itself. Leveling would then follow a rate that
         # its models never see, and put a leak into them.
@@ -47,9 +56,9 @@ def check_auditable(setup: Setup) -> None:
     require_rows(setup.dataset.groups, setup.dataset.cell, FEWEST_ROWS)
 
 
-def deal_out(setup: Setup) -> Dealt:
+def deal_out(setup: Setup, crossed: bool = True) -> Dealt:
     dataset, generator = setup.dataset, setup.generator("queries")
-    pools = deal(setup.generator("pools"), dataset.cell, dataset.y)
+    pools = deal(setup.generator("pools"), dataset.cell, dataset.y, crossed)
     count = max(_FEWEST_QUERIES, min(_QUERIES, 2 * _QUERIES // len(dataset.classes)))
     queries = tuple(
         choose_queries(
@@ -58,9 +67,9 @@ def deal_out(setup: Setup) -> Dealt:
         for s in range(len(dataset.groups))
     )
     shared = {field.name: getattr(setup, field.name) for field in fields(Setup)}
-    return Dealt(**shared, pools=pools, queries=queries)
+    return Dealt(**shared, pools=pools, crossed=crossed, queries=queries)
 
 
-def dealt_of(dataset: Dataset, settings: Settings) -> Dealt:
+def dealt_of(dataset: Dataset, settings: Settings, crossed: bool = True) -> Dealt:
     """For a study that keeps no checkpoints."""
-    return deal_out(set_up(dataset, settings))
+    return deal_out(set_up(dataset, settings), crossed)

@@ -1,71 +1,58 @@
 """Scoring the attackers on the victims, for one secret."""
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcpi.attacks.statements import Suspect, stored_numbers
+from jaxcpi.attacks.statements import stored_numbers
 from jaxcpi.attacks.table import COMBINATION
 from jaxcpi.attacks.views import view_name
 from jaxcpi.data.band import Band
-from jaxcpi.study.attacker import Attacker, Scores
+from jaxcpi.data.pools import ROLES
+from jaxcpi.study.attacker import Lineup
 from jaxcpi.study.dealt import Dealt
-from jaxcpi.study.observe import Observed
-from jaxcpi.verdict.interval import PoolSize, Uncertainty, uncertainty
+from jaxcpi.study.observe import Sample
+from jaxcpi.verdict.interval import PoolSize, Uncertainty, over_pools
 from jaxcpi.verdict.result import AttackScore, Finding, Leak, Statement
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, to_settle, verdict_of
-from jaxcpi.verdict.selection import Reading, calibrate, choose_headline
+from jaxcpi.verdict.selection import Reading
 
 _SHOWN_VICTIMS = 300
 # The curve comes from another pool, so no quirk of the victims' pool can reach this.
 _OUTRIGHT = 0.9
 
 
-class Lineup(NamedTuple):
-    """The attackers of one secret, and the attack that will head the report."""
-
-    attackers: dict[bool, Attacker]
-    """By whether they are informed. Without a defense there is only the informed one."""
-    attack: str
-    informed: bool
-    reading: Reading
-    suspect: Suspect | None = None
-    """The stored number that follows the rate best among the informed attacker's shadows."""
-
-    def score(self, views: dict[str, Any]) -> dict[bool, Scores]:
-        return {informed: attacker.score(views) for informed, attacker in self.attackers.items()}
+class Judged(NamedTuple):
+    finding: Finding
+    uncertainty: Uncertainty
 
 
-def line_up(
-    band: Band, informed: Attacker, unaware: Attacker | None, views: dict[str, Any], rates: np.ndarray
-) -> Lineup:
-    """Choose on the defended selection models. An informed attacker may also reuse an unaware attack, backward."""
-    attackers, candidates = {True: informed}, {(name, True): scores for name, scores in informed.selection.items()}
-    if unaware is not None:
-        attackers[False] = unaware
-        candidates |= {(name, False): scores for name, scores in unaware.score(views).items()}
-    reversible = [candidate for candidate in candidates if not candidate[1]]
-    best = choose_headline(candidates, rates, band, (COMBINATION, True), reversible)
-    return Lineup(attackers, *best, calibrate(candidates[best], rates, band, best in reversible))
+def victim_pool(dealt: Dealt, secret: int, roles: Iterable[str]) -> PoolSize:
+    rows = np.concatenate([getattr(dealt.pools, role) for role in roles if role in ROLES])
+    inside = int(dealt.dataset.inside(secret)[rows].sum())
+    return PoolSize(dealt.recipe.rows, inside, len(rows) - inside)
 
 
-def victim_pool(dealt: Dealt, secret: int) -> PoolSize:
-    inside = int(dealt.dataset.inside(secret)[dealt.pools.victims].sum())
-    return PoolSize(dealt.recipe.rows, inside, len(dealt.pools.victims) - inside)
-
-
-def judge(dealt: Dealt, secret: int, lineup: Lineup, victims: Observed, proof: bool) -> Finding:
-    group, rates = dealt.dataset.groups[secret], victims.rates[:, secret].astype(float)
-    band, tolerance = group.band, float(dealt.settings.tolerance)
-    pool = None if proof else victim_pool(dealt, secret)
+def judge(
+    dealt: Dealt, secret: int, lineups: Mapping[str, Lineup], victims: Mapping[str, Sample], proof: bool, looks: int
+) -> Judged:
+    """Each pool's victims meet their own lineup, which may have chosen a headline of its own."""
+    group, tolerance = dealt.dataset.groups[secret], float(dealt.settings.tolerance)
+    band, pool = group.band, None if proof else victim_pool(dealt, secret, victims)
     confidence = 1 - 0.05 / len(dealt.dataset.groups)  # Bonferroni's adjustment.
-    scores = lineup.score(victims.views[secret])
+    scores = [lineups[role].score(sample.views) for role, sample in victims.items()]
+    lined, by_pool = [lineups[role] for role in victims], [sample.rates.astype(float) for sample in victims.values()]
+    rates = np.concatenate(by_pool)
 
-    def measure(name: str, informed: bool, reading: Reading) -> tuple[AttackScore, Uncertainty, np.ndarray]:
-        values = scores[informed][name]
-        found, estimates = uncertainty(reading.sign * values, rates, band, pool), reading.among(values).estimate(values)
+    def measure(
+        name: str, informed: bool, picks: Sequence[tuple[np.ndarray, Reading]]
+    ) -> tuple[AttackScore, Uncertainty, np.ndarray]:
+        found = over_pools([reading.sign * values for values, reading in picks], by_pool, band, pool, looks)
+        estimates = np.concatenate([reading.among(values).estimate(values) for values, reading in picks])
         score = AttackScore(
             attack=name,
             informed=informed,
@@ -76,44 +63,57 @@ def judge(dealt: Dealt, secret: int, lineup: Lineup, victims: Observed, proof: b
         )
         return score, found, estimates
 
-    headline, found, estimates = measure(lineup.attack, lineup.informed, lineup.reading)
+    def one_attack(name: str, informed: bool) -> AttackScore:
+        each = zip(scores, lined, strict=True)
+        return measure(
+            name, informed, [(s[informed][name], own.attackers[informed].readings[name]) for s, own in each]
+        )[0]
+
+    heads = [(own.attack, own.informed, own.reading.sign < 0) for own in lined]
+    attack, informed, flipped = max(heads, key=lambda head: (heads.count(head), head[0] == COMBINATION))
+    picks = [(each[own.informed][own.attack], own.reading) for each, own in zip(scores, lined, strict=True)]
+    headline, found, estimates = measure(attack, informed, picks)
     leak = Leak(
         **asdict(headline),
-        flipped=lineup.reading.sign < 0,
+        flipped=flipped,
         victims=len(rates),
         confidence=confidence,
         blind_error_points=100 * float(np.abs(rates - np.median(rates)).mean()),
         n_leaked=_rows_leaked(band, rates, estimates),
         twin_correlation=found.twin_correlation,
     )
-    verdict, shown = verdict_of(leak.auc_interval, tolerance), slice(0, 2 * _SHOWN_VICTIMS, 2)
-    statement = _statement(dealt, lineup.suspect, victims.views[secret], rates)
-    slight = verdict == LEAKS and 0.5 < leak.auc_interval[1] < tolerance and statement is None
-    verdict = verdict if statement is None else LEAKS
+    statement = _statement(dealt, lineups, victims)
+    verdict = verdict_of(leak.auc_interval, tolerance) if statement is None else LEAKS
+    shown = slice(0, None, 2 * -(-len(rates) // (2 * _SHOWN_VICTIMS)))
     unsettled = to_settle(found, confidence, tolerance, len(rates), len(dealt.dataset.y))
-    return Finding(
+    finding = Finding(
         secret=group.text,
         rate=group.rate,
         band=asdict(band),
         verdict=verdict,
-        slight=slight,
+        slight=verdict == LEAKS and 0.5 < leak.auc_interval[1] < tolerance and statement is None,
         statement=statement,
         to_settle=unsettled if verdict == INCONCLUSIVE else None,
         leak=leak,
         attacks=tuple(
-            measure(name, informed, reading)[0]
-            for informed, attacker in lineup.attackers.items()
-            for name, reading in attacker.readings.items()
+            one_attack(name, informed) for informed, each in lined[0].attackers.items() for name in each.readings
         ),
         estimates={"rate": rates[shown].round(4).tolist(), "estimate": estimates[shown].round(4).tolist()},
     )
+    return Judged(finding, found)
 
 
-def _statement(dealt: Dealt, suspect: Suspect | None, views: dict[str, Any], rates: np.ndarray) -> Statement | None:
-    if suspect is None or (explained := suspect.explained(views[view_name(stored_numbers)], rates)) < _OUTRIGHT:
+def _statement(dealt: Dealt, lineups: Mapping[str, Lineup], victims: Mapping[str, Sample]) -> Statement | None:
+    """The middle one of the pools' suspects."""
+    found = [
+        (suspect.explained(sample.views[view_name(stored_numbers)], sample.rates.astype(float)), suspect)
+        for role, sample in victims.items()
+        if (suspect := lineups[role].attackers[True].suspect) is not None
+    ]
+    if not found or (middle := sorted(found, key=itemgetter(0))[len(found) // 2])[0] < _OUTRIGHT:
         return None
-    place = dealt.trainer.survey.place(suspect.column)
-    return Statement(name=place.words, path=place.path, explained=explained, two_sided=suspect.two_sided)
+    place = dealt.trainer.survey.place(middle[1].column)
+    return Statement(name=place.words, path=place.path, explained=middle[0], two_sided=middle[1].two_sided)
 
 
 def _rows_leaked(band: Band, rates: np.ndarray, estimates: np.ndarray) -> float:

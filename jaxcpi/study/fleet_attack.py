@@ -103,7 +103,7 @@ def _queries(fleet: Fleet, data: Any, secret: str, settings: Settings, reading: 
         raise InputError(f"The data has the classes {list(dataset.classes)}, and the fleet {list(fleet.classes)}.")
     x = fleet.transform(data, reading=reading)
     dataset = replace(dataset, x=x if dataset.rows is None else x[dataset.rows], encoder=fleet._described.encoder)
-    return dealt_of(dataset, settings).queries[0]
+    return dealt_of(dataset, settings, crossed=False).queries[0]
 
 
 def _views(attack: Attack, viewing: Viewing, models: Any) -> Iterator[Any]:

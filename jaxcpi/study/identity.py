@@ -19,7 +19,7 @@ UNKNOWN = "unknown"
 _DATA = "the table's contents"
 _DIGEST = "digest "
 # These say how many models are wanted, or how they are judged. They change none.
-_FREE = ("shadows", "selection", "victims", "tolerance")
+_FREE = ("shadows", "selection", "victims", "tolerance", "all_attacks")
 # A change in one of these changes the encoded rows too, though the table is the same.
 _ENCODING = ("--label", "--secret", "--drop", "the band")
 _OBJECTS = ("model", "estimator")

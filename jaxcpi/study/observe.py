@@ -1,6 +1,8 @@
 """Training one of an audit's fleets, and reading off it what attacks and utility need."""
 
 import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +20,6 @@ from jaxcpi.trainers.trainer import Asked, Order
 
 TESTED_MODELS = 64
 _TEST_ROWS = 5000
-_NOUNS = {"shadows": "shadows", "selection": "selection models", "victims": "victims"}
 
 
 class Observed(NamedTuple):
@@ -26,28 +27,74 @@ class Observed(NamedTuple):
     """[models, secrets]"""
     views: list[dict[str, Any]]
     """For each secret, each view by its name."""
-    test_answers: np.ndarray | None
-    """The first victims' probabilities on ``test_rows``."""
-    history: dict[str, Any]
-    """The mean of what the defense recorded while it hardened each model."""
     trained: Params | None
+    test_answers: np.ndarray | None = None
+    """The first victims' probabilities on ``test_rows``."""
+    history: dict[str, Any] | None = None
+    """The mean of what the defense recorded while it hardened each model."""
+
+    def first(self, secret: int, models: int) -> "Sample":
+        return Sample(select(self.views[secret], slice(models)), self.rates[:models, secret])
+
+
+class Sample(NamedTuple):
+    """Some models of one pool, for one secret."""
+
+    views: dict[str, Any]
+    rates: np.ndarray
 
 
 def test_rows(dealt: Dealt) -> np.ndarray:
     return dealt.pools.test[: min(_TEST_ROWS, round_count(len(dealt.pools.test)))]
 
 
-def views_for(dealt: Dealt) -> tuple[View, ...]:
+def views_for(attacks: Iterable[str]) -> tuple[View, ...]:
     """Those that are worked out on the devices. The trainer itself lists the stored numbers."""
-    views = dict.fromkeys(load_attack(attack).view for attack in dealt.attacks)
+    views = dict.fromkeys(load_attack(attack).view for attack in attacks)
     return tuple(view for view in views if view is not stored_numbers)
 
 
-def observe(dealt: Dealt, role: str, built: Built, run: int = 0, undefended: Observed | None = None) -> Observed:
-    """``undefended`` is the same fleet without the defense."""
-    job, members = dealt.fleet_plan(role, built.defense, run)
-    tested = 2 * TESTED_MODELS if role == "victims" else 0
-    test = test_rows(dealt)[: None if tested else 1]
+def observe_all(
+    dealt: Dealt,
+    built: Built,
+    counts: Mapping[str, int],
+    run: int,
+    before: Mapping[str, Observed],
+    undefended: Mapping[str, Observed],
+) -> dict[str, Observed]:
+    """Several fleets, as one stage of progress."""
+    new = {role: max(models - (len(before[role].rates) if role in before else 0), 0) for role, models in counts.items()}
+    fleets, earlier, told = {}, 0, set()
+
+    def progress(stage: str, done: int, total: int) -> None:
+        stage, done, total = (stage, earlier + done, sum(new.values())) if total else (stage, done, total)
+        if (stage, done) not in told:
+            told.add((stage, done))
+            dealt.progress(stage, done, total)
+
+    for role, models in counts.items():
+        own = replace(dealt, progress=progress)
+        fleets[role] = observe(own, role, built, models, run, before.get(role), undefended.get(role))
+        earlier += new[role]
+    return fleets
+
+
+def observe(
+    dealt: Dealt,
+    role: str,
+    built: Built,
+    models: int,
+    run: int = 0,
+    before: Observed | None = None,
+    undefended: Observed | None = None,
+) -> Observed:
+    """The first ``models`` on one pool. ``before`` has fewer of them, and ``undefended`` has them undefended."""
+    if (done := 0 if before is None else len(before.rates)) >= models and before is not None:
+        return before
+    job, members = dealt.fleet_plan(role, built.defense, models, run, twins=not built.choice.proof)
+    members = select(members, slice(done, None))
+    test = test_rows(dealt)[: None if role == "victims" else 1]
+    noun = "more " * (done > 0) + "models" + " again" * (run > 0)
     groups = zip(dealt.queries, dealt.dataset.groups, strict=True)
     asked = [Asked(queries.x, np.asarray(queries.source), group.column) for queries, group in groups]
     order = Order(
@@ -55,10 +102,9 @@ def observe(dealt: Dealt, role: str, built: Built, run: int = 0, undefended: Obs
         members=members,
         asked=[*asked, Asked(dealt.dataset.x[test][None], test[None])],
         whole=dealt.access == "weights",
-        name=f"{role} {run}",
+        name=f"{'pool of ' * dealt.crossed}{role} {run}",
         defense=built.choice.identity,
-        noun=_NOUNS[role] + ("" if built.choice.name == "none" else f" ({built.choice.name})") + " again" * (run > 0),
-        largest=max(dealt.sizes.shadows, dealt.sizes.victims),
+        noun=noun + ("" if built.choice.name == "none" else f" ({built.choice.name})"),
         undefended=None if undefended is None else undefended.trained,
         mesh=dealt.mesh,
         store=dealt.store,
@@ -69,17 +115,23 @@ def observe(dealt: Dealt, role: str, built: Built, run: int = 0, undefended: Obs
 
     def look(views: tuple[Any, ...], queries: Queries, fleet: Any) -> dict[str, Any]:
         viewer = Viewer(views, dealt.trainer.network)
-        viewing = Viewing(dealt.key(f"answers {role} {run}"), viewer, queries, built.defense.answers)
+        viewing = Viewing(dealt.key(f"answers {role} {run} {done}"), viewer, queries, built.defense.answers)
         return join(stream_views(viewing, [fleet], dealt.mesh))  # type: ignore[no-any-return]
 
     numbers = {view_name(stored_numbers): releases.numbers} if order.whole else {}
-    views = [look(views_for(dealt), *each) | numbers for each in zip(dealt.queries, given, strict=True)]
-    answers = None
-    if tested:
-        # Every second victim, since twins share their rows.
-        rows = dealt.queries[0]._replace(x=order.asked[-1].x)
-        answers = look((_plain,), rows, select(on_test, slice(0, tested, 2)))[view_name(_plain)]
-    return Observed(np.asarray(members.rates), views, answers, _mean_history(releases.info), releases.trained)
+    views = [
+        look(views_for(dealt.attacks(built.choice)), *each) | numbers for each in zip(dealt.queries, given, strict=True)
+    ]
+    found = Observed(np.asarray(members.rates), views, releases.trained)
+    if before is not None:
+        rates, views, trained = join([before[:3], found[:3]])
+        return before._replace(rates=rates, views=views, trained=trained)
+    if role != "victims":
+        return found
+    # Every second victim, since twins share their rows.
+    rows, tested = dealt.queries[0]._replace(x=order.asked[-1].x), select(on_test, slice(0, 2 * TESTED_MODELS, 2))
+    answers = look((_plain,), rows, tested)[view_name(_plain)]
+    return found._replace(test_answers=answers, history=_mean_history(releases.info))
 
 
 def _plain(seen: Seen, queries: Queries) -> Any:

@@ -21,6 +21,8 @@ PRICE_OF_PROOF = 0.01
 
 
 class Protection(NamedTuple):
+    auto: bool
+    """Whether the choice of the defense was left to jaxcpi."""
     control: Outcome
     outcome: Outcome
     tried: tuple[Outcome, ...]
@@ -56,16 +58,20 @@ def prefer(outcomes: Sequence[Outcome]) -> Outcome:
 
 def protect(dealt: Dealt, choice: Choice | None) -> Protection:
     """``choice`` is None for ``auto``."""
-    choices = candidates(dealt, choice)
-    builds = [dealt.build(each) for each in choices]
-    if any(built.defense.answers is not None for built in builds):
+    first, *others = candidates(dealt, choice)
+    builds = [dealt.build(first)]
+    if builds[0].defense.answers is not None:
         raise InputError("This defense changes a model's answers, which a shared file cannot hold. Use it with audit.")
     control = audit_control(dealt)
-    tried = tuple(audit_defense(dealt, built, control) for built in builds)
+    tried = (audit_defense(dealt, builds[0], control),)
+    # No defense does its task better than none, so a cheap proof cannot be beaten.
+    if not tried[0].passes or usefulness(control.outcome) - usefulness(tried[0]) > PRICE_OF_PROOF:
+        builds += map(dealt.build, others)
+        tried += tuple(audit_defense(dealt, built, control) for built in builds[1:])  # type: ignore[assignment]
     best = prefer(tried)
     if choice is None and not best.passes:
-        return Protection(control.outcome, best, tried, None, None)
-    return Protection(control.outcome, best, tried, *train_shared(dealt, builds[tried.index(best)]))
+        return Protection(choice is None, control.outcome, best, tried, None, None)
+    return Protection(choice is None, control.outcome, best, tried, *train_shared(dealt, builds[tried.index(best)]))
 
 
 def hand_over(folder: Path, dealt: Dealt, protection: Protection) -> Share | None:

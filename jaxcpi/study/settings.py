@@ -26,19 +26,18 @@ _WIDEST_LAYER = 16_384
 class Sizes(NamedTuple):
     rows: int
     epochs: int
-    shadows: int
-    selection: int
-    victims: int
+    models: int
+    """On each pool, where the user gives no count."""
 
 
 # By the trainer's cost, and whether the run is quick. Estimators and CNNs cost ten to a hundred times an MLP.
 SIZES = {
-    ("table", False): Sizes(rows=10_000, epochs=10, shadows=1280, selection=384, victims=1024),
-    ("table", True): Sizes(rows=2_000, epochs=10, shadows=384, selection=128, victims=512),
-    ("estimator", False): Sizes(rows=10_000, epochs=1, shadows=384, selection=128, victims=768),
-    ("estimator", True): Sizes(rows=2_000, epochs=1, shadows=96, selection=48, victims=192),
-    ("images", False): Sizes(rows=4_000, epochs=5, shadows=512, selection=192, victims=768),
-    ("images", True): Sizes(rows=1_000, epochs=3, shadows=96, selection=48, victims=128),
+    ("table", False): Sizes(rows=10_000, epochs=10, models=320),
+    ("table", True): Sizes(rows=2_000, epochs=10, models=256),
+    ("estimator", False): Sizes(rows=10_000, epochs=1, models=256),
+    ("estimator", True): Sizes(rows=2_000, epochs=1, models=96),
+    ("images", False): Sizes(rows=4_000, epochs=5, models=256),
+    ("images", True): Sizes(rows=1_000, epochs=3, models=64),
 }
 
 
@@ -65,6 +64,7 @@ class Settings:
     model: Any = None
     estimator: Any = None
     known_seed: bool | None = None
+    all_attacks: bool = False
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
@@ -91,5 +91,4 @@ class Settings:
     def sizes(self, cost: str, table_rows: int) -> Sizes:
         usual = SIZES[cost, bool(self.quick)]
         # Some rows stay out of a shared model's training, so that its utility can be measured.
-        usual = usual._replace(rows=min(usual.rows, table_rows * 7 // 8))
-        return Sizes(*(getattr(self, name) or value for name, value in usual._asdict().items()))
+        return Sizes(self.rows or min(usual.rows, table_rows * 7 // 8), self.epochs or usual.epochs, usual.models)

@@ -50,9 +50,10 @@ class Setup:
     def access(self) -> str:
         return self.settings.access
 
-    @property
-    def attacks(self) -> tuple[str, ...]:
-        return attacks_for(self.access, self.trainer.survey.views)
+    def attacks(self, choice: Choice) -> tuple[str, ...]:
+        """A defense may be made against just the usual attacks, so one without a proof meets them all."""
+        slow = self.settings.all_attacks or not (choice.proof or choice.name == "none")
+        return attacks_for(self.access, self.trainer.survey.views, slow)
 
     @cached_property
     def carried(self) -> tuple[Carried, ...]:

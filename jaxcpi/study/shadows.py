@@ -39,7 +39,9 @@ def stream_shadows(
     by_influence = references < total and approximation.method != "brief"
     if by_influence and len(dataset.groups) > 1:
         raise InputError("Influence steps work with one secret. With several, use --approximation brief.")
-    defense = setup.build_on(choice, rows, tuple(deal(setup.generator("pools"), dataset.cell, dataset.y))).defense
+    defense = setup.build_on(
+        choice, rows, tuple(deal(setup.generator("pools"), dataset.cell, dataset.y, crossed=False))
+    ).defense
     if defense.answers is not None:
         raise InputError(f"The defense {choice.name} changes a model's answers, which stored weights cannot hold.")
     if references < total and (defense.changes_training if by_influence else defense.update is not None):

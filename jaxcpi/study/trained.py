@@ -17,11 +17,13 @@ from jaxcpi.fleet.mesh import join
 from jaxcpi.formats.onnx.model import OnnxModel
 from jaxcpi.formats.onnx.scan import scan_constants
 from jaxcpi.study.audit import Audited
+from jaxcpi.study.choice import choose
 from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.observe import views_for
 from jaxcpi.tables.spelling import listing, match
 from jaxcpi.tables.table import Table
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
+from jaxcpi.verdict.selection import calibrate
 
 _UNUSUAL = 1.25
 
@@ -36,22 +38,24 @@ class Estimate(NamedTuple):
 
 def estimate_rates(dealt: Dealt, control: Audited, answers: Sequence[np.ndarray]) -> list[Estimate]:
     """From the model's answers to each secret's queries, [variants, queries, classes]."""
-    victims, estimates = control.fleets["victims"], []
-    for secret, (lineup, given) in enumerate(zip(control.lineups, answers, strict=True)):
-        viewing = Viewing(dealt.key("trained"), Viewer(views_for(dealt), None), dealt.queries[secret])
-        views = join(stream_views(viewing, [given[None]], dealt.mesh))
-        seen = victims.views[secret]
-        score, scores = (lineup.score(each)[lineup.informed][lineup.attack] for each in (views, seen))
-        among_victims = lineup.reading.among(scores)
-        # The victims' pool and the selection pool each shift the scale, so the interval covers both readings.
-        readings = [float(reading.estimate(score)[0]) for reading in (among_victims, lineup.reading)]
-        known, rates = among_victims.estimate(scores), victims.rates[:, secret]
-        gaps = np.abs(known - np.array(readings)[:, None])
-        ends = np.array([np.quantile(rates[gap <= np.quantile(gap, 1 / 3)], (0.05, 0.95)) for gap in gaps])
-
-        usual, own = (each[view_name(natural_answers)] for each in (seen, views))
+    estimates, viewer = [], Viewer(views_for(dealt.attacks(choose("none"))), None)
+    for secret, (lineups, given) in enumerate(zip(control.lineups, answers, strict=True)):
+        viewing = Viewing(dealt.key("trained"), viewer, dealt.queries[secret])
+        views, readings, ends = join(stream_views(viewing, [given[None]], dealt.mesh)), [], []
+        # Each pool shifts the scale in its own way, so the interval covers every pool's reading.
+        for role, lineup in lineups.items():
+            seen, rates = control.fleets[role].views[secret], control.fleets[role].rates[:, secret]
+            scores = lineup.score(join([seen, views]))[lineup.informed][lineup.attack]
+            # For this one model, the victims are shadows too.
+            *known, reading = calibrate(scores[:-1], rates.astype(float), lineup.reading.band).estimate(scores)
+            gaps = np.abs(np.array(known) - reading)
+            readings.append(reading)
+            ends += np.quantile(rates[gaps <= np.quantile(gaps, 1 / 3)], (0.05, 0.95)).tolist()
+        every = join(fleet.views[secret] for fleet in control.fleets.values())
+        usual, own = (each[view_name(natural_answers)] for each in (every, views))
         spreads, distance = (np.sqrt(((each - usual.mean(axis=0)) ** 2).mean(axis=(1, 2))) for each in (usual, own))
-        estimates.append(Estimate(readings[0], (ends.min(), ends.max()), bool(distance[0] > _UNUSUAL * spreads.max())))
+        unusual = bool(distance[0] > _UNUSUAL * spreads.max())
+        estimates.append(Estimate(float(np.mean(readings)), (min(ends), max(ends)), unusual))
     return estimates
 
 

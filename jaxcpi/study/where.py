@@ -1,5 +1,6 @@
 """Where a model leaks: how well an attack does that reads only one input column's weights, or only one layer."""
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -7,47 +8,54 @@ import jax
 import numpy as np
 
 from jaxcpi.attacks.host_ridge import fit_host_ridge
-from jaxcpi.data.band import Band
-from jaxcpi.data.dataset import Dataset
-from jaxcpi.verdict.interval import PoolSize, uncertainty
+from jaxcpi.attacks.probes import probes
+from jaxcpi.attacks.views import view_name
+from jaxcpi.data.pools import apart
+from jaxcpi.fleet.mesh import join
+from jaxcpi.study.dealt import Dealt
+from jaxcpi.study.finding import victim_pool
+from jaxcpi.study.observe import Observed
+from jaxcpi.study.stages import Stage
+from jaxcpi.verdict.interval import over_pools
 
 # The families of probes that have an entry for each input, and then one for the bias.
 _BY_INPUT = ("norms", "means", "weighted norms", "paths", "overlaps")
 
 
-class Probed(NamedTuple):
-    """A fleet's ``probes`` view, and its rates of one secret."""
-
-    probes: dict[str, Any]
-    rates: np.ndarray
-
-
 def where_it_leaks(
-    shadows: Probed, victims: Probed, band: Band, dataset: Dataset, model: nn.Module, pool: PoolSize | None
+    dealt: Dealt, secret: int, stage: Stage, fleets: Mapping[str, Observed], proof: bool
 ) -> dict[str, Any]:
-    """Fit a ridge on each part's probes of the shadows, and score it on the victims, which come as adjacent twins.
+    """Fit a ridge on each part's probes, and score it as the audit's attacks are scored.
 
     The intervals are the audit's own, with Bonferroni's adjustment for all parts of all secrets. So a model that
     leaks nothing has a part that ``carries`` in at most one report in twenty. Parts overlap, and do not add up.
     """
-    layers = _layer_places(model, dataset.x)
+    dataset, pool = dealt.dataset, None if proof else victim_pool(dealt, secret, stage.score)
+    probed = {role: fleet.views[secret][view_name(probes)] for role, fleet in fleets.items()}
+    rates = {role: fleet.rates[:, secret].astype(float) for role, fleet in fleets.items()}
+    layers = _layer_places(dealt.recipe.model, dataset.x)
     columns = {name: where for name, where in dataset.columns.items() if where.stop > where.start}
-    if shadows.probes["norms"].shape[1] != dataset.x[0].size + 1:  # The first layer does not read the inputs as such.
+    if (
+        probed["victims"]["norms"].shape[1] != dataset.x[0].size + 1
+    ):  # The first layer does not read the inputs as such.
         columns = {}
     confidence = 1 - 0.05 / (len(dataset.groups) * max(len(columns) + len(layers), 1))
 
-    def part(name: str, known: np.ndarray, unknown: np.ndarray) -> dict[str, Any]:
-        scores = fit_host_ridge(known, np.asarray(shadows.rates, float))(unknown)
-        found = uncertainty(scores, np.asarray(victims.rates, float), band, pool)
+    def part(name: str, figures: Callable[[dict[str, Any], Any], np.ndarray], where: Any) -> dict[str, Any]:
+        x, scores = {role: figures(each, where) for role, each in probed.items()}, []
+        for scored, models in stage.score.items():
+            known = join((x[role][: stage.fit[role]], rates[role][: stage.fit[role]]) for role in apart(scored, x))
+            scores.append(fit_host_ridge(*known)(x[scored][:models]))
+        truths = [rates[scored][:models] for scored, models in stage.score.items()]
+        found = over_pools(scores, truths, dataset.bands[secret], pool)
         low, high = found.interval(confidence)
         return {"name": name, "auc": found.auc, "auc_interval": [low, high], "carries": low > 0.5}
 
-    fleets = (shadows.probes, victims.probes)
-    by_column = [part(name, *(_of_inputs(probes, where) for probes in fleets)) for name, where in columns.items()]
+    by_column = [part(name, _of_inputs, where) for name, where in columns.items()]
     return {
         "confidence": 0.95,
         "columns": sorted(by_column, key=lambda each: -each["auc"]),
-        "layers": [part(name, *(_of_layer(probes, own) for probes in fleets)) for name, own in layers.items()],
+        "layers": [part(name, _of_layer, own) for name, own in layers.items()],
     }
 
 

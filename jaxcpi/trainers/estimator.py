@@ -1,7 +1,6 @@
 """scikit-learn-style estimators and pipelines."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from jaxcpi.data.dataset import Dataset
@@ -33,7 +32,7 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
     own = {"model": type(estimator).__name__, "estimator": _text(estimator), "own": "estimator"}
     return replace(
         trainer,
-        last_fit=partial(template.fit, one_thread=False),
+        last_fit=template.last_fit,
         survey=trainer.survey._replace(carried=template.carried, notes=template.notes),
         settings=trainer.settings | (own if training.name is None else {}),
     )

@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -29,6 +29,8 @@ from jaxcpi.trainers.trainer import PUBLIC_SEED, Asked, Order, Picked, Releases,
 from jaxcpi.trainers.trial import Trial, try_out
 
 _MODELS_PER_TASK = 8
+# On fewer rows threads gain little, and on a busy machine they wait for each other a hundred times as long.
+_ROWS_FOR_THREADS = 50_000
 _ENCODED = Way(None)
 _draws = jax.jit(jax.vmap(member_rows, (None, 0)))
 
@@ -37,14 +39,14 @@ _draws = jax.jit(jax.vmap(member_rows, (None, 0)))
 class HostTrainer:
     dataset: Dataset
     fitter: Fitter
-    last_fit: Fit
-    """For the model that is handed over, which has the cores to itself."""
     bare: bool
     x: Any
     """All rows, as the fitter takes them."""
     trial: Trial
     survey: Survey
     settings: dict[str, Any]
+    last_fit: Callable[..., Any] | None = None
+    """For the model that is handed over, if that differs. It also takes ``one_thread``."""
     cost: str = "estimator"
     network: None = None
 
@@ -67,14 +69,17 @@ class HostTrainer:
         return Releases(given, numbers)
 
     def release(self, picked: Picked) -> EstimatorRelease:
-        dataset, fitter = picked.dataset, self.fitter._replace(fit=self.last_fit)
+        dataset, large = picked.dataset, len(picked.index) >= _ROWS_FOR_THREADS
+        fitter = (
+            self.fitter._replace(fit=partial(self.last_fit, one_thread=not large)) if self.last_fit else self.fitter
+        )
         if fitter.columns is None:
             fitter = fitter._replace(names=_encoded_names(dataset))
         x = (inputs_in(None, dataset) if fitter.columns is None else self.x).take(picked.index, axis=0)
         # A release may tell its seed. One that follows from the picked rows alone tells nothing else.
         digest = hashlib.sha256(np.ascontiguousarray(dataset.x[picked.index]).data).digest()
         seed = PUBLIC_SEED if self.survey.known_seed else int.from_bytes(digest[:4]) >> 1
-        with quietly(threads=None):
+        with quietly(threads=None if large else 1):
             fitted, columns = fitter(x, picked.labels, seed)
         # XGBoost refuses a frame that lists a category which it has not met.
         fewer = columns is not None and any(
@@ -147,7 +152,6 @@ def host_trainer(dataset: Dataset, training: Training, fit: Fit, way: Way = _ENC
     return HostTrainer(
         dataset=dataset,
         fitter=fitter,
-        last_fit=fit,
         bare=way.bare,
         x=x,
         trial=trial,

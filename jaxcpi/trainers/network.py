@@ -7,6 +7,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
@@ -55,19 +56,22 @@ class NetworkTrainer:
         """A defense that only hardens weights starts from the control's fleet, which is then not trained twice."""
         job, members, mesh = order.job, order.members, order.mesh
         plain, name = not job.defense.changes_training, f"{order.name} {order.defense}"
-        trained = order.undefended if plain else None
-        if trained is None:
-            size = chunk_size(job, mesh, order.largest)
+        known = order.undefended if plain and order.undefended is not None else None
+        new = members.number >= (0 if known is None else count(known))
+        parts = [] if known is None else [select(known, members.number[~new])]
+        if new.any():
+            size, todo = chunk_size(job, mesh, _usual_fleet(mesh)), select(members, new)
             stream = order.store(
-                order.name if plain else name, members, lambda todo: stream_trained(job, todo, size, mesh)
+                order.name if plain else name, todo, lambda some: stream_trained(job, some, size, mesh)
             )
-            trained = join(counted(stream, order.progress, f"Training {order.noun}", count(members)))
+            parts += counted(stream, order.progress, f"Training {order.noun}", count(todo))
+        trained = join(parts)
         params, info = trained, None
         if job.defense.harden is not None:
             stream = order.store(
                 f"hardened {name}",
                 members,
-                lambda todo: stream_hardened(job, todo, [select(trained, todo.number)], mesh),
+                lambda todo: stream_hardened(job, todo, [select(trained, todo.number - members.number[0])], mesh),
             )
             params, info = join(counted(stream, order.progress, f"Hardening {order.noun}", count(members)))
         require_finite(params)
@@ -106,6 +110,11 @@ def make(dataset: Dataset, training: Training) -> NetworkTrainer:
         return NetworkTrainer(_checked(training.model, dataset), cost, True, training.known_seed, row)
     hidden: dict[str, Any] = {} if training.hidden is None else {"hidden": training.hidden}
     return NetworkTrainer(usual(classes=classes, **hidden), cost, False, training.known_seed, row)
+
+
+def _usual_fleet(mesh: Mesh) -> int:
+    """Every fleet of a study gets the chunks of one of this size, so that all share one compiled program."""
+    return max(32, 4 * mesh.size) if mesh.local_devices[0].platform == "cpu" else 96
 
 
 def require_finite(params: Params) -> None:

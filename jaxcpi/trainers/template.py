@@ -46,7 +46,19 @@ class Template:
         settings = _settings(self.estimator)
         return any(value is not None for name, value in settings.items() if _last(name) in _SEEDS)
 
-    def fit(self, x: Any, y: np.ndarray, seed: int, one_thread: bool = True) -> Any:
+    def fit(self, x: Any, y: np.ndarray, seed: int) -> Any:
+        return self._fit(x, y, seed, one_thread=True)
+
+    def last_fit(self, x: Any, y: np.ndarray, seed: int, one_thread: bool) -> Any:
+        """The model to hand over, with the owner's settings for threads."""
+        fitted, given = self._fit(x, y, seed, one_thread), _settings(self.estimator)
+        if threads := {name: value for name, value in given.items() if _last(name) in _THREADS and one_thread}:
+            for each in (fitted.estimator, fitted.estimator_) if isinstance(fitted, NumberedClasses) else (fitted,):
+                if library_of(each) != "catboost":  # It takes no settings once it is fitted.
+                    each.set_params(**threads)
+        return fitted
+
+    def _fit(self, x: Any, y: np.ndarray, seed: int, one_thread: bool) -> Any:
         """A fitted copy. scikit-learn takes the seed from NumPy's global generator, so no setting has to hold it."""
         fitted, given = unfitted_copy(self.estimator), _settings(self.estimator)
         libraries = set(map(library_of, parts_of(fitted)))

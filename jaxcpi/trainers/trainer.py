@@ -63,8 +63,6 @@ class Order(NamedTuple):
     """The defense's name and settings."""
     noun: str
     """What progress calls its models."""
-    largest: int
-    """The size of the study's largest fleet, so that all can share one compiled program."""
     undefended: Params | None
     """``Releases.trained`` of the same order without the defense, if that was made."""
     mesh: Mesh

@@ -5,6 +5,7 @@ Both errors are taken on the probit scale, where a shift of the scores moves the
 """
 
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -14,6 +15,10 @@ from jaxcpi.data.band import Band
 from jaxcpi.verdict.auc import contributions, leak_auc, placements, sides
 
 NORMAL = NormalDist()
+# What two pools share by chance counts twice: once when each is scored by what the other taught.
+_BOTH_WAYS = math.sqrt(2)
+# Pocock's bound for two looks whose errors correlate by 0.58, over that for one.
+_TWO_LOOKS = 2.2 / 1.96
 
 
 class PoolSize(NamedTuple):
@@ -40,6 +45,19 @@ class Uncertainty(NamedTuple):
 
 def critical_value(confidence: float) -> float:
     return NORMAL.inv_cdf((1 + confidence) / 2)
+
+
+def over_pools(
+    scores: Sequence[np.ndarray], rates: Sequence[np.ndarray], band: Band, pool: PoolSize | None, looks: int = 1
+) -> Uncertainty:
+    """For the victims of one pool or of several, each scored by attacks that learned from the others.
+
+    ``pool`` has the rows of all these pools together. ``looks`` is how many stages could have ended the audit.
+    """
+    ranks = np.concatenate([placements(each, each) for each in scores])
+    found = uncertainty(ranks, np.concatenate(rates), band, pool)
+    factor = (_BOTH_WAYS if len(scores) > 1 else 1) * (_TWO_LOOKS if looks > 1 else 1)
+    return found._replace(victims_error=factor * found.victims_error, pool_error=factor * found.pool_error)
 
 
 def uncertainty(scores: np.ndarray, rates: np.ndarray, band: Band, pool: PoolSize | None) -> Uncertainty:

@@ -106,6 +106,8 @@ class Outcome:
     verdict: str
     secrets: tuple[Finding, ...]
     utility: Utility
+    models: dict[str, int]
+    """How many ``shadows`` and ``selection`` models each attacker had, and how many ``victims`` there were."""
     unread: tuple[str, ...] = ()
     """Parts of the release that no attack reads."""
     carried: tuple[str, ...] = ()

@@ -16,6 +16,7 @@ Name = TypeVar("Name")
 _FARTHEST_SCORE = 5
 _SHRINKAGE = 0.05
 _MARGIN = 0.05
+_SWEEPS = 200
 _EXACT = 0.98
 # The correlation with the rate from which the selection models alone set the blend.
 _CONVINCING = 0.6
@@ -56,17 +57,21 @@ def calibrate(scores: np.ndarray, rates: np.ndarray, band: Band, reversible: boo
     return Reading(band, scores, slope if reversible else max(slope, 0), float(rates.mean()))
 
 
+def standardized(scores: np.ndarray) -> np.ndarray:
+    """Among the models of one pool, whose quirks shift all their scores alike."""
+    spread = scores.std(axis=0)
+    scale = np.where(spread > 1e-9 * np.abs(scores).max(axis=0), spread, np.inf)
+    return np.clip((scores - scores.mean(axis=0)) / scale, -_FARTHEST_SCORE, _FARTHEST_SCORE)
+
+
 class Blend(NamedTuple):
     """A weighted sum of standardized scores."""
 
     names: tuple[str, ...]
-    centers: np.ndarray
-    scales: np.ndarray
     weights: np.ndarray
 
     def __call__(self, scores: Mapping[str, np.ndarray]) -> np.ndarray:
-        table = np.column_stack([scores[name] for name in self.names])
-        return np.clip((table - self.centers) / self.scales, -_FARTHEST_SCORE, _FARTHEST_SCORE) @ self.weights
+        return standardized(np.column_stack([scores[name] for name in self.names])) @ self.weights
 
 
 def blend(scores: Mapping[str, np.ndarray], rates: np.ndarray, usually_strongest: Collection[str]) -> Blend:
@@ -75,18 +80,16 @@ def blend(scores: Mapping[str, np.ndarray], rates: np.ndarray, usually_strongest
     An attack is penalized the more, the weaker it is alone, so that many weak ones do not dilute a strong one. The less
     the fit explains, the more weight goes to the attacks that are usually strongest.
     """
-    from scipy.optimize import nnls
-
-    table = np.column_stack(list(scores.values()))
-    standardize = Blend(tuple(scores), table.mean(axis=0), table.std(axis=0) + 1e-30, np.eye(len(scores)))
-    z, target = standardize(scores), (rates - rates.mean()) / rates.std()
+    z, target = standardized(np.column_stack(list(scores.values()))), (rates - rates.mean()) / rates.std()
     alone = np.maximum(z.T @ target / len(z), 0) + 1e-9
     penalty = np.minimum(_SHRINKAGE * (alone.max() / alone) ** 4, 1e6)
-    design = np.vstack([z / len(z) ** 0.5, np.diag(np.sqrt(penalty))])
-    weights, _ = nnls(design, np.concatenate([target / len(z) ** 0.5, np.zeros(len(alone))]))
+    # By coordinate descent, since SciPy's solver takes longer to import than the attacks take to fit.
+    gram, gains, weights = z.T @ z / len(z) + np.diag(penalty), z.T @ target / len(z), np.zeros(len(alone))
+    for place in np.tile(np.arange(len(weights)), _SWEEPS):
+        weights[place] = max(weights[place] + (gains[place] - gram[place] @ weights) / gram[place, place], 0)
     usual = np.array([name in usually_strongest for name in scores], float)
     doubt = max(_CONVINCING - (z @ weights).std(), 0)
-    return standardize._replace(weights=weights + doubt * usual / max((z @ usual).std(), 1))
+    return Blend(tuple(scores), weights + doubt * usual / max((z @ usual).std(), 1))
 
 
 def choose_headline(

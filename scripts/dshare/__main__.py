@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.attacks.table import ACCESS
-from jaxcpi.cli.runtime import start_jax
 from jaxcpi.errors import InputError
 from scripts.dshare.experiments import EXPERIMENTS
 from scripts.dshare.protocol import Line, Split
@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     size = replace(QUICK if args.quick else Size(), **given)
     if size.splits < 1 or size.seed < 0:
         parser.error("--splits must be at least 1, and --seed at least 0")
-    start_jax()
+    speed_up()
     try:
         for record in records(args, size):
             print(json.dumps(record), flush=True)

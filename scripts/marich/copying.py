@@ -1,26 +1,24 @@
 """Whether copying a model, and reading the copy's weights, adds anything to an audit's other query attacks."""
 
-from sklearn.metrics import roc_auc_score
+from dataclasses import replace
+from unittest.mock import patch
 
-from jaxcpi.attacks.table import COMBINATION, USUALLY_STRONGEST
+from jaxcpi.attacks.table import ATTACKS, COMBINATION
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.study.attacker import fit_attacker
-from jaxcpi.study.choice import choose
+from jaxcpi.study.audit import audit_control
 from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.observe import observe
 from jaxcpi.study.settings import Settings
-from jaxcpi.verdict.selection import blend
 
 
 def attack_aucs(dataset: Dataset, settings: Settings) -> dict[str, float]:
-    """AUCs on the victims of one undefended audit, whose combination is also fitted once more without ``copy``."""
-    dealt = dealt_of(dataset, settings)
-    undefended = dealt.build(choose("none"))
-    shadows, selection, victims = (observe(dealt, role, undefended) for role in ("shadows", "selection", "victims"))
-    attacker = fit_attacker(dealt, 0, shadows, selection, "Fitting attacks")
-    scores = attacker.score(victims.views[0])
-    others = {name: values for name, values in attacker.selection.items() if name not in ("copy", COMBINATION)}
-    scores["without copy"] = blend(others, selection.rates[:, 0].astype(float), USUALLY_STRONGEST)(scores)
-    high = victims.rates[:, 0] > dataset.bands[0].thresholds[0]
-    aucs = {name: float(roc_auc_score(high, scores[name])) for name in ("copy", "toggle", COMBINATION, "without copy")}
-    return aucs | {"gain": aucs[COMBINATION] - aucs["without copy"]}
+    """AUCs of one undefended audit, which is then run once more on the same models without ``copy``."""
+    dealt = dealt_of(dataset, replace(settings, victims=settings.victims or 768))
+
+    def aucs() -> dict[str, float]:
+        return {score.attack: score.auc for score in audit_control(dealt).outcome.headline.attacks}
+
+    found = aucs()
+    with patch.dict(ATTACKS):
+        del ATTACKS["copy"]
+        found["without copy"] = aucs()[COMBINATION]
+    return found | {"gain": found[COMBINATION] - found["without copy"]}

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from jaxcpi.cli.runtime import start_jax
+from jaxcpi.api.runtime import speed_up
 from jaxcpi.errors import InputError
 from scripts.unlearning.bench import Bench, Run
 from scripts.unlearning.experiments import EXPERIMENTS
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if given.data is None:
         parser.error("set JAXCPI_DATA or --data to the folder of public data sets")
 
-    start_jax()
+    speed_up()
     run = Run(given.data, given.out, given.size or "small", given.seed)
     bench_of = cache(lambda name: Bench(name, run))
     try:

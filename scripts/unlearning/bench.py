@@ -67,7 +67,7 @@ class Bench:
         settings = Settings(
             seed=self.run.seed, rows=size.rows, epochs=size.epochs, quick=self.run.size == "quick", **network
         )
-        return dealt_of(DATASETS[self.name](self.run.data, size.source_rows), settings)
+        return dealt_of(DATASETS[self.name](self.run.data, size.source_rows), settings, crossed=False)
 
     def fleet(
         self, role: str, protocol: str, choice: Choice = NONE, *, share: float = 1, among: np.ndarray | None = None
@@ -96,7 +96,7 @@ class Bench:
     def _train(self, role: str, protocol: str, defense: Defense, classes: np.ndarray, among: Any) -> Params:
         dealt, number = self.dealt, np.arange(len(classes), dtype=np.int32)
         rates = np.array(dealt.dataset.bands[0].worlds, np.float32)[classes, None]
-        job, members = dealt.fleet_plan(role, defense)[0], Member(number, number, rates)
+        job, members = dealt.fleet_plan(role, defense, 1)[0], Member(number, number, rates)
         if protocol == "fixed":
             # Members with one draw number get the same rows.
             rows = np.concatenate([dealt.pools.shadows, dealt.pools.selection, dealt.pools.victims])

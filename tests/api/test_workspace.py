@@ -142,4 +142,4 @@ def test_an_audit_that_is_stopped_carries_on_and_trains_no_model_twice(loans, ti
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
             jaxcpi.audit(loans, **tiny, out=tmp_path, progress=stop)
-        assert len(trained) == tiny["shadows"] + tiny["selection"]
+        assert len(trained) == tiny["victims"]

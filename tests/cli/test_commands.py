@@ -30,7 +30,7 @@ def test_json_is_all_of_stdout_and_equals_the_stored_report(table, tiny_flags, c
     assert main(["audit", table, *tiny_flags, "--json", "--out", str(tmp_path / "out")]) == 0
     shown = capsys.readouterr()
     assert json.loads(shown.out) == json.loads((tmp_path / "out" / "report.json").read_text())
-    assert "victims" in shown.err
+    assert "Training models" in shown.err
 
 
 def test_protect_hands_over_a_working_model_that_does_not_carry_the_rate(table, loans, tiny_flags, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 # Freeing the first block teaches glibc to keep the second.
 KEPT_MEGABYTES = """
 import resource
-from jaxcpi.cli.runtime import hand_back_large_blocks
+from jaxcpi.api.runtime import hand_back_large_blocks
 
 def resident():
     with open("/proc/self/statm") as counts:

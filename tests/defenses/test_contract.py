@@ -37,7 +37,7 @@ def built(dealt, name, strength=None, **settings):
 
 
 def fleet(dealt, defense, order=slice(None)):
-    job, members = dealt.fleet_plan("victims", defense)
+    job, members = dealt.fleet_plan("victims", defense, dealt.settings.victims)
     chunks = stream_defended(job, select(members, order), chunk_size(job, dealt.mesh, 256), dealt.mesh)
     return np.hstack([leaf.reshape(16, -1) for leaf in jax.tree.leaves(join(params for params, _ in chunks))])
 
@@ -96,7 +96,7 @@ def test_ours_a_trains_every_shadow_where_the_paper_approximates_most(dealt):
 
 
 def history(dealt, defense):
-    job, members = dealt.fleet_plan("victims", defense)
+    job, members = dealt.fleet_plan("victims", defense, dealt.settings.victims)
     return join(info for _, info in stream_defended(job, members, chunk_size(job, dealt.mesh, 256), dealt.mesh))
 
 

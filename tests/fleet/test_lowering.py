@@ -41,7 +41,7 @@ def lower(function, shared, chunk, platform):
 def programs(loans):
     dataset = load_dataset(loans, Question(secrets=("arrears=yes",), label="accepts"), None)
     dealt = dealt_of(dataset, Settings(seed=0, rows=512, epochs=8, hidden=(8,), learning_rate=0.01, quick=True))
-    job, members = dealt.fleet_plan("shadows", NO_DEFENSE)
+    job, members = dealt.fleet_plan("shadows", NO_DEFENSE, 384)
     members = select(members, slice(MODELS))
     shapes = jax.eval_shape(dealt.recipe.model.init, job.key, dataset.x[:1])["params"]
     params = jax.tree.map(lambda leaf: np.zeros((MODELS, *leaf.shape), np.float32), shapes)

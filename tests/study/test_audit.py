@@ -12,12 +12,14 @@ import jaxcpi
 from jaxcpi.api.options import question_of, settings_of
 from jaxcpi.attacks.table import ATTACKS
 from jaxcpi.data.loading import load_dataset
+from jaxcpi.data.pools import BLOCKS, ROLES, apart
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.train import member_rows
 from jaxcpi.study import audit as study
+from jaxcpi.study.attacker import Lineup, line_up
 from jaxcpi.study.choice import choose
 from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.finding import Lineup
+from jaxcpi.study.stages import stages_for
 
 
 def deal_frame(frame, options):
@@ -27,38 +29,75 @@ def deal_frame(frame, options):
 
 
 def rows_of(dealt, role, defense=NO_DEFENSE):
-    return np.asarray(jax.jit(jax.vmap(member_rows, (None, 0)))(*dealt.fleet_plan(role, defense)).index)
+    return np.asarray(jax.jit(jax.vmap(member_rows, (None, 0)))(*dealt.fleet_plan(role, defense, 64)).index)
 
 
 def test_a_leak_is_found_and_the_same_seed_gives_the_same_report(loans, tiny):
     report = jaxcpi.audit(loans, **tiny).to_dict()
     assert report["verdict"] == "leaks"
     assert report["leak"]["error_points"] < report["leak"]["blind_error_points"] == pytest.approx(10, abs=0.2)
-    assert {score["attack"] for score in report["attacks"]} == {"combination", *ATTACKS} - {"copy", "aligned"}
+    assert {score["attack"] for score in report["attacks"]} == {
+        "combination",
+        "statements",
+        "probes",
+        "units",
+        "toggle",
+    }
     assert report["utility"]["accuracy"] > report["utility"]["majority_accuracy"]
     assert json.loads(json.dumps(report)) == jaxcpi.audit(loans, **tiny).to_dict()
     assert jaxcpi.audit(loans, **tiny | {"seed": 1}).to_dict()["leak"] != report["leak"]
 
 
-def test_each_fleet_and_the_queries_keep_to_their_own_pool(loans, tiny):
+def test_a_flag_runs_every_attack(loans, tiny):
+    report = jaxcpi.audit(loans, all_attacks=True, **tiny).to_dict()
+    assert {score["attack"] for score in report["attacks"]} == {"combination", *ATTACKS} - {"copy", "aligned"}
+    assert [report["settings"][name] for name in ROLES] == [tiny[name] for name in ROLES]
+
+
+def test_a_fleet_shares_no_row_with_its_attackers_the_queries_or_the_test(loans, tiny):
     dealt = deal_frame(loans, tiny)
-    used = [set(rows_of(dealt, role).ravel()) for role in ("shadows", "selection", "victims")]
-    used += [set(np.ravel(dealt.queries[0].source)), set(dealt.pools.test)]
-    assert sum(map(len, used)) == len(set.union(*used))
+    used = {fleet: set(rows_of(dealt, fleet).ravel()) for fleet in BLOCKS}
+    asked, test = set(np.ravel(dealt.queries[0].source)), set(dealt.pools.test)
+    assert len(used) == 15 and not asked & test
+    for fleet, rows in used.items():
+        assert len(others := apart(fleet, used)) == 6
+        assert not rows & asked.union(test, *(used[other] for other in others))
+
+
+@pytest.mark.parametrize("defense", ["unlearn", lambda key, arena: NO_DEFENSE])
+def test_a_defense_that_learns_is_scored_only_on_the_rows_that_it_has_seen(loans, tiny, defense):
+    assert [stage.score for stage in stages_for(deal_frame(loans, tiny), choose(defense))] == [{"victims": 256}]
+
+
+def test_an_audit_grows_only_while_its_verdict_is_open(loans, tiny):
+    sized = {name: value for name, value in tiny.items() if name not in ROLES}
+    clear = jaxcpi.audit(loans, **sized).to_dict()
+    assert (clear["verdict"], clear["leak"]["victims"]) == ("leaks", 960)
+    coin = loans.assign(coin=np.random.default_rng(0).integers(2, size=len(loans)))
+    unclear = jaxcpi.audit(coin, **sized | {"secret": "coin=1", "drop": "coin", "tolerance": 0.501}).to_dict()
+    assert (unclear["verdict"], unclear["leak"]["victims"]) == ("inconclusive", 2880)
 
 
 def test_under_equalize_a_victims_rows_do_not_depend_on_its_rate(loans, tiny):
     dealt = deal_frame(loans, tiny)
-    job, members = dealt.fleet_plan("victims", dealt.build(choose("equalize")).defense)
+    job, members = dealt.fleet_plan("victims", dealt.build(choose("equalize")).defense, 64)
     assert job.pool.repeats == 0
     assert set(dealt.dataset.cell[rows_of(dealt, "victims", job.defense)].sum(axis=1)) == {255}
     assert np.ptp(members.rates) > 0.35
 
 
-def test_the_headline_is_settled_without_the_victims(loans, tiny):
-    few, many = (jaxcpi.audit(loans, **tiny | {"victims": count}).to_dict()["secrets"][0] for count in (200, 256))
-    assert few["leak"]["attack"] == many["leak"]["attack"]
-    assert few["estimates"]["estimate"] == pytest.approx(many["estimates"]["estimate"][:100], abs=0.02)
+def test_the_attackers_of_a_fleet_do_not_depend_on_it(loans, tiny):
+    dealt = deal_frame(loans, tiny)
+    fleets, none = study.audit_control(dealt).fleets, choose("none")
+    spoiled = fleets | {"victims": fleets["victims"]._replace(rates=1 - fleets["victims"].rates)}
+    before, after = (line_up(dealt, 0, none, stages_for(dealt, none)[0], each, None) for each in (fleets, spoiled))
+
+    def estimates(lineups, fleet):
+        own = lineups[fleet]
+        return own.reading.estimate(own.score(fleets[fleet].views[0])[True][own.attack])
+
+    np.testing.assert_array_equal(estimates(before, "victims"), estimates(after, "victims"))
+    assert not np.array_equal(estimates(before, "shadows"), estimates(after, "shadows"))
 
 
 def test_a_shift_that_all_victims_share_does_not_change_the_attackers_error(loans, tiny, monkeypatch):
@@ -90,10 +129,10 @@ def test_a_defense_that_only_flips_the_unaware_attackers_answer_still_leaks(loan
 def test_an_alarm_against_a_proof_counts_only_if_it_comes_again(loans, tiny, monkeypatch, alarms):
     real, left = study.judge, [alarms]
 
-    def judge(dealt, secret, lineup, victims, proof):
+    def judge(dealt, secret, lineups, victims, proof, looks):
         left[0] -= proof
-        finding = real(dealt, secret, lineup, victims, proof)
-        return replace(finding, verdict="leaks" if left[0] >= 0 else "no-leak-found")
+        judged = real(dealt, secret, lineups, victims, proof, looks)
+        return judged._replace(finding=replace(judged.finding, verdict="leaks" if left[0] >= 0 else "no-leak-found"))
 
     monkeypatch.setattr(study, "judge", judge)
     report = jaxcpi.audit(loans, defense="equalize", **tiny).to_dict()

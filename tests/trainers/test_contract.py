@@ -42,7 +42,7 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     dealt = dealt_of(dataset, Settings(seed=0, **sizes, **KINDS[kind]))
     built = dealt.build(choose("equalize"))
 
-    victims = observe(dealt, "victims", built)
+    victims = observe(dealt, "victims", built, 16)
     numbers = victims.views[0][view_name(stored_numbers)]
     assert len(numbers) == 16 and np.isfinite(numbers).all() and (numbers[0] != numbers[2]).any()
     assert all(dealt.trainer.survey.place(column).words for column in (0, numbers.shape[1] - 1))

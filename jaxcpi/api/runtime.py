@@ -1,4 +1,4 @@
-"""Process-wide settings. Only the command line changes them; importing the library does not."""
+"""Process-wide settings. The command line and ``speed_up`` change them; importing the library does not."""
 
 import ctypes
 import os
@@ -9,8 +9,14 @@ from pathlib import Path
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def start_jax() -> None:
-    """Give JAX one CPU device per core, faster products and a compilation cache, before its first operation."""
+def speed_up() -> bool:
+    """Give this process the command line's pace: a JAX device per core, faster products and a compilation cache.
+
+    Call it before JAX's first operation. It leaves alone what you have set yourself.
+
+    Returns:
+        False if it came too late, and changed nothing.
+    """
     import jax
 
     from jaxcpi.fleet.kernel import tile_products
@@ -19,11 +25,12 @@ def start_jax() -> None:
         try:
             jax.config.update("jax_num_cpu_devices", _cores())
         except RuntimeError:  # Called from a program that already uses JAX: keep its devices.
-            return
+            return False
     tile_products()
     if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return True
 
 
 def hand_back_large_blocks() -> None:
