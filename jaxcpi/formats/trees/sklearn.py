@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcpi.formats.trees.forest import Forest, Tree, forest_of, set_bits
+from jaxcpi.formats.trees.forest import LEFT, RIGHT, Forest, Tree, forest_of, set_bits
 
 
 def from_trees(trees: Sequence[Any], features: int, picks: Sequence[np.ndarray] | None = None) -> Forest:
@@ -16,8 +16,9 @@ def from_trees(trees: Sequence[Any], features: int, picks: Sequence[np.ndarray] 
         mess = weight * tree.impurity
         feature = tree.feature if picks is None else picks[place][np.maximum(tree.feature, 0)]
         gain = np.where(left < 0, 0, mess - mess[left] - mess[right])
-        value = tree.value[:, 0, -1]
-        converted.append(Tree(np.where(left < 0, -1, feature), tree.threshold, left, right, weight, value, gain))
+        missing = np.where(tree.missing_go_to_left, LEFT, RIGHT)
+        feature, value = np.where(left < 0, -1, feature), tree.value[:, 0, -1]
+        converted.append(Tree(feature, tree.threshold, left, right, weight, value, gain, missing))
     # With class weights, the two kinds of count give the classes' shares away between them.
     rows = np.array([tree.n_node_samples[0] for tree in trees], float)
     roots = np.mean([tree.value[0, 0] for tree in trees], axis=0)
@@ -38,5 +39,6 @@ def from_histograms(model: Any) -> Forest:
         splits = np.flatnonzero(nodes["is_categorical"] & ~nodes["is_leaf"] & 1).tolist()
         subsets = {node: set_bits(predictor.raw_left_cat_bitsets[nodes["bitset_idx"][node]]) for node in splits}
         columns = (nodes[name] for name in ("num_threshold", "left", "right", "count", "value", "gain"))
-        trees.append(Tree(np.where(nodes["is_leaf"], -1, order[nodes["feature_idx"]]), *columns, subsets))  # type: ignore[call-arg, arg-type]
+        feature = np.where(nodes["is_leaf"], -1, order[nodes["feature_idx"]])
+        trees.append(Tree._make([feature, *columns, np.where(nodes["missing_go_to_left"], LEFT, RIGHT), subsets]))
     return forest_of(trees, features=features, categories=categories)
