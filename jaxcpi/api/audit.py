@@ -7,10 +7,11 @@ from typing import Any, Unpack
 from jaxcpi.api.options import Options, request_of
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.errors import InputError
+from jaxcpi.formats.detect import kind_of
 from jaxcpi.report.document import audit_report, plain
-from jaxcpi.study.audit import audit_control, audit_defense
 from jaxcpi.study.choice import choose
 from jaxcpi.study.dealt import check_auditable, deal_out
+from jaxcpi.study.whole_audit import audit_of
 from jaxcpi.study.workspace import open_workspace
 
 
@@ -40,21 +41,16 @@ def audit(
     """
     choice = choose(defense, strength, defense_settings)
     file: Any = options.get("model")
-    if is_trained := isinstance(file, str | os.PathLike):
-        from jaxcpi.study.trained import ask_file, trained_fields
-
+    is_onnx = isinstance(file, str | os.PathLike) and kind_of(file) == "onnx"
+    handed_over = options.get("access") != "queries"
+    if is_onnx:
         if choice.name != "none":
-            raise InputError("--model judges a file that is already trained, so it takes no --defense.")
-        handed_over = options.get("access") != "queries"
+            raise InputError("An ONNX file does not tell how it was trained, so --model then takes no --defense.")
         options |= {"model": None, "access": "queries"}
     request = request_of("audit", data, label, secret, options, **choice.particulars)
     with open_workspace(request, check_auditable) as (setup, out):
-        dealt = deal_out(setup)
-        answers = ask_file(file, dealt) if is_trained else []
-        built, control = dealt.build(choice), audit_control(dealt)
-        report = audit_report("audit", dealt, request.question, audit_defense(dealt, built, control), control.outcome)
-        if is_trained:
-            report |= plain(trained_fields(file, dealt, control, answers, handed_over))
+        found = audit_of(deal_out(setup), choice, file if is_onnx else None, handed_over)
+        report = audit_report("audit", found.dealt, request.question, found.outcome, found.control) | plain(found.more)
         if out is not None:
             write_report(out, report)
     return Result(report)

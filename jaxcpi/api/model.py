@@ -21,6 +21,11 @@ class Model:
         return self._release.params
 
     @property
+    def module(self) -> Any:
+        """A network with its weights, ready to call: an NNX module in evaluation mode, or a bound Linen module."""
+        return self._release.module
+
+    @property
     def estimator(self) -> Any:
         """The fitted estimator, or None for a network. If it does not pick columns itself, it is in a Pipeline."""
         return self._release.estimator

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from jaxcpi.data.band import Rate
 from jaxcpi.data.dataset import Question
+from jaxcpi.errors import InputError
 from jaxcpi.progress import Progress, silent
 from jaxcpi.study.settings import Settings
 from jaxcpi.tables.options import ReadOptions
@@ -38,7 +39,8 @@ class Options(TypedDict, total=False):
     seed: int | None
     known_seed: bool | None
     """Whether the attacker knows the seed of the initialization, so that all models share their start."""
-    rows: int | None
+    rows: int | str | None
+    """Of each model, or ``"all"`` for as many as the table has."""
     epochs: int | None
     hidden: Sequence[int] | None
     """The widths of the hidden layers. ``()`` is logistic regression."""
@@ -48,7 +50,14 @@ class Options(TypedDict, total=False):
     selection: int | None
     victims: int | None
     model: Any
-    """A ``flax.linen.Module`` from rows to logits, in place of the MLP. ``audit`` also takes an ONNX file's path."""
+    """In place of the MLP: a Linen or NNX module from rows to logits, a function that makes an NNX one from ``rngs=``,
+    or the path of a LightGBM, XGBoost or CatBoost file. ``audit`` also takes an ONNX file's path."""
+    optimizer: Any
+    """An Optax optimizer, in place of Adam."""
+    start: Any
+    """The weights that every model begins with: a Linen module's variables, or an NNX module."""
+    train: Any
+    """Your own code: ``function(rows, seed)``, or ``"FILE.py:NAME"``. It returns an object with ``predict_proba``."""
     estimator: Any
     """A scikit-learn-style classifier or pipeline, in place of the MLP."""
     reading: ReadOptions | None
@@ -88,6 +97,20 @@ def settings_of(options: Mapping[str, Any]) -> Settings:
     given = {field.name: options[field.name] for field in fields(Settings) if options.get(field.name) is not None}
     if "hidden" in given:
         given["hidden"] = as_tuple(given["hidden"])
+    if isinstance(given.get("train"), str):
+        from jaxcpi.trainers.code_file import code_file
+
+        given["train"] = code_file(given["train"])
+    if isinstance(given.get("model"), str | os.PathLike):
+        from jaxcpi.formats.detect import BOOSTING, kind_of
+        from jaxcpi.trainers.model_file import model_file
+
+        if (kind := kind_of(given["model"])) not in BOOSTING:
+            raise InputError(
+                f"{given['model']} is of the kind {kind}, which does not tell how to train the model again. "
+                "Describe its training with --estimator, --hidden or --train."
+            )
+        given["model"] = model_file(given["model"])
     return Settings(**given)
 
 
@@ -101,6 +124,7 @@ def request_of(
     check_names(options)
     with hosts.together():
         question, settings = question_of(label, secret, options), settings_of(options)
+    question = replace(question, takes=getattr(settings.model, "columns_in", None))
     return Request(
         command=command,
         data=data,

@@ -11,9 +11,6 @@ HELP = "Find out whether a model trained on a table gives away a group's share o
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_study_arguments(parser, "a folder for report.json, report.html and checkpoints")
-    parser.add_argument(
-        "--model", metavar="FILE.onnx", help="a trained model: also estimate its share, and scan its constants for it"
-    )
     parser.add_argument("--fail-on-leak", action="store_true", help="exit with 3 if the verdict is `leaks`")
     add_defense_arguments(parser, "none")
 
@@ -23,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
     from jaxcpi.api.audit import audit
 
     with progress_display() as progress:
-        result = audit(args.data, **defense_options(args), **study_options(args), model=args.model, progress=progress)
+        result = audit(args.data, **defense_options(args), **study_options(args), progress=progress)
     show_result(result, args.json)
     if args.out:
         remark(f"The report is in {args.out}. Keep it private.")

@@ -13,8 +13,16 @@ from jaxcpi.trainers.table import TRAINERS
 _PASSED_ON = (
     *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
     *("access", "tolerance", "shadows", "selection", "victims", "quick", "seed", "out", "estimator"),
-    *("known_seed", "all_attacks"),
+    *("known_seed", "all_attacks", "train", "model"),
 )
+
+
+def _rows(text: str) -> int | str:
+    """Settings refuses any other text, by name."""
+    try:
+        return int(text)
+    except ValueError:
+        return text.strip().lower()
 
 
 def add_secret_arguments(parser: argparse.ArgumentParser, images: bool = False) -> None:
@@ -52,7 +60,12 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
 
     add = parser.add_argument_group("how each model is trained").add_argument
     add("--drop", metavar="COL", action="append", help="a column that is not an input; may repeat")
-    add("--rows", type=int, metavar="N", help="training rows (default: at most 10,000)")
+    add(
+        "--rows",
+        type=_rows,
+        metavar="N",
+        help="training rows, or all (default: 10,000, and more if that finds nothing)",
+    )
     add("--epochs", type=int, metavar="N", help="default: 10")
     add("--hidden", type=int, metavar="N", nargs="*", help="hidden layers (default: 32 16); 0 for logistic regression")
     add("--batch-size", type=int, metavar="N", help="default: 32")
@@ -60,6 +73,8 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
     add("--known-seed", action="store_true", help="the seed of the initialization is fixed or public, as 42 is")
     if audits:
         add("--estimator", metavar="NAME", help=f"in place of the neural network: {', '.join(TRAINERS)}")
+        add("--model", metavar="FILE", help="take the kind of model, its settings and its columns from its own file")
+        add("--train", metavar="FILE.py:NAME", help="your own function of rows and a seed, which returns a model")
         add = parser.add_argument_group("the audit's size").add_argument
         add("--shadows", type=int, metavar="N", help="models that the attacker learns from")
         add("--selection", type=int, metavar="N", help="models on which the headline attack is chosen")

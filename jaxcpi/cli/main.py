@@ -54,6 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = build_parser().parse_args(argv)
             return int(run_on_hosts(args) if args.command in _TRAINING else args.run(args))
     except InputError as error:
+        for line in getattr(error, "trace", "").splitlines():
+            print(printable(line), file=sys.stderr)
         print(f"jaxcpi: {printable(str(error))}", file=sys.stderr)
         return 2
     except Stopped as stop:

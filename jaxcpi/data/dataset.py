@@ -1,7 +1,7 @@
 """A table, its label and its secrets, as the arrays that everything downstream works on."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Question:
     worlds: Sequence[Rate] | None = None
     thresholds: Sequence[Rate] | None = None
     drop: tuple[str, ...] = ()
+    takes: Callable[[Table, str], set[str]] | None = None
+    """From the table and its label to the only columns that the model takes, where a model's file says so."""
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.secrets) <= MOST_SECRETS:
@@ -117,6 +119,9 @@ def table_dataset(table: Table, question: Question) -> Dataset:
     rows = np.flatnonzero(y >= 0)
     groups, cell = table_groups(table, question, rows)
     dropped = {label, *map(table.column, question.drop)}
+    if question.takes is not None:
+        offered = replace(table, kinds={name: kind for name, kind in table.kinds.items() if name not in dropped})
+        dropped = set(table.kinds) - question.takes(offered, label)
     inputs = [name for name in table.kinds if name not in dropped]
     keep = [group.column for group in groups if group.column in inputs]
     encoder = fit_encoder(table, inputs, rows[_middle_rows(groups, cell)], keep=keep)

@@ -46,6 +46,15 @@ def deal(generator: np.random.Generator, cell: np.ndarray, y: np.ndarray, crosse
     return Pools(*(generator.permutation(np.concatenate(hand)) for hand in hands))
 
 
+def hold_out(
+    generator: np.random.Generator, cell: np.ndarray, y: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows to train on and rows to test on, both with the table's own mix of cells and classes."""
+    order = np.lexsort((generator.random(len(y)), y, cell))
+    held = np.diff(np.floor(np.arange(len(y) + 1) * share + generator.random())) > 0
+    return np.sort(order[~held]), np.sort(order[held])
+
+
 def apart(fleet: str, among: Iterable[str]) -> tuple[str, ...]:
     """The fleets that share no row with this one."""
     return tuple(other for other in among if not set(BLOCKS[other]) & set(BLOCKS[fleet]))

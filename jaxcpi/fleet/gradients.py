@@ -47,10 +47,15 @@ def autodiff_learner(model: nn.Module) -> Learner:
         if clip is None:
             return of_rows(model, params, x, labels)
         each = jax.vmap(lambda row, label: of_rows(model, params, row[None], label[None]))(x, labels)
-        scale = _shrink(jax.vmap(optax.tree.norm)(each), clip) / len(labels)
-        return jax.tree.map(lambda leaf: jnp.tensordot(scale, leaf, 1), each)
+        return clipped_mean(each, clip)
 
     return Learner(lambda params: params, lambda params: params, gradient)
+
+
+def clipped_mean(each: Params, clip: Float[Array, ""] | float) -> Params:
+    """Of the rows' own gradients, each cut to the norm ``clip``."""
+    scale = _shrink(jax.vmap(optax.tree.norm)(each), clip)
+    return jax.tree.map(lambda leaf: jnp.tensordot(scale / len(scale), leaf, 1), each)
 
 
 def dense_learner() -> Learner:

@@ -25,6 +25,8 @@ class Recipe:
     """Adds ``l2 / 2`` times the squared norm of all parameters to the mean loss."""
     start: int | None = None
     """The seed of an initialization that all models share. By default, each has its own."""
+    optimizer: Any = None
+    """An Optax optimizer, in place of Adam at ``learning_rate``."""
 
     def __post_init__(self) -> None:
         for name in ("rows", "epochs", "batch_size", "learning_rate"):

@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, Int, Key
 from optax import tree
 
 from jaxcpi.fleet.adam import AdamState, adam_init, adam_step
+from jaxcpi.fleet.any_optimizer import descend_with_optax
 from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
 from jaxcpi.fleet.gradients import choose_learner
 from jaxcpi.fleet.kernel import in_kernel
 from jaxcpi.fleet.lookups import Coded, take_rows
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
+from jaxcpi.models.adapted import Adapted
 from jaxcpi.models.mlp import Params, init_params
 
 
@@ -140,6 +142,10 @@ def train_model(
     if defense.inputs is not None:
         x = defense.inputs(jax.random.fold_in(key, _INPUTS), draw, data)
         draw = Draw(jnp.arange(len(draw.index)), draw.labels)
+    start_key = key if recipe.start is None else jax.random.key(recipe.start)
+    if recipe.optimizer is not None or isinstance(recipe.model, Adapted):
+        params = init_params(start_key, recipe.model, x)
+        return descend_with_optax(jax.random.fold_in(key, _UPDATE), params, x, draw, order, recipe, defense, pace)
     own = None if coded is None else coded.take(draw.index)
     learner, update_key = choose_learner(recipe.model), jax.random.fold_in(key, _UPDATE)
     steps, factor = (len(order), 1) if pace is None else (pace.steps, pace.factor)
@@ -161,7 +167,7 @@ def train_model(
     def descend() -> Any:
         return jax.lax.fori_loop(0, steps, step, adam_init(start)).weights
 
-    start = learner.enter(init_params(key if recipe.start is None else jax.random.key(recipe.start), recipe.model, x))
+    start = learner.enter(init_params(start_key, recipe.model, x))
     return learner.leave(in_kernel(descend) if kernel else descend())
 
 

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.data.inputs import read_inputs
@@ -16,6 +17,21 @@ from jaxcpi.tables.own import own_frame, own_names
 from jaxcpi.tables.read import read_table
 from jaxcpi.tables.spelling import listing, match
 from jaxcpi.tables.table import Table
+
+
+class Feature(NamedTuple):
+    name: str
+    column: str
+    category: str | None = None
+    """If given, the input is 1 where the column has this category, and else 0."""
+    coded: bool = False
+    """Whether the column's numbers are categories."""
+
+    def of(self, cells: pd.Series) -> pd.Series:
+        if self.category is not None:
+            places = match([self.category], cells.cat.categories.tolist())
+            return ((cells.cat.codes == places[0]) & cells.notna()).astype(np.float32)
+        return cells.astype("Int64").astype("category").cat.rename_categories(int) if self.coded else cells
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +46,18 @@ class Columns:
     """The secrets' columns. Their categories are public, so a fit lists them all."""
     categories: Mapping[Any, pd.CategoricalDtype] = field(default_factory=dict)
     """Those of one fit."""
+    layout: tuple[Feature, ...] = ()
+    """Where the inputs must be those of an earlier model's file, and not just the columns."""
+
+    def made_from(self, column: str) -> list[Any]:
+        """The inputs that one of the table's columns gives."""
+        return [each.name for each in self.layout if each.column == column] or [self.names[column]]
 
     def of_table(self, table: Table, rows: np.ndarray) -> pd.DataFrame:
+        if self.layout:
+            return self._as_fitted(
+                pd.DataFrame({each.name: each.of(table.frame[each.column].iloc[rows]) for each in self.layout})
+            )
         if self.parsed:
             return self._as_fitted(table.frame[list(self.names)].iloc[rows].rename(columns=self.names))
         places = [list(own_names(table).values()).index(name) for name in self.names.values()]
@@ -69,7 +95,7 @@ class Columns:
         for name, kind in self.categories.items():
             given = frame[name].astype("category").cat
             places = kind.categories.get_indexer(given.categories)
-            if self.parsed and (places < 0).any():
+            if self.parsed and (places < 0).any() and not is_numeric_dtype(kind.categories):
                 places = match(given.categories.tolist(), kind.categories.tolist())
             frame[name] = pd.Categorical.from_codes(np.append(places, -1).astype(int)[given.codes], dtype=kind)
         return frame

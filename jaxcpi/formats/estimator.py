@@ -15,7 +15,7 @@ from jaxcpi.formats.columns import Columns
 from jaxcpi.formats.fitted import answers_of, library_of, parts_of, quietly
 from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import Form, HandOver, Release
-from jaxcpi.formats.share import ONNX, PICKLE
+from jaxcpi.formats.share import NATIVE, ONNX, PICKLE
 from jaxcpi.formats.steps import NumberedClasses, with_encoding
 from jaxcpi.formats.stored import Stored
 
@@ -74,6 +74,12 @@ class EstimatorRelease(Release):
                 f"This model stores training rows, in {self.stored.rows[0].words}, "
                 "and its file shows them to whoever has it."
             )
+        native = _write_native(self, folder)
+        form = self._write_portable(hand_over, notes)
+        return form._replace(manual=form.manual + native)
+
+    def _write_portable(self, hand_over: HandOver, notes: list[str]) -> Form:
+        folder = hand_over.folder
         try:
             notes += _write_onnx(self, hand_over)
         except Exception as error:  # Converters' errors share no other base.
@@ -88,6 +94,15 @@ def _name(estimator: Any) -> str:
     if hasattr(estimator, "steps"):
         return " + ".join(_name(step) for _, step in estimator.steps if hasattr(step, "fit"))
     return _name(estimator.estimator) if isinstance(estimator, NumberedClasses) else type(estimator).__name__
+
+
+def _write_native(release: EstimatorRelease, folder: Path) -> str:
+    """A boosting library's own file, if the model is just that and takes the owner's columns. Returns its manual."""
+    model = release.fitted.estimator_ if isinstance(release.fitted, NumberedClasses) else release.fitted
+    if release.columns is None or (library := library_of(model)) not in NATIVE:
+        return ""
+    getattr(model, "booster_", model).save_model(str(folder / NATIVE[library]))
+    return manuals.native(library, NATIVE[library], bool(release.columns.layout))
 
 
 def _write_onnx(release: EstimatorRelease, hand_over: HandOver) -> list[str]:

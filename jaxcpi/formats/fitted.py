@@ -1,17 +1,22 @@
 """Asking a fitted scikit-learn-style object. Worker processes import this module, so it needs no JAX."""
 
 import io
+import re
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from copy import deepcopy
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
-from jaxcpi.errors import InputError
+from jaxcpi.errors import InputError, OwnCodeError
+
+INSTALLED = re.compile(r"[/\\](site-packages|dist-packages|python3\.\d+)[/\\]|^<(frozen|string)")
 
 _READ_COLUMNS = ("ColumnTransformer", "OneHotEncoder", "OrdinalEncoder", "TargetEncoder", "FunctionTransformer")
 
@@ -55,7 +60,11 @@ def answers_of(fitted: Any, x: Any, values: np.ndarray) -> np.ndarray:
     answers = np.zeros((len(x), len(values)), np.float32)
     with blamed("could not predict"):
         if hasattr(fitted, "predict_proba"):
-            answers[:, places_of(fitted, values)] = fitted.predict_proba(x)
+            given = fitted.predict_proba(x)
+            given = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given).reshape(len(x), -1)
+            # A single column is the second class's.
+            places = places_of(fitted, values)
+            answers[:, places] = np.hstack([1 - given, given]) if (given.shape[1], len(places)) == (1, 2) else given
         elif hasattr(fitted, "decision_function"):
             margins = np.asarray(fitted.decision_function(x))
             margins = np.column_stack([np.zeros(len(x)), margins]) if margins.ndim == 1 else margins
@@ -84,4 +93,14 @@ def blamed(failure: str) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split())[:400]
         hint = ' A draw can lack a rare category: set handle_unknown="ignore".' * ("unknown categor" in cause)
+        if not _in_libraries(error):
+            raise OwnCodeError(f"The model {failure}", error) from error
         raise InputError(f"The estimator {failure} ({type(error).__name__}: {cause}).{hint}") from error
+
+
+def _in_libraries(error: Exception) -> bool:
+    files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
+    return all(
+        INSTALLED.search(file) or Path(file).is_relative_to(Path(__file__).parents[1]) or not Path(file).is_absolute()
+        for file in files
+    )

@@ -1,8 +1,7 @@
 """A Flax network with its parameters, as a release."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from inspect import unwrap
+from dataclasses import dataclass, field
 from typing import Any
 
 import flax.linen as nn
@@ -16,6 +15,7 @@ from jaxcpi.formats.description import FORMAT, WEIGHTS
 from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import Form, HandOver, Release
 from jaxcpi.formats.share import ENCODER, ONNX, PROGRAM
+from jaxcpi.models.adapted import Adapted
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP, Params
 
@@ -24,20 +24,27 @@ from jaxcpi.models.mlp import MLP, Params
 class NetworkRelease(Release):
     network: nn.Module
     weights: Params
+    constants: Mapping[Place, float] = field(default_factory=dict)
 
     @property
     def params(self) -> Params:
         return self.weights
 
     @property
+    def module(self) -> Any:
+        if isinstance(self.network, Adapted):
+            return self.network.rebuild(flatten_dict(self.weights))
+        return self.network.bind({"params": self.weights})
+
+    @property
     def card(self) -> dict[str, Any]:
         if type(self.network) is MLP and self.encoder is not None:
             return {"hidden": self.network.hidden}
-        return {"model": type(self.network).__name__}
+        return {"model": network_name(self.network)}
 
     @property
     def numbers(self) -> Mapping[Place, float]:
-        return settings_of(self.network)
+        return self.constants
 
     def answers(self, inputs: Any) -> np.ndarray:
         return np.asarray(_compiled(self.network, self.weights, inputs))
@@ -66,15 +73,8 @@ class NetworkRelease(Release):
         return Form("jax", manuals.IMAGE_PROGRAM if encoder is None else manuals.PROGRAM, (note,))
 
 
-def settings_of(network: nn.Module) -> dict[Place, float]:
-    """The numbers in the fields and the code of an owner's module."""
-    if type(network) in (MLP, CNN):
-        return {}
-    from jaxcpi.formats.stored import stored_in
-
-    given = {field.name: getattr(network, field.name) for field in fields(network) if field.name != "parent"}
-    found = stored_in({**given, "code": unwrap(type(network).__call__)}).numbers  # type: ignore[operator]
-    return {place._replace(owner=type(network).__name__, attribute="setting"): value for place, value in found.items()}
+def network_name(network: Any) -> str:
+    return network.name if isinstance(network, Adapted) else type(network).__name__
 
 
 def _probabilities(network: nn.Module, params: Params, x: jax.Array) -> jax.Array:

@@ -84,4 +84,29 @@ import {reader}
 answers = joblib.load("model.joblib").{method}({rows})
 ```
 """
+_LOADERS = {
+    "lightgbm": ("LightGBM", 'lightgbm.Booster(model_file="{}")', "predict(rows)"),
+    "xgboost": ("XGBoost", 'xgboost.Booster(model_file="{}")', "inplace_predict(rows)"),
+    "catboost": ("CatBoost", 'catboost.CatBoost().load_model("{}")', "predict(rows)"),
+}
+
+
+def native(library: str, file: str, as_before: bool) -> str:
+    name, load, call = _LOADERS[library]
+    takes = (
+        "the inputs of the file that it replaces"
+        if as_before
+        else "the columns above in their order, with text as `category`"
+    )
+    return f"""
+`{file}` is the same model in {name}'s own format. It takes {takes}.
+
+```python
+import {library}
+
+answers = {load.format(file)}.{call}
+```
+"""
+
+
 NO_FILE = "This folder holds no model. Its owner offers it through queries.\n"

@@ -80,6 +80,11 @@ class Release(ABC):
         return None
 
     @property
+    def module(self) -> Any:
+        """A network as an object that can be called."""
+        return None
+
+    @property
     def estimator(self) -> Any:
         """A fitted estimator that takes the owner's frames."""
         return None

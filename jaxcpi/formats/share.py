@@ -13,7 +13,8 @@ from jaxcpi.formats.release import HandOver, Release
 
 ONNX, CARD = "model.onnx", "MODEL_CARD.md"
 PICKLE, PROGRAM, ENCODER = "model.joblib", "model.jaxexport", "encoder.onnx"
-SHARE_FILES = (WEIGHTS, DESCRIPTION, ONNX, CARD, PICKLE, PROGRAM, ENCODER)
+NATIVE = {"lightgbm": "model.txt", "xgboost": "model.json", "catboost": "model.cbm"}
+SHARE_FILES = (WEIGHTS, DESCRIPTION, ONNX, CARD, PICKLE, PROGRAM, ENCODER, *NATIVE.values())
 """Every name that a share folder can hold, whatever the model's form."""
 
 
@@ -28,7 +29,7 @@ class Share(NamedTuple):
 def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[str, Any], doubt: str | None) -> Share:
     """Write all files or none, in place of an earlier model in ``folder``.
 
-    ``card`` may give ``secrets``, ``bands``, ``defense``, ``verdict``, ``access``, ``epochs`` and ``notes``.
+    ``card`` may give ``secrets``, ``bands``, ``defense``, ``proof``, ``verdict``, ``access``, ``epochs`` and ``notes``.
     """
     from jaxcpi.formats.onnx.graph import description, input_names
 
@@ -38,9 +39,14 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
     with atomic_folder(folder, SHARE_FILES) as partial:
         form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, doubt))
         named = {} if form.name is None else {"form": form.name}
+        named |= {name: card[name] for name in ("proof", "secrets") if name in card}
         (partial / DESCRIPTION).write_text(
             description_text(encoder, label, classes, **named, **image), encoding="utf-8"
         )
         inputs = {} if encoder is None else input_names(encoder)
         (partial / CARD).write_text(card_text(encoder, inputs, label, classes, card, form.manual), encoding="utf-8")
-    return Share(sorted(os.listdir(folder)), form.name != "none", list(form.notes))
+    return Share(
+        sorted(os.listdir(folder)),
+        form.name != "none" or any(os.path.exists(folder / name) for name in NATIVE.values()),
+        list(form.notes),
+    )

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxcpi.formats.fitted import library_of
+from jaxcpi.formats.fitted import INSTALLED, library_of
 from jaxcpi.formats.place import Place
 from jaxcpi.formats.trees import sklearn as sklearn_trees
 from jaxcpi.formats.trees.figures import figures_of
@@ -78,7 +78,7 @@ class _Walk:
     """Objects are held, so that no other can take their ids."""
 
     def visit(self, value: Any, at: Place, names: Names, depth: int) -> None:
-        if value is None or isinstance(value, type | ModuleType | BuiltinFunctionType | np.dtype | np.ufunc):
+        if value is None or isinstance(value, type | ModuleType | BuiltinFunctionType | np.dtype | np.ufunc | property):
             return
         if isinstance(value, Real | np.bool_):
             if _SEED.search(at.attribute):
@@ -196,6 +196,9 @@ class _Walk:
         if (state := _state(value)) is None:
             self.found.unread.append(f"{at.words}, a {owner}")
             return
+        if (code := _own_code(type(value))) and id(type(value)) not in self.met:
+            self.met[id(type(value))] = type(value)
+            self._mapping(code, Place(f"{at.path}.class", owner, "code"), None, depth)
         if hasattr(value, "fit") and any(map(_is_learned, state.items())):
             self.found.fitted.append(owner)
         if (own := state.get("feature_names_in_")) is not None:
@@ -273,7 +276,7 @@ def _captured(function: Any) -> dict[str, Any]:
             found[name] = cell.cell_contents
         except ValueError:
             continue
-    if re.search(r"[/\\](site-packages|dist-packages|python3\.\d+)[/\\]|^<frozen", code.co_filename):
+    if INSTALLED.search(code.co_filename):
         return {name: item for name, item in found.items() if callable(item)}
     codes = [code]
     for each in codes:
@@ -283,6 +286,16 @@ def _captured(function: Any) -> dict[str, Any]:
     }
     written = [number for each in codes for number in each.co_consts if isinstance(number, float)]
     return found | used | {"numbers": written}
+
+
+def _own_code(kind: type) -> dict[str, Any]:
+    """The methods and class attributes of a class that is no library's. A model's answers rest on these too."""
+    methods = [part for part in vars(kind).values() if isinstance(part, FunctionType)]
+    if library_of(kind) == "jaxcpi" or not any(not INSTALLED.search(method.__code__.co_filename) for method in methods):
+        return {}
+    return {
+        name: part for name, part in vars(kind).items() if isinstance(part, FunctionType) or not name.startswith("_")
+    }
 
 
 def _take_trees(value: Any, state: dict[str, Any]) -> Forest | None:

@@ -44,6 +44,7 @@ def context_fields(dealt: "Dealt", question: "Question", outcome: "Outcome") -> 
             "pools": {name: len(rows) for name, rows in dealt.pools._asdict().items()},
             "notices": dataset.notices,
         },
+        "baseline": (baseline := dealt.baseline()) and asdict(baseline),
         "training_notes": dealt.trainer.survey.notes,
         "settings": {
             "seed": settings.seed,
@@ -57,7 +58,7 @@ def context_fields(dealt: "Dealt", question: "Question", outcome: "Outcome") -> 
             "rows": dealt.sizes.rows,
             "epochs": dealt.sizes.epochs,
             **outcome.models,
-            "given": {name: getattr(settings, name) for name in (*outcome.models, "all_attacks")},
+            "given": {name: getattr(settings, name) for name in (*outcome.models, "all_attacks", "rows", "known_seed")},
             "drop": question.drop,
             "reading": {} if dataset.table is None else _given(dataset.table.options),
         },
@@ -78,11 +79,11 @@ def audit_report(
 
 
 def protect_report(dealt: "Dealt", question: "Question", protection: "Protection") -> dict[str, Any]:
-    utility = protection.model_utility
+    price = protection.price
     extra = {
         "auto": protection.auto,
         "tried": [outcome_fields(outcome) for outcome in protection.tried],
-        "model": None if protection.model is None else {"utility": utility and asdict(utility)},
+        "model": None if price is None else {"rows": protection.rows, **asdict(price)},
     }
     return audit_report("protect", dealt, question, protection.outcome, protection.control) | plain(extra)  # type: ignore[no-any-return]
 

@@ -39,6 +39,9 @@ def _arguments(report: Report) -> dict[str, Any]:
     training = ("estimator",) if settings.get("estimator") else ("hidden", "epochs", "batch_size", "learning_rate")
     names = ("drop", "access", "known_seed", "quick", "rows", *training, *_SIZES, "reading")
     arguments |= {name: settings.get(name) for name in names} | settings.get("given", {})
+    for name, flag in (("file", "model"), ("train", "train")):
+        arguments |= {flag: settings[name], "estimator": None} if settings.get(name) else {}
+    arguments |= {"estimator": None} if settings.get("own") == "train" else {}
     return {
         name: value for name, value in arguments.items() if value or name == "seed" or (name, value) == ("hidden", [])
     }

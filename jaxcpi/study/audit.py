@@ -8,7 +8,7 @@ from jaxcpi.study.attacker import Lineup, line_up
 from jaxcpi.study.choice import Built, choose
 from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.finding import Judged, judge
-from jaxcpi.study.observe import Observed, observe_all, test_rows
+from jaxcpi.study.observe import Observed, observe_all
 from jaxcpi.study.stages import Stage, stages_for
 from jaxcpi.study.where import where_it_leaks
 from jaxcpi.verdict.result import Finding, Outcome
@@ -78,7 +78,7 @@ def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
         carried=tuple(each.sentence for each in dealt.carried),
         verdict=worst(finding.verdict for finding in findings),
         secrets=tuple(findings),
-        utility=measure_utility(victims.test_answers, dealt.dataset, test_rows(dealt)),
+        utility=measure_utility(victims.test_answers, dealt.dataset, dealt.test_rows),
         models=stage.totals,
         details=built.details,
         history=victims.history,

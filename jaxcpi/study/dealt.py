@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, fields
 
-from jaxcpi.attacks.queries import Queries, choose_queries
+import numpy as np
+
+from jaxcpi.attacks.queries import Queries, choose_queries, round_count
 from jaxcpi.data.band import spread_rates
 from jaxcpi.data.dataset import Dataset, require_rows
 from jaxcpi.data.pools import FEWEST_ROWS, Pools, deal, rows_of
@@ -12,7 +14,11 @@ from jaxcpi.fleet.train import Job, Member, plan, training_rows
 from jaxcpi.study.choice import Built, Choice
 from jaxcpi.study.settings import Settings
 from jaxcpi.study.setup import Setup, set_up
+from jaxcpi.verdict.result import Utility
+from jaxcpi.verdict.utility import linear_baseline
 
+_TEST_ROWS = 5000
+_WIDEST_BASELINE = 3072
 _QUERIES = 1000
 _FEWEST_QUERIES = 100
 
@@ -24,12 +30,23 @@ class Dealt(Setup):
     """Whether each pool is scored in turn. Else only the victims' is, as in jobs whose checkpoints were dealt so."""
     queries: tuple[Queries, ...]
     """One set for each secret."""
+    larger: int = 0
+    """For an audit that follows one of smaller models: how many may follow. They share one chance of an alarm."""
 
     def build(self, choice: Choice) -> Built:
         """Set a defense up on the victims' rows, of which the attacker has none."""
         built = self.build_on(choice, self.pools.victims, tuple(self.pools))
         self.trainer.check(built.defense, choice.proof)
         return built
+
+    @property
+    def test_rows(self) -> np.ndarray:
+        return self.pools.test[: min(_TEST_ROWS, round_count(len(self.pools.test)))]
+
+    def baseline(self) -> Utility | None:
+        if self.dataset.x[0].size > _WIDEST_BASELINE:
+            return None
+        return linear_baseline(self.dataset, self.pools.victims[: self.sizes.rows], self.test_rows)
 
     def fleet_plan(
         self, role: str, defense: Defense, models: int, run: int = 0, twins: bool = True

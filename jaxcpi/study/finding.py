@@ -43,7 +43,7 @@ def judge(
     """Each pool's victims meet their own lineup, which may have chosen a headline of its own."""
     group, tolerance = dealt.dataset.groups[secret], float(dealt.settings.tolerance)
     band, pool = group.band, None if proof else victim_pool(dealt, secret, victims)
-    confidence = 1 - 0.05 / len(dealt.dataset.groups)  # Bonferroni's adjustment.
+    confidence = 1 - 0.05 / (len(dealt.dataset.groups) * max(dealt.larger, 1))  # Bonferroni's adjustment.
     scores = [lineups[role].score(sample.views) for role, sample in victims.items()]
     lined, by_pool = [lineups[role] for role in victims], [sample.rates.astype(float) for sample in victims.values()]
     rates = np.concatenate(by_pool)

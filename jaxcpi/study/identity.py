@@ -22,7 +22,7 @@ _DIGEST = "digest "
 _FREE = ("shadows", "selection", "victims", "tolerance", "all_attacks")
 # A change in one of these changes the encoded rows too, though the table is the same.
 _ENCODING = ("--label", "--secret", "--drop", "the band")
-_OBJECTS = ("model", "estimator")
+_OBJECTS = ("model", "estimator", "train", "optimizer", "start")
 
 
 def identify(command: str, setup: Setup, question: Question, particulars: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcpi.attacks.attack import Seen, View
-from jaxcpi.attacks.queries import Queries, round_count
+from jaxcpi.attacks.queries import Queries
 from jaxcpi.attacks.statements import stored_numbers
 from jaxcpi.attacks.table import load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
@@ -16,10 +16,10 @@ from jaxcpi.fleet.mesh import join, select
 from jaxcpi.models.mlp import Params
 from jaxcpi.study.choice import Built
 from jaxcpi.study.dealt import Dealt
+from jaxcpi.study.waiting import announcing
 from jaxcpi.trainers.trainer import Asked, Order
 
 TESTED_MODELS = 64
-_TEST_ROWS = 5000
 
 
 class Observed(NamedTuple):
@@ -44,10 +44,6 @@ class Sample(NamedTuple):
     rates: np.ndarray
 
 
-def test_rows(dealt: Dealt) -> np.ndarray:
-    return dealt.pools.test[: min(_TEST_ROWS, round_count(len(dealt.pools.test)))]
-
-
 def views_for(attacks: Iterable[str]) -> tuple[View, ...]:
     """Those that are worked out on the devices. The trainer itself lists the stored numbers."""
     views = dict.fromkeys(load_attack(attack).view for attack in attacks)
@@ -64,13 +60,13 @@ def observe_all(
 ) -> dict[str, Observed]:
     """Several fleets, as one stage of progress."""
     new = {role: max(models - (len(before[role].rates) if role in before else 0), 0) for role, models in counts.items()}
-    fleets, earlier, told = {}, 0, set()
+    fleets, earlier, told, announce = {}, 0, set(), announcing(dealt.progress)
 
     def progress(stage: str, done: int, total: int) -> None:
         stage, done, total = (stage, earlier + done, sum(new.values())) if total else (stage, done, total)
         if (stage, done) not in told:
             told.add((stage, done))
-            dealt.progress(stage, done, total)
+            announce(stage, done, total)
 
     for role, models in counts.items():
         own = replace(dealt, progress=progress)
@@ -93,7 +89,7 @@ def observe(
         return before
     job, members = dealt.fleet_plan(role, built.defense, models, run, twins=not built.choice.proof)
     members = select(members, slice(done, None))
-    test = test_rows(dealt)[: None if role == "victims" else 1]
+    test = dealt.test_rows[: None if role == "victims" else 1]
     noun = "more " * (done > 0) + "models" + " again" * (run > 0)
     groups = zip(dealt.queries, dealt.dataset.groups, strict=True)
     asked = [Asked(queries.x, np.asarray(queries.source), group.column) for queries, group in groups]
@@ -102,7 +98,7 @@ def observe(
         members=members,
         asked=[*asked, Asked(dealt.dataset.x[test][None], test[None])],
         whole=dealt.access == "weights",
-        name=f"{'pool of ' * dealt.crossed}{role} {run}",
+        name=f"{'pool of ' * dealt.crossed}{role} {run}" + f" of {dealt.sizes.rows} rows" * bool(dealt.larger),
         defense=built.choice.identity,
         noun=noun + ("" if built.choice.name == "none" else f" ({built.choice.name})"),
         undefended=None if undefended is None else undefended.trained,

@@ -1,6 +1,6 @@
 """Choosing a defense by its audit, and training the model to share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ from jaxcpi.formats.release import Release
 from jaxcpi.formats.share import Share, write_share
 from jaxcpi.study.audit import audit_control, audit_defense
 from jaxcpi.study.choice import Choice, choose
+from jaxcpi.study.cost import price_of, yardstick_of
 from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.setup import Setup
 from jaxcpi.study.shared_model import train_shared
-from jaxcpi.verdict.result import Outcome, Utility
+from jaxcpi.verdict.result import Outcome, Price
 
 PRICE_OF_PROOF = 0.01
 """How much more task AUC a proof may cost than a defense that merely passed the audit."""
@@ -28,7 +29,9 @@ class Protection(NamedTuple):
     tried: tuple[Outcome, ...]
     model: Release | None
     """None if the choice was left to jaxcpi, and no defense passed."""
-    model_utility: Utility | None
+    rows: int = 0
+    """How many the model was trained on."""
+    price: Price | None = None
 
 
 def candidates(setup: Setup, choice: Choice | None) -> list[Choice]:
@@ -48,30 +51,35 @@ def usefulness(outcome: Outcome) -> float:
     return outcome.utility.accuracy if outcome.utility.auc is None else outcome.utility.auc
 
 
-def prefer(outcomes: Sequence[Outcome]) -> Outcome:
+def prefer(outcomes: Sequence[Outcome], worth: Callable[[Outcome], float] = usefulness) -> Outcome:
     """The most useful defense that passes, with the proof favored. If none passes, the one that leaks least."""
     passing = [outcome for outcome in outcomes if outcome.passes]
     if not passing:
         return min(outcomes, key=lambda outcome: outcome.headline.leak.auc)
-    return max(passing, key=lambda o: (usefulness(o) + PRICE_OF_PROOF * o.proof, o.proof))
+    return max(passing, key=lambda o: (worth(o) + PRICE_OF_PROOF * o.proof, o.proof))
 
 
 def protect(dealt: Dealt, choice: Choice | None) -> Protection:
     """``choice`` is None for ``auto``."""
     first, *others = candidates(dealt, choice)
-    builds = [dealt.build(first)]
-    if builds[0].defense.answers is not None:
+    built = dealt.build(first)
+    if built.defense.answers is not None:
         raise InputError("This defense changes a model's answers, which a shared file cannot hold. Use it with audit.")
-    control = audit_control(dealt)
-    tried = (audit_defense(dealt, builds[0], control),)
+    control, yardstick = audit_control(dealt), yardstick_of(dealt)
+    trials = {built: (audit_defense(dealt, built, control), price_of(dealt, built, yardstick))}
     # No defense does its task better than none, so a cheap proof cannot be beaten.
-    if not tried[0].passes or usefulness(control.outcome) - usefulness(tried[0]) > PRICE_OF_PROOF:
-        builds += map(dealt.build, others)
-        tried += tuple(audit_defense(dealt, built, control) for built in builds[1:])  # type: ignore[assignment]
-    best = prefer(tried)
+    if not trials[built][0].passes or trials[built][1].cost[0].value > PRICE_OF_PROOF:
+        for built in map(dealt.build, others):
+            trials[built] = audit_defense(dealt, built, control), price_of(dealt, built, yardstick)
+    tried, costs = (
+        tuple(outcome for outcome, _ in trials.values()),
+        {o.defense: p.cost[0].value for o, p in trials.values()},
+    )
+    best = prefer(tried, lambda outcome: -costs[outcome.defense])
     if choice is None and not best.passes:
-        return Protection(choice is None, control.outcome, best, tried, None, None)
-    return Protection(choice is None, control.outcome, best, tried, *train_shared(dealt, builds[tried.index(best)]))
+        return Protection(True, control.outcome, best, tried, None)
+    built = list(trials)[tried.index(best)]
+    return Protection(choice is None, control.outcome, best, tried, *train_shared(dealt, built), trials[built][1])
 
 
 def hand_over(folder: Path, dealt: Dealt, protection: Protection) -> Share | None:
@@ -90,6 +98,7 @@ def hand_over(folder: Path, dealt: Dealt, protection: Protection) -> Share | Non
         "secrets": [group.text for group in dealt.dataset.groups],
         "bands": [(band.low, band.high) for band in dealt.dataset.bands],
         "defense": outcome.defense,
+        "proof": outcome.proof,
         "verdict": outcome.verdict,
         "access": dealt.access,
         "epochs": dealt.recipe.epochs if dealt.trainer.network is not None else None,

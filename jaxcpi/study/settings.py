@@ -53,7 +53,7 @@ class Settings:
     access: str = "weights"
     quick: bool = False
     tolerance: float = 0.6
-    rows: int | None = None
+    rows: int | str | None = None
     epochs: int | None = None
     hidden: tuple[int, ...] | None = None
     batch_size: int = 32
@@ -63,12 +63,15 @@ class Settings:
     victims: int | None = None
     model: Any = None
     estimator: Any = None
+    train: Any = None
+    optimizer: Any = None
+    start: Any = None
     known_seed: bool | None = None
     all_attacks: bool = False
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
-            if (value := getattr(self, name)) is not None:
+            if (value := getattr(self, name)) is not None and (name, value) != ("rows", "all"):
                 object.__setattr__(self, name, whole_number(name, value, least, most))
         if self.hidden is not None:
             object.__setattr__(self, "hidden", tuple(whole_number("hidden", w, 1, _WIDEST_LAYER) for w in self.hidden))
@@ -79,16 +82,27 @@ class Settings:
             raise InputError(f"--tolerance is an AUC above 0.5 and below 1, such as 0.6, not {self.tolerance!r}.")
         if not (isinstance(self.learning_rate, Real) and 0 < float(self.learning_rate) < math.inf):
             raise InputError(f"--learning-rate must be above 0, not {self.learning_rate!r}.")
-        if sum(choice is not None for choice in (self.model, self.estimator, self.hidden)) > 1:
-            raise InputError("Give only one of a model, an estimator and --hidden.")
+        if sum(choice is not None for choice in (self.model, self.estimator, self.train, self.hidden)) > 1:
+            raise InputError("Give only one of a model, an estimator, --train and --hidden.")
+        if self.start is not None and self.model is None:
+            raise InputError("start= has the first weights of your own network, so it needs model=.")
+        if self.optimizer is not None and not all(hasattr(self.optimizer, name) for name in ("init", "update")):
+            raise InputError(
+                f"optimizer= takes an Optax optimizer, such as optax.adamw(1e-3), not {self.optimizer!r:.60}."
+            )
 
     @property
     def training(self) -> Training:
         return Training(
-            model=self.model, estimator=self.estimator, hidden=self.hidden, known_seed=bool(self.known_seed)
+            model=self.model,
+            estimator=self.estimator,
+            hidden=self.hidden,
+            train=self.train,
+            start=self.start,
+            known_seed=bool(self.known_seed),
         )
 
     def sizes(self, cost: str, table_rows: int) -> Sizes:
         usual = SIZES[cost, bool(self.quick)]
-        # Some rows stay out of a shared model's training, so that its utility can be measured.
-        return Sizes(self.rows or min(usual.rows, table_rows * 7 // 8), self.epochs or usual.epochs, usual.models)
+        rows = table_rows if self.rows == "all" else int(self.rows or 0)
+        return Sizes(rows or min(usual.rows, table_rows * 7 // 8), self.epochs or usual.epochs, usual.models)

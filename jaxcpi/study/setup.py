@@ -82,6 +82,8 @@ class Setup:
 
 def set_up(dataset: Dataset, settings: Settings, progress: Progress = silent) -> Setup:
     trainer = make_trainer(dataset, settings.training)
+    if settings.optimizer is not None and trainer.network is None:
+        raise InputError("optimizer= trains a Flax network, and this model is none.")
     sizes = settings.sizes(trainer.cost, len(dataset.y))
     recipe = Recipe(
         model=trainer.network or MLP(classes=len(dataset.classes)),
@@ -89,6 +91,7 @@ def set_up(dataset: Dataset, settings: Settings, progress: Progress = silent) ->
         epochs=sizes.epochs,
         batch_size=settings.batch_size,
         learning_rate=float(settings.learning_rate),
+        optimizer=settings.optimizer,
         start=PUBLIC_SEED if settings.known_seed else None,
     )
     data = make_data(dataset.x, dataset.y, dataset.cell)

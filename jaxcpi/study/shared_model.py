@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import fit_encoder
-from jaxcpi.data.equal import pick_rows
+from jaxcpi.data.equal import equal_counts, pick_rows
 from jaxcpi.data.trial import trial_rows
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Draw
@@ -20,39 +20,50 @@ from jaxcpi.study.choice import Built
 from jaxcpi.study.setup import Setup
 from jaxcpi.study.unseen import last_check
 from jaxcpi.trainers.trainer import Picked
-from jaxcpi.verdict.result import Utility
-from jaxcpi.verdict.utility import measure_utility
-
-_TEST_ROWS = 20_000
 
 
-def train_shared(setup: Setup, built: Built) -> tuple[Release, Utility | None]:
-    """The model, and its utility on rows that it did not train on."""
+def train_shared(setup: Setup, built: Built) -> tuple[Release, int]:
+    """The model, and the number of rows that it was trained on."""
+    release, index = train_through(setup, built, np.arange(len(setup.dataset.y)), "shared model")
+    if built.choice.proof and (carried := last_check(release, setup.dataset, index)):
+        raise InputError(f"The model is not handed over. {carried[0].sentence}")
+    return release, len(index)
+
+
+def train_through(setup: Setup, built: Built, rows: np.ndarray, purpose: str) -> tuple[Release, np.ndarray]:
+    """One model from some of the table's rows, and those that it was trained on.
+
+    A proof holds at any size, so its model gets all the rows that it allows. Any other gets as many as were audited.
+    """
     dataset, defense = setup.dataset, built.defense
-    keys, generator = jax.random.split(setup.key("shared model"), 4), setup.generator("shared model")
+    keys, generator = jax.random.split(setup.key(purpose), 4), setup.generator(purpose)
     if built.choice.proof:
-        index = pick_rows(generator, dataset.cell, np.asarray(built.details["rows_by_cell"]))
+        size = len(rows) if setup.settings.rows is None else min(len(rows), defense.source_rows or len(rows))
+        # A part of the table may lack a row by rounding, where the rate lies on the band's edge. The whole never does.
+        counts = np.minimum(equal_counts(dataset.bands, size), np.bincount(dataset.cell[rows]))
+        index = rows[pick_rows(generator, dataset.cell[rows], counts)]
         dataset, labels = _encoded_on(dataset, index), dataset.y[index]
     else:
         size = defense.source_rows or setup.recipe.rows
-        index = generator.choice(len(dataset.y), size, replace=size > len(dataset.y))
+        # Rows that were held out to measure the cost are made up for by repeats.
+        index = np.resize(generator.permutation(rows), size)
         index = index[np.argsort(dataset.cell[index], kind="stable")]
         draw = Draw(*jax.device_put((index.astype(np.int32), dataset.y[index])))
         draw = draw if defense.rows is None else defense.rows(keys[0], draw, setup.data)
         order = generator.permutation(len(draw.index))
         index, labels = np.asarray(draw.index)[order], np.asarray(draw.labels)[order]
-    release = setup.trainer.release(Picked(dataset, index, labels, setup.recipe, defense, keys[1:]))
-    if built.choice.proof and (carried := last_check(release, setup.dataset, index)):
-        raise InputError(f"The model is not handed over. {carried[0].sentence}")
-    unseen = generator.permutation(np.setdiff1d(np.arange(len(dataset.y)), index))[:_TEST_ROWS]
-    if not len(unseen):
-        return release, None
-    return release, measure_utility(release.answers(release.inputs_at(dataset, unseen))[None], dataset, unseen)
+    return setup.trainer.release(Picked(dataset, index, labels, setup.recipe, defense, keys[1:])), index
+
+
+def train_unprotected(setup: Setup, rows: np.ndarray) -> Release:
+    """What the owner would otherwise ship."""
+    index, keys = setup.generator("unprotected").permutation(rows), jax.random.split(setup.key("unprotected"), 3)
+    return setup.trainer.release(Picked(setup.dataset, index, setup.dataset.y[index], setup.recipe, NO_DEFENSE, keys))
 
 
 def try_hand_over(setup: Setup) -> None:
     """Train a small model and write it, so that a fault there shows before the long work and not after it."""
-    if not setup.trainer.settings["own"]:
+    if setup.trainer.network is not None and not setup.trainer.settings["own"]:
         return
     dataset, index = setup.dataset, trial_rows(setup.dataset, 0)
     recipe, keys = replace(setup.recipe, epochs=1), jax.random.split(setup.key("trial"), 3)

@@ -62,7 +62,7 @@ def stages_for(dealt: Dealt, choice: Choice) -> list[Stage]:
         score = {role: 2 * len(range(place, pairs, len(scored))) for place, role in enumerate(scored)}
         return Stage(dict.fromkeys(fleets, fit), dict.fromkeys(fleets, choose), score, early)
 
-    if settings.victims is not None:
+    if settings.victims is not None or dealt.larger:
         return [stage(usual)]
     if choice.proof:
         # The audit only checks the code, and no twins are needed.
@@ -76,7 +76,13 @@ def _affords_many(dealt: Dealt, choice: Choice) -> bool:
     settings = dealt.settings
     each = ((settings.shadows, 6), (settings.selection, 6), (settings.victims, len(BLOCKS)))
     enough = all(given is None or given >= _SMALLEST_OF_MANY * fleets for given, fleets in each)
-    return enough and choice.name == "none" and dealt.trainer.cost == "table" and not settings.all_attacks
+    return (
+        enough
+        and not dealt.larger
+        and choice.name == "none"
+        and dealt.trainer.cost == "table"
+        and not settings.all_attacks
+    )
 
 
 def _paired(models: float) -> int:

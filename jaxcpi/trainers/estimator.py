@@ -6,36 +6,36 @@ from typing import Any
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
 from jaxcpi.trainers.host import HostTrainer, host_trainer
-from jaxcpi.trainers.inputs import Way, check_encodable, class_values, ways_for
+from jaxcpi.trainers.inputs import Way, check_encodable, class_values, told_of_categories, ways_for
 from jaxcpi.trainers.table import Training
-from jaxcpi.trainers.template import template_of
+from jaxcpi.trainers.template import Template, template_of
 
 
 def make(dataset: Dataset, training: Training) -> HostTrainer:
-    """The estimator gets the first form of the table that it can be fitted on."""
     _check(estimator := training.estimator)
     template = template_of(estimator, class_values(dataset), dataset.y)
-    training = replace(training, known_seed=training.known_seed or template.fixed_seed)
-    ways, failure = [Way(None)] if training.encoded else ways_for(template.estimator, dataset), None
+    ways = [Way(None)] if training.encoded else ways_for(template.estimator, dataset)
+    trainer = trainer_of(dataset, training, template, ways)
+    own = {"model": type(estimator).__name__, "estimator": _text(estimator), "own": "estimator"}
+    return replace(trainer, settings=trainer.settings | (own if training.name is None else {}))
+
+
+def trainer_of(dataset: Dataset, training: Training, template: Template, ways: list[Way]) -> HostTrainer:
+    """The estimator gets the first form of the table that it can be fitted on."""
+    training, failure = replace(training, known_seed=training.known_seed or template.fixed_seed), None
     for way in ways:
-        if way.columns is None and failure is not None:
-            check_encodable(template.estimator, dataset, str(failure))
-        elif way.columns is None and dataset.table is not None:
-            check_encodable(template.estimator, dataset, "The estimator cannot take columns of text.")
+        if way.columns is None and dataset.table is not None:
+            check_encodable(template.estimator, dataset, str(failure or "The estimator cannot take columns of text."))
+        own = replace(template, estimator=told_of_categories(template.estimator, way, dataset))
         try:
-            trainer = host_trainer(dataset, training, template.fit, way)
+            trainer = host_trainer(dataset, training, own.fit, way)
             break
         except InputError as error:
             if way is ways[-1]:
                 raise (error if way.columns is None else failure or error) from error.__cause__
             failure = failure or error
-    own = {"model": type(estimator).__name__, "estimator": _text(estimator), "own": "estimator"}
-    return replace(
-        trainer,
-        last_fit=template.last_fit,
-        survey=trainer.survey._replace(carried=template.carried, notes=template.notes),
-        settings=trainer.settings | (own if training.name is None else {}),
-    )
+    survey = trainer.survey._replace(carried=template.carried, notes=template.notes)
+    return replace(trainer, last_fit=own.last_fit, survey=survey)
 
 
 def _check(estimator: Any) -> None:

@@ -1,5 +1,6 @@
 """Fitting one model on the host, and reading it. Worker processes import this module, so it needs no JAX."""
 
+import threading
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ Fit = Callable[[Any, np.ndarray, int], Any]
 """From inputs, their classes and a seed to an object with ``predict_proba`` or ``predict``."""
 SPARE = 256
 """Numbers that no trial fit had, such as a rare category's, are summed into so many columns, by their names."""
+# A backend may run tasks in threads, and a fit borrows the process's random generator and its output.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Fitter(NamedTuple):
@@ -54,7 +57,7 @@ def fit_and_read(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The answers and the stored numbers for each draw of rows, labels and seed. A draw that repeats is fitted once."""
     found: list[tuple[np.ndarray, np.ndarray]] = []
-    with quietly():
+    with _ONE_AT_A_TIME, quietly():
         for place, (index, labels, seed) in enumerate(draws):
             if place and _same(draws[place], draws[place - 1]):
                 found.append(found[-1])

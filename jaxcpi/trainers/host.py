@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from joblib import Parallel, cpu_count, delayed
+from joblib import Parallel, delayed
+from joblib.parallel import LokyBackend, get_active_backend
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
@@ -113,25 +114,32 @@ class HostTrainer:
                 if self.survey.known_seed
                 else (base + np.asarray(own, np.int64) * 2_654_435_761) % 2**31
             )
-            # A worker is sent the rows that it needs, not the table.
-            used, places = np.unique(index, return_inverse=True)
-            draws = list(zip(places.reshape(index.shape), labels, seeds.tolist(), strict=True))
-            return delayed(fit_and_read)(self.fitter, reading, x.take(used, axis=0), draws)
+            rows = x
+            # A local worker is sent the rows that it needs. A cluster knows the table again, and keeps its copy.
+            if isinstance(backend, LokyBackend) and index.size < 2 * len(x):
+                used, places = np.unique(index, return_inverse=True)
+                rows, index = x.take(used, axis=0), places.reshape(index.shape)
+            return delayed(fit_and_read)(
+                self.fitter, reading, rows, list(zip(index, labels, seeds.tolist(), strict=True))
+            )
 
         shapes = [each.source.shape for each in order.asked]
         ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
-        workers = Parallel(cpu_count(), return_as="generator", batch_size=1, max_nbytes=None)
-        for answers, numbers in workers(map(task, split(members, _MODELS_PER_TASK))):
+        backend, each = get_active_backend()[0], _MODELS_PER_TASK if job.recipe.rows < _ROWS_FOR_THREADS else 2
+        streamed = "generator" if getattr(backend, "supports_return_generator", False) else "list"
+        workers = Parallel(-1, return_as=streamed, batch_size=1, max_nbytes=None)
+        for answers, numbers in workers(map(task, split(members, each))):
             parts = zip(np.split(answers, ends, axis=1), shapes, strict=True)
             yield [part.reshape(len(answers), *shape, -1) for part, shape in parts], numbers
 
     def _raw(self, asked: Asked, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
-        assert self.dataset.table is not None
+        assert self.fitter.columns is not None
         rows, *donors = asked.source
         yield frame.iloc[rows]
         for donor in donors:
-            switched, column = frame.iloc[rows].copy(), own_names(self.dataset.table)[str(asked.column)]
-            switched[column] = frame[column].iloc[donor].array
+            switched = frame.iloc[rows].copy()
+            for column in self.fitter.columns.made_from(str(asked.column)):
+                switched[column] = frame[column].iloc[donor].array
             yield switched
 
 
@@ -175,6 +183,8 @@ def _cuts(dataset: Dataset, x: Any, names: Any) -> dict[str, list[float]]:
         ):
             continue
         name = str(own_names(dataset.table)[group.column]) if isinstance(x, pd.DataFrame) else group.column
+        if name not in names:
+            continue
         column = x.iloc[:, names.index(name)] if isinstance(x, pd.DataFrame) else x[:, names.index(name)]
         values, first = np.unique(pd.to_numeric(pd.Series(column), errors="coerce").to_numpy(float), return_index=True)
         turns = np.flatnonzero(np.diff(dataset.inside(secret)[first]))[:4]

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxcpi.errors import InputError
 from jaxcpi.formats.columns import Columns
-from jaxcpi.formats.fitted import library_of, parts_of, picks_columns
+from jaxcpi.formats.detect import BOOSTING
+from jaxcpi.formats.fitted import library_of, parts_of, picks_columns, unfitted_copy
 from jaxcpi.tables.own import own_frame, own_names
 
 if TYPE_CHECKING:
@@ -82,12 +83,19 @@ def ways_for(estimator: Any, dataset: "Dataset") -> list[Way]:
     # Whoever says how to read a frame does not want it as it is.
     as_it_is = table.source is not None and not (table.options.kinds or table.options.missing)
     # scikit-learn would take a category such as "3" for a number.
-    plain = (
-        "category" not in map(table.kinds.get, names)
-        or library_of(parts[0]) == "lightgbm"
-        or getattr(estimator, "enable_categorical", False)
-    )
+    plain = "category" not in map(table.kinds.get, names) or library_of(estimator) in BOOSTING
     return [*[Way(own)] * as_it_is, *[Way(parsed)] * plain, Way(None)]
+
+
+def told_of_categories(estimator: Any, way: Way, dataset: "Dataset") -> Any:
+    """XGBoost and CatBoost take the categories that jaxcpi has read only if they are told to."""
+    if way.columns is None or dataset.table is None or not way.columns.parsed or way.columns.layout:
+        return estimator
+    texts = [own for name, own in way.columns.names.items() if dataset.table.kinds[name] == "category"]
+    if not texts or library_of(estimator) not in ("xgboost", "catboost") or estimator.get_params().get("cat_features"):
+        return estimator
+    told = {"enable_categorical": True} if library_of(estimator) == "xgboost" else {"cat_features": texts}
+    return unfitted_copy(estimator).set_params(**told)
 
 
 def inputs_in(columns: Columns | None, dataset: "Dataset") -> Any:

@@ -1,7 +1,7 @@
 """Flax networks: jaxcpi's MLP and CNN, or the owner's module, trained as one fleet on the devices."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from inspect import unwrap
 from typing import Any
 
 import flax.linen as nn
@@ -10,47 +10,58 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.trial import trial_rows
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Draw, make_data
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
+from jaxcpi.fleet.gradients import task_loss
 from jaxcpi.fleet.mesh import count, counted, join, select
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import batches, train_model
-from jaxcpi.formats.flax_network import NetworkRelease, settings_of
+from jaxcpi.formats.flax_network import NetworkRelease, network_name
 from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import signature
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP, Params
+from jaxcpi.trainers.own_network import adapt, is_nnx
 from jaxcpi.trainers.table import Training
 from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey
 
+_TRAINED = (
+    "The network has been trained already, and every model would begin where it is. Give a new one, or a function "
+    "that makes one from rngs=. If it was trained on other rows, say so by also giving it as start=."
+)
 _call = jax.jit(lambda function, *arguments: function(*arguments))
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkTrainer:
-    network: nn.Module
+    network: Any
     cost: str
     own: bool
     known_seed: bool
-    row: jax.ShapeDtypeStruct
+    dataset: Dataset
+    constants: dict[Place, float]
+    carried: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
-    @cached_property
+    @property
     def survey(self) -> Survey:
         views = ("answers", "weights", "numbers", *["aligned"] * self.known_seed)
-        return Survey(views, self._place, self.known_seed, settings_of(self.network))
+        return Survey(views, self._place, self.known_seed, self.constants, (), self.carried, self.notes)
 
     @property
     def settings(self) -> dict[str, Any]:
         kind = {"own": "model", "hidden": None} if self.own else {"own": None, "hidden": self.network.hidden}
-        return {"model": type(self.network).__name__, "estimator": None, **kind}
+        return {"model": network_name(self.network), "estimator": None, **kind}
 
     @property
     def contents(self) -> list[np.ndarray]:
         return []
 
     def check(self, defense: Defense, proof: bool) -> None:
-        """Every defense works on a network."""
+        if defense.update is not None and getattr(self.network, "state", None):
+            raise InputError("This defense clips each row's gradient, which batch norm ties to the other rows.")
 
     def fleet(self, order: Order) -> Releases:
         """A defense that only hardens weights starts from the control's fleet, which is then not trained twice."""
@@ -90,14 +101,17 @@ class NetworkTrainer:
             rates = np.array([group.rate for group in dataset.groups], np.float32)
             params, _ = _call(defense.harden, harden_key, params, draw, rates, data)
         require_finite(params := jax.tree.map(np.asarray, params))
-        return NetworkRelease(network=self.network, weights=params, **signature(dataset))
+        return NetworkRelease(network=self.network, weights=params, constants=self.constants, **signature(dataset))
 
     def _place(self, column: int) -> Place:
-        shapes = jax.eval_shape(self.network.init, jax.random.key(0), self.row)["params"]
+        shapes = jax.eval_shape(self.network.init, jax.random.key(0), self.dataset.x[:1])["params"]
         for path, leaf in jax.tree.leaves_with_path(shapes):
             if column < leaf.size:
                 name = jax.tree_util.keystr(path, simple=True, separator=".")
-                return Place(name, "network", name, ", ".join(map(str, np.unravel_index(column, leaf.shape))))
+                entry, encoder = ", ".join(map(str, np.unravel_index(column, leaf.shape))), self.dataset.encoder
+                entry = encoder.input_names[column] if encoder and leaf.shape == (encoder.width,) else entry
+                running = tuple(name.split(".")) in getattr(self.network, "state", ())
+                return Place(name, "network", f"running {name.rpartition('.')[2]}" if running else name, entry)
             column -= leaf.size
         raise IndexError(column)
 
@@ -105,11 +119,38 @@ class NetworkTrainer:
 def make(dataset: Dataset, training: Training) -> NetworkTrainer:
     images = dataset.x.ndim > 2
     cost, usual, classes = "images" if images else "table", CNN if images else MLP, len(dataset.classes)
-    row = jax.ShapeDtypeStruct((1, *dataset.x.shape[1:]), np.float32)
-    if training.model is not None:
-        return NetworkTrainer(_checked(training.model, dataset), cost, True, training.known_seed, row)
-    hidden: dict[str, Any] = {} if training.hidden is None else {"hidden": training.hidden}
-    return NetworkTrainer(usual(classes=classes, **hidden), cost, False, training.known_seed, row)
+    if training.model is None:
+        hidden: dict[str, Any] = {} if training.hidden is None else {"hidden": training.hidden}
+        return NetworkTrainer(usual(classes=classes, **hidden), cost, False, training.known_seed, dataset, {})
+    network = adapt(training.model, dataset.x[:2], classes, training.start)
+    started = getattr(network, "start", None) is not None
+    trainer = NetworkTrainer(network, cost, True, training.known_seed or started, dataset, _constants(training))
+    if training.start is not None:
+        return replace(
+            trainer, notes=("All models begin at start=. No proof holds if that was trained on this table.",)
+        )
+    return replace(trainer, carried=(_TRAINED,)) if started and _has_learned(network, dataset) else trainer
+
+
+def _constants(training: Training) -> dict[Place, float]:
+    """The numbers in the fields and the code of the owner's module, and its small starting arrays."""
+    from jaxcpi.formats.stored import stored_in
+
+    model = training.model
+    given = {"code": unwrap(type(model).__call__) if isinstance(model, nn.Module) or is_nnx(model) else model}
+    if isinstance(model, nn.Module):
+        given |= {field.name: getattr(model, field.name) for field in fields(model) if field.name != "parent"}
+    given["start"] = [
+        leaf for leaf in jax.tree.leaves((training.start, model if is_nnx(model) else None)) if np.ndim(leaf) < 2
+    ]
+    return {at._replace(owner="network", attribute="setting"): value for at, value in stored_in(given).numbers.items()}
+
+
+def _has_learned(network: Any, dataset: Dataset) -> bool:
+    """Whether its start already predicts the label clearly better than the classes' shares do."""
+    rows = trial_rows(dataset, 0)
+    params, shares = network.init(jax.random.key(0), dataset.x[:1])["params"], np.bincount(dataset.y[rows]) / len(rows)
+    return bool(task_loss(network, params, dataset.x[rows], dataset.y[rows]) < -0.85 * shares @ np.log(shares))
 
 
 def _usual_fleet(mesh: Mesh) -> int:
@@ -120,24 +161,3 @@ def _usual_fleet(mesh: Mesh) -> int:
 def require_finite(params: Params) -> None:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
         raise InputError("Training diverged: some weights are not finite. Lower --learning-rate or --strength.")
-
-
-def _checked(model: Any, dataset: Dataset) -> nn.Module:
-    """Refuse a module that the fleet cannot train, before it fails deep inside a compiled program."""
-    if not isinstance(model, nn.Module):
-        raise InputError(
-            f"model= takes a flax.linen.Module, not a {type(model).__name__}. "
-            "Give a scikit-learn model as estimator=, and wrap an NNX module in flax.nnx.bridge.to_linen."
-        )
-    try:
-        hash(model)
-        out, variables = jax.eval_shape(model.init_with_output, jax.random.key(0), dataset.x[:2])
-        jax.eval_shape(model.apply, {"params": variables["params"]}, dataset.x[:2])
-    except Exception as error:
-        raise InputError(
-            f"The model cannot be applied to rows of shape {list(dataset.x.shape[1:])} with its parameters alone, "
-            f"without random keys or other state, and with hashable fields ({type(error).__name__}: {error})."
-        ) from error
-    if getattr(out, "shape", None) != (2, len(dataset.classes)):
-        raise InputError(f"The model must return one logit for each of the {len(dataset.classes)} classes.")
-    return model

@@ -21,6 +21,8 @@ class Training:
     model: Any = None
     estimator: Any = None
     hidden: tuple[int, ...] | None = None
+    train: Any = None
+    start: Any = None
     known_seed: bool = False
     encoded: bool = False
     """Whether the model is meant for jaxcpi's encoding, even where it could take the columns as they are."""
@@ -43,13 +45,15 @@ TRAINERS = {
     "random-forest": Entry("estimator", "sklearn.ensemble.RandomForestClassifier"),
     "gradient-boosting": Entry("estimator", "sklearn.ensemble.GradientBoostingClassifier"),
     "hist-gradient-boosting": Entry("estimator", "sklearn.ensemble.HistGradientBoostingClassifier"),
-    "xgboost": Entry("estimator", "xgboost.XGBClassifier", (("enable_categorical", True),)),
+    "xgboost": Entry("estimator", "xgboost.XGBClassifier"),
     "lightgbm": Entry("estimator", "lightgbm.LGBMClassifier", (("verbose", -1),)),
+    "catboost": Entry("estimator", "catboost.CatBoostClassifier", (("verbose", 0),)),
 }
 
 
 def make_trainer(dataset: "Dataset", training: Training) -> "Trainer":
-    module = "network" if training.estimator is None else "estimator"
+    module = "function" if training.train is not None else "estimator" if training.estimator is not None else "network"
+    module = "model_file" if hasattr(training.model, "layout_in") else module
     if isinstance(name := training.estimator, str):
         module, training = (entry := _entry(name)).module, replace(training, name=name)
         training = replace(training, estimator=_new(name, entry), encoded=entry.encoded)
@@ -72,4 +76,5 @@ def _new(name: str, entry: Entry) -> Any:
     try:
         return getattr(import_module(module), kind)(**dict(entry.settings))
     except ImportError:
-        raise InputError(f"{name} is not installed. In jaxcpi's folder, run: pip install '.[boosting]'") from None
+        extra = "catboost" if module == "catboost" else "boosting"
+        raise InputError(f"{name} is not installed. In jaxcpi's folder, run: pip install '.[{extra}]'") from None

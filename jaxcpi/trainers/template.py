@@ -40,6 +40,8 @@ class Template:
     rules: tuple[Rule, ...] = ()
     notes: tuple[str, ...] = ()
     carried: tuple[str, ...] = ()
+    patience: int | None = None
+    """For a boosted model that stops early, on rows that it holds out of its own."""
 
     @property
     def fixed_seed(self) -> bool:
@@ -82,11 +84,30 @@ class Template:
             hasattr(fitted, "__sklearn_tags__") or libraries & _BOOSTING
         ):
             fitted = NumberedClasses(fitted)
-        fitted.fit(x, y)
+        fitted.fit(x, y) if self.patience is None else _fit_stopping(fitted, x, y, self.patience)
         for each in (fitted.estimator, fitted.estimator_) if isinstance(fitted, NumberedClasses) else (fitted,):
             if passing:
                 each.set_params(**dict.fromkeys(passing))
         return fitted
+
+
+def _fit_stopping(model: Any, x: Any, y: np.ndarray, patience: int) -> None:
+    """Find the number of trees on every fifth row of each class, and then fit that many on all rows."""
+    inner = model.estimator if isinstance(model, NumberedClasses) else model
+    codes = y if y.dtype.kind == "f" else np.unique(y, return_inverse=True)[1]
+    held, trial = np.zeros(len(y), bool), unfitted_copy(inner)
+    held[np.argsort(codes, kind="stable")[4::5]] = True
+    given = {"eval_set": [(x[held], codes[held])]}
+    if library_of(inner) == "catboost":
+        trial.fit(x[~held], codes[~held], early_stopping_rounds=patience, **given)
+        inner.set_params(iterations=trial.tree_count_, learning_rate=trial.learning_rate_)
+    elif library_of(inner) == "xgboost":
+        trial.set_params(early_stopping_rounds=patience).fit(x[~held], codes[~held], verbose=False, **given)
+        inner.set_params(n_estimators=trial.best_iteration + 1)
+    else:
+        trial.set_params(early_stopping_round=patience).fit(x[~held], codes[~held], **given)
+        inner.set_params(n_estimators=trial.best_iteration_ or trial.n_estimators)
+    model.fit(x, y)
 
 
 def template_of(estimator: Any, values: np.ndarray, y: np.ndarray) -> Template:

@@ -97,6 +97,25 @@ class Utility:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Cost:
+    """How much worse the protected model does its task than the unprotected one, on some of the held-out rows."""
+
+    group: str
+    measure: str
+    value: float
+    interval: tuple[float, float]
+    """It counts the sampling of those rows, and not the luck of training."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Price:
+    utility: Utility
+    unprotected: Utility
+    cost: tuple[Cost, ...]
+    """On all rows, and then by group."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Outcome:
     """One defense, audited."""
 

@@ -11,6 +11,7 @@ from jaxcpi.data.dataset import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.formats.share import write_share
 from jaxcpi.study.choice import choose
+from jaxcpi.study.cost import price_of, yardstick_of
 from jaxcpi.study.dealt import dealt_of
 from jaxcpi.study.observe import observe
 from jaxcpi.study.settings import Settings
@@ -49,8 +50,9 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     assert not dealt.trainer.survey.unread and not dealt.carried
     np.testing.assert_allclose(victims.test_answers.sum(axis=-1), 1, atol=1e-4)
 
-    release, utility = train_shared(dealt, built)
-    assert utility.auc > 0.65
+    release, trained_on = train_shared(dealt, built)
+    assert trained_on == 256
+    assert price_of(dealt, built, yardstick_of(dealt)).utility.auc > 0.65
     rows = np.arange(50)
     np.testing.assert_allclose(
         release.answers(release.transform(data))[rows], release.answers(release.inputs_at(dataset, rows)), atol=1e-5

@@ -10,6 +10,8 @@ import onnx
 import pandas as pd
 from onnx import TensorProto
 
+from jaxcpi.data.encoder import Encoder
+from jaxcpi.formats.columns import Feature
 from jaxcpi.formats.estimator import EstimatorRelease
 from jaxcpi.formats.fitted import library_of, parts_of, picks_columns, places_of
 from jaxcpi.formats.onnx.graph import OPSET, Graph, encoding_graph, input_names
@@ -40,9 +42,8 @@ def estimator_graph(release: EstimatorRelease, sample: Any) -> tuple[Graph, str]
             types.append((str(columns.names[part.name]), (FloatTensorType if number else StringTensorType)([None, 1])))
         if not any(map(picks_columns, parts_of(release.fitted))):
             names = input_names(encoder)
-            pieces = [
-                _as_number(graph, names[name], encoder.kinds[name], sample[own]) for name, own in columns.names.items()
-            ]
+            layout = columns.layout or [Feature(own, name) for name, own in columns.names.items()]
+            pieces = [_as_number(graph, names[each.column], each, sample[each.name], encoder) for each in layout]
             feeds, types = [graph("Concat", *pieces, axis=1)], [("x", FloatTensorType([None, len(pieces)]))]
     inner = release.fitted.estimator_ if isinstance(release.fitted, NumberedClasses) else release.fitted
     scores = graph.single(_append(graph, _converted(inner, types), feeds))
@@ -52,12 +53,17 @@ def estimator_graph(release: EstimatorRelease, sample: Any) -> tuple[Graph, str]
     )
 
 
-def _as_number(graph: Graph, feed: str, kind: str, sample: pd.Series) -> str:
+def _as_number(graph: Graph, feed: str, feature: Feature, sample: pd.Series, encoder: Encoder) -> str:
     """A category becomes its code, or NaN if it has none."""
-    if kind == "number":
+    if feature.category is not None:
+        return graph.single(graph.matches(feed, *category_patterns([feature.category])))
+    if encoder.kinds[feature.column] == "number" and not feature.coded:
         return feed
     names = ["False", "True"] if sample.dtype.kind == "b" else list(map(str, sample.cat.categories))
-    found = graph.single(graph.matches(feed, *category_patterns(names)))
+    matched = (
+        graph("Equal", feed, np.array([names], np.float32)) if feature.coded else graph.matches(feed, *category_patterns(names))
+    )
+    found = graph.single(matched)
     code = graph("Sub", graph("MatMul", found, np.arange(1, len(names) + 1, dtype=np.float32)[:, None]), np.float32(1))
     return graph("Where", graph("Less", code, np.float32(0)), np.float32(np.nan), code)
 

@@ -1,0 +1,87 @@
+"""The owner's own training code: ``function(rows, seed)``, which returns an object that predicts."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.errors import InputError, OwnCodeError
+from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.stored import stored_in
+from jaxcpi.tables.own import own_names
+from jaxcpi.tables.spelling import listing
+from jaxcpi.trainers.code_file import CodeFile
+from jaxcpi.trainers.host import HostTrainer, host_trainer
+from jaxcpi.trainers.inputs import Way
+from jaxcpi.trainers.table import Training
+
+_TRUST = (
+    "All this holds only if your function uses nothing but the rows that it is given. jaxcpi has looked for the "
+    "table's figures in the model and in what the function refers to, but cannot see the files that it reads."
+)
+
+
+@dataclass(frozen=True)
+class OwnFit:
+    function: Any
+    label: Any
+    place: int
+    """Of the label among the columns."""
+
+    def __call__(self, x: pd.DataFrame, y: np.ndarray, seed: int) -> Any:
+        rows = x.copy()
+        rows.insert(self.place, self.label, y)
+        try:
+            fitted = self.function(rows, seed)
+        except InputError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise OwnCodeError("Your training function failed", error) from error
+        if not any(hasattr(fitted, method) for method in ("predict_proba", "predict")):
+            raise InputError(
+                f"Your training function returned a {type(fitted).__name__}, without predict_proba or predict."
+            )
+        return fitted
+
+
+def make(dataset: Dataset, training: Training) -> HostTrainer:
+    table, given = dataset.table, training.train
+    if table is None:
+        raise InputError("train= gets a frame of rows, so it needs a table. For images, give model= or estimator=.")
+    if not callable(function := given.function if isinstance(given, CodeFile) else given):
+        raise InputError(f"train= takes a function of rows and a seed, not a {type(given).__name__}.")
+    own = own_names(table)
+    names = {name: each for name, each in own.items() if name not in dataset.dropped}
+    whole = tuple(names[group.column] for group in dataset.groups if group.column in names)
+    place = [name for name in own if name in names or name == dataset.label].index(dataset.label)
+    way = Way(Columns(names=names, parsed=False, whole=whole), bare=True)
+    trainer = host_trainer(dataset, training, OwnFit(given, own[dataset.label], place), way)
+
+    held, carried = stored_in(function, rows=len(table)), []
+    if held.fitted:
+        carried.append(f"Your function uses a {held.fitted[0]} that was fitted before. Fit it inside the function.")
+    if held.rows:
+        carried.append(
+            f"Your function uses the whole table, as {held.rows[0].entry.partition(',')[0]}. Use only its rows."
+        )
+    notes = [_TRUST]
+    if others := [name for name in names if table.reasons.get(name, "empty") not in ("empty", "asked")]:
+        notes.append(
+            f"Your function also gets {listing(others, 5)}. A model that keeps row numbers can tell about other rows."
+        )
+    constants = {at._replace(owner="training function"): value for at, value in held.numbers.items()}
+    survey = trainer.survey._replace(
+        constants={**trainer.survey.constants, **constants}, carried=tuple(carried), notes=tuple(notes)
+    )
+    name = f"{given.path}:{given.name}" if isinstance(given, CodeFile) else None
+    shown = getattr(function, "__name__", type(function).__name__)
+    settings = {
+        "model": shown,
+        "estimator": f"your function {shown}",
+        "own": None if name else "train",
+        "hidden": None,
+        "train": name,
+    }
+    return replace(trainer, survey=survey, settings=settings)
