@@ -24,7 +24,7 @@ from jaxcpi.api.runtime import speed_up
 from jaxcpi.attacks.probes import probes
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.data.band import spread_rates
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.defenses.arena import columns_of
 from jaxcpi.fleet.approximate import Approximation, stream_siblings

@@ -15,7 +15,7 @@ import torch
 from benchmarks.output import Row, parser_for, publish
 from benchmarks.rivals import BATCH, torch_train
 from benchmarks.timing import timed, without_compiling
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.fleet.draw import make_data, make_pool
 from jaxcpi.fleet.fleet import train_fleet

@@ -22,7 +22,8 @@ from benchmarks import rivals
 from benchmarks.output import BANK_FLAGS, Row, parser_for, publish
 from benchmarks.process import run_jaxcpi
 from benchmarks.timing import timed, without_compiling
-from jaxcpi.data.dataset import Dataset, Question
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.fleet.draw import draw_rows, make_data, make_pool
 from jaxcpi.fleet.fleet import train_fleet

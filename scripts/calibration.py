@@ -19,7 +19,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcpi.api.runtime import speed_up
-from jaxcpi.data.dataset import Question, table_dataset
+from jaxcpi.data.dataset import table_dataset
+from jaxcpi.data.groups import Question
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.formats.atomic import atomic_file
 from jaxcpi.study.audit import Audited, audit_control

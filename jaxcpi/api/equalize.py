@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxcpi.api.options import question_of, settings_of
 from jaxcpi.data.band import Rate
-from jaxcpi.data.dataset import Group, table_groups
 from jaxcpi.data.derived import derived_columns, derived_sentence
 from jaxcpi.data.equal import check_equalizable, equal_counts, left_out, pick_rows
+from jaxcpi.data.groups import Group, table_groups
 from jaxcpi.errors import InputError
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
@@ -31,6 +31,7 @@ def equalize(
     *,
     secret: str | Sequence[str],
     between: Sequence[Rate] | Sequence[Sequence[Rate]] | None = None,
+    within: str | Sequence[str | None] | None = None,
     seed: int | None = None,
     reading: ReadOptions | None = None,
 ) -> Any:
@@ -41,7 +42,7 @@ def equalize(
     Returns:
         For a pandas or Polars frame, its rows as they are, newly numbered. For a path, a pandas frame.
     """
-    chosen = choose_rows(data, secret, between, seed, reading)
+    chosen = choose_rows(data, secret, {"between": between, "within": within}, seed, reading)
     if isinstance(data, str | os.PathLike) or len(data) != len(chosen.table):
         return _without_traces(chosen.table.frame.iloc[chosen.rows])
     return _without_traces(data.iloc[chosen.rows]) if isinstance(data, pd.DataFrame) else data[chosen.rows]
@@ -57,15 +58,19 @@ def _without_traces(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def choose_rows(
-    data: Any, secret: str | Sequence[str], between: Any, seed: int | None, reading: ReadOptions | None
+    data: Any, secret: str | Sequence[str], asked: dict[str, Any], seed: int | None, reading: ReadOptions | None
 ) -> Equalized:
-    question, seed = question_of(None, secret, {"between": between}), settings_of({"seed": seed}).seed
+    question, seed = question_of(None, secret, asked), settings_of({"seed": seed}).seed
     table = read_table(data, reading)
     groups, cell = table_groups(table, question, np.arange(len(table)))
     check_equalizable(groups, cell)
     if derived := derived_columns(table, table.kinds, np.arange(len(table)), None):
         raise InputError(f"No proof holds for these rows. {derived_sentence(derived)}")
-    counts = equal_counts([group.band for group in groups], len(cell))
+    counts = equal_counts(groups, len(cell))
     return Equalized(
-        table, pick_rows(np.random.default_rng(seed), cell, counts), groups, left_out(groups, counts), seed
+        table,
+        pick_rows(np.random.default_rng(seed), groups, cell, np.arange(len(cell)), counts),
+        groups,
+        left_out(groups, counts),
+        seed,
     )

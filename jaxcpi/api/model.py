@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcpi.errors import InputError
 from jaxcpi.formats.release import Release
 
 
@@ -35,7 +36,11 @@ class Model:
         return self._release.transform(data)
 
     def predict_proba(self, data: Any) -> np.ndarray:
+        if not len(self.classes_):
+            raise InputError("A regression has no probabilities. Use predict.")
         return self._release.answers(self.transform(data))
 
     def predict(self, data: Any) -> np.ndarray:
+        if not len(self.classes_):
+            return self._release.answers(self.transform(data))[:, 0]
         return self.classes_[self.predict_proba(data).argmax(axis=1)]  # type: ignore[no-any-return]

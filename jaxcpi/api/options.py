@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from jaxcpi.data.band import Rate
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.errors import InputError
 from jaxcpi.progress import Progress, silent
 from jaxcpi.study.settings import Settings
@@ -23,6 +23,10 @@ class Options(TypedDict, total=False):
 
     between: Sequence[Rate] | Sequence[Sequence[Rate]] | None
     """The band, as ``(0.3, 0.7)`` or ``("30%", "70%")``. With several secrets, one for all or a list of one each."""
+    within: str | Sequence[str | None] | None
+    """The group inside which the secret is a rate or a mean. With several secrets, a group or None for each."""
+    task: str | None
+    """``"classification"`` or ``"regression"``. By default, a label of many numbers is a regression's."""
     worlds: Sequence[Rate] | None
     """Only these rates, in place of a band."""
     thresholds: Sequence[Rate] | None
@@ -87,6 +91,8 @@ def question_of(label: str | None, secret: str | Sequence[str], options: Mapping
         secrets=as_tuple(secret),
         label=label,
         between=(between,) if one_band else tuple(map(as_tuple, between)),
+        within=as_tuple(options.get("within")),
+        task=options.get("task"),
         worlds=worlds,
         thresholds=thresholds,
         drop=as_tuple(options.get("drop")),
@@ -124,7 +130,9 @@ def request_of(
     check_names(options)
     with hosts.together():
         question, settings = question_of(label, secret, options), settings_of(options)
-    question = replace(question, takes=getattr(settings.model, "columns_in", None))
+    if hasattr(file := settings.model, "columns_in"):
+        task = question.task or ("regression" if file.held.regression else "classification")
+        question = replace(question, takes=file.columns_in, task=task)
     return Request(
         command=command,
         data=data,

@@ -23,6 +23,7 @@ class Entry(NamedTuple):
     all that a release stores. They are ``aligned`` if they mean the same in every model, as neurons do not."""
     slow: bool = False
     """Whether it is slow to compile and, on undefended models, adds nothing to the others."""
+    needs_classes: bool = False
 
 
 _slow = partial(Entry, slow=True)
@@ -38,10 +39,16 @@ ATTACKS = {
     "toggle": Entry("toggle", "queries", "Ridge regression on answers, with the secret switched on and off"),
     "answers": _slow("answers", "queries", "A neural network on the concatenated answers"),
     "responsive-answers": _slow("responsive:ON_ANSWERS", "queries", "That network, refitted for each model"),
-    "kl": Entry("kl", "queries", "KL divergence from the answers of low-rate and high-rate shadows", True),
-    "labels-only": _slow("labels_only", "queries", "Ridge regression on predicted classes alone"),
-    "threshold-test": _slow("threshold_test", "queries", "Accuracy on one test set, against a threshold"),
-    "loss-test": _slow("loss_test", "queries", "Whether accuracy is better at a high rate or a low one"),
+    "kl": Entry(
+        "kl", "queries", "KL divergence from the answers of low-rate and high-rate shadows", True, needs_classes=True
+    ),
+    "labels-only": _slow("labels_only", "queries", "Ridge regression on predicted classes alone", needs_classes=True),
+    "threshold-test": _slow(
+        "threshold_test", "queries", "Accuracy on one test set, against a threshold", needs_classes=True
+    ),
+    "loss-test": _slow(
+        "loss_test", "queries", "Whether accuracy is better at a high rate or a low one", needs_classes=True
+    ),
     "copy": Entry("copying", "queries", "Copy the model from its answers, then read the copy's weights", True),
 }
 

@@ -27,7 +27,7 @@ def unit_moments(seen: Seen, queries: Queries) -> dict[str, Array]:
 
     def margin(params: Array) -> Array:
         logits = logits_of(model, params, x)
-        return (logits[:, -1] - logits[:, 0]).mean()
+        return (logits[:, -1] - (logits.shape[1] > 1) * logits[:, 0]).mean()
 
     pull = layers_of(jax.grad(margin)(seen.params))[0].bias
     figures = [bias, pull]

@@ -13,8 +13,20 @@ from jaxcpi.trainers.table import TRAINERS
 _PASSED_ON = (
     *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
     *("access", "tolerance", "shadows", "selection", "victims", "quick", "seed", "out", "estimator"),
-    *("known_seed", "all_attacks", "train", "model"),
+    *("known_seed", "all_attacks", "train", "model", "task"),
 )
+
+
+class _Within(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, args: argparse.Namespace, group: Any, flag: Any = None) -> None:
+        args.within = args.within or {}
+        if not args.secret or len(args.secret) - 1 in args.within:
+            parser.error("each --within must follow a --secret of its own")
+        args.within[len(args.secret) - 1] = group
+
+
+def within_of(args: argparse.Namespace) -> list[str | None] | None:
+    return [args.within.get(place) for place in range(len(args.secret))] if args.within else None
 
 
 def _rows(text: str) -> int | str:
@@ -35,14 +47,15 @@ def add_secret_arguments(parser: argparse.ArgumentParser, images: bool = False) 
         metavar="S",
         action="append",
         required=True,
-        help="the group whose share is confidential: COL=VALUE, COL=A,B, 'COL>N' or 'COL<N'; may repeat",
+        help="what is confidential: a share, as COL=VALUE, COL=A,B, 'COL>N' or 'COL<N', or 'mean(COL)'; may repeat",
     )
+    add("--within", metavar="S", action=_Within, help="the group inside which the --secret before it is measured")
     add(
         "--between",
         metavar=("LOW", "HIGH"),
         nargs=2,
         action="append",
-        help="the band that everyone may know the share to lie in, as in 30%% 70%%; once, or once for each secret",
+        help="the band that everyone may know the secret to lie in, as in 30%% 70%%; once, or once for each secret",
     )
     add("--seed", type=int, help="by default one is drawn, and recorded")
     add("--json", action="store_true", help="print the result as JSON, and nothing else")
@@ -52,6 +65,7 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
     add_secret_arguments(parser, images=True)
     add = parser.add_argument
     add("--label", metavar="COL", required=True, help="the column that the model predicts")
+    add("--task", choices=("classification", "regression"), help="default: regression for a label of many numbers")
     add("--worlds", metavar="RATE", nargs="+", help="only these shares, in place of a band")
     add("--thresholds", metavar="RATE", nargs="+", help="the cut points to decide between (default: the middle)")
     add("--access", choices=ACCESS, help="what the attacker gets (default: weights, which allows queries too)")
@@ -94,7 +108,11 @@ def add_defense_arguments(parser: argparse.ArgumentParser, default: str) -> None
 
 def study_options(args: argparse.Namespace) -> dict[str, Any]:
     options = {name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None}
-    return options | {"hidden": [] if args.hidden == [0] else args.hidden, "reading": read_options(args)}
+    return options | {
+        "within": within_of(args),
+        "hidden": [] if args.hidden == [0] else args.hidden,
+        "reading": read_options(args),
+    }
 
 
 def defense_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -26,6 +26,8 @@ class Band:
     worlds: tuple[float, ...] = ()
     standard: bool = False
     """Whether the band was picked because it holds the table's rate."""
+    unit: str | None = None
+    """The column whose units it is in. None for a share."""
 
     def __post_init__(self) -> None:
         if self.low >= self.high:
@@ -34,18 +36,26 @@ class Band:
         for cut in self.thresholds:
             if not self.low < cut < self.high:
                 raise InputError(
-                    f"The threshold {percent(cut)} is not inside the band {self.text}. Set the band with --between."
+                    f"The threshold {self.show(cut)} is not inside the band {self.text}. Set the band with --between."
                 )
         shares = np.bincount(self.classify(self.sample(np.linspace(0, 1, 2001)[:-1])), minlength=self.classes) / 2000
         if shares.min() < (1e-9 if self.worlds else _NARROWEST_CLASS - 1e-3):
             raise InputError(
-                f"The thresholds {', '.join(map(percent, self.thresholds))} leave a class with too few of the rates. "
+                f"The thresholds {', '.join(map(self.show, self.thresholds))} leave a class with too few of the rates. "
                 + ("Each needs a world." if self.worlds else f"Each needs {percent(_NARROWEST_CLASS)} of the band.")
             )
 
     @property
     def text(self) -> str:
-        return f"{percent(self.low)} to {percent(self.high)}"
+        return f"{self.show(self.low)} to {self.show(self.high)}"
+
+    @property
+    def points(self) -> int:
+        """What turns a distance into the figure that a report gives: percentage points, or the column's own units."""
+        return 100 if self.unit is None else 1
+
+    def show(self, value: float) -> str:
+        return percent(value) if self.unit is None else f"{value:,.6g}"
 
     @property
     def middle(self) -> float:
@@ -93,29 +103,45 @@ def choose_band(
     between: Sequence[Rate] | None = None,
     worlds: Sequence[Rate] | None = None,
     thresholds: Sequence[Rate] | None = None,
+    unit: str | None = None,
 ) -> Band:
     """The band that the user gave, or else the standard one that holds ``rate``. It is never computed from the rate."""
     if between is not None and worlds is not None:
         raise InputError("Give --between or --worlds, not both.")
-    levels = tuple(sorted(set(_rates(worlds))))
+    levels = tuple(sorted(set(_rates(worlds, unit))))
     if worlds is not None:
         if len(levels) < 2:
             raise InputError("--worlds needs two or more different rates, as in --worlds 1% 9%.")
         low, high = levels[0], levels[-1]
     elif between is not None:
-        if len(ends := _rates(between)) != 2:
+        if len(ends := _rates(between, unit)) != 2:
             raise InputError("--between needs two rates, as in --between 30% 70%.")
         low, high = ends
+    elif unit is not None:
+        raise InputError(f"No band is standard for a mean. Give one in the units of {unit}, with --between LOW HIGH.")
     else:
         low, high = next((low, high) for low, high in pairwise(_STANDARD_EDGES) if rate < high or high == 1)
-    cuts = sorted(set(_rates(thresholds))) or [round((a + b) / 2, 12) for a, b in pairwise(levels or (low, high))]
-    return Band(low=low, high=high, thresholds=tuple(cuts), worlds=levels, standard=between is None and not levels)
+    cuts = sorted(set(_rates(thresholds, unit))) or [round((a + b) / 2, 12) for a, b in pairwise(levels or (low, high))]
+    standard = between is None and not levels
+    return Band(low=low, high=high, thresholds=tuple(cuts), worlds=levels, standard=standard, unit=unit)
 
 
-def _rates(given: Sequence[Rate] | Rate | None) -> list[float]:
+def _rates(given: Sequence[Rate] | Rate | None, unit: str | None) -> list[float]:
     if given is None:
         return []
-    return [parse_rate(given)] if isinstance(given, str | float | int) else [parse_rate(each) for each in given]
+    listed = [given] if isinstance(given, str | float | int) else given
+    return [parse_rate(each) if unit is None else _parse_amount(each, unit) for each in listed]
+
+
+def _parse_amount(given: Rate, unit: str) -> float:
+    text = str(given).strip()
+    try:
+        amount = float(text.removesuffix("%") + "e-2" * text.endswith("%"))
+    except ValueError:
+        amount = math.nan
+    if not abs(amount) < 1e30:
+        raise InputError(f"{text!r} is not a value of {unit}. Write it like 38 or 1234.5.")
+    return amount
 
 
 def parse_rate(given: Rate) -> float:

@@ -1,64 +1,42 @@
 """A table, its label and its secrets, as the arrays that everything downstream works on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcpi.data.band import Band, Rate, choose_band, percent
+from jaxcpi.data.band import Band
 from jaxcpi.data.encoder import Encoder, fit_encoder
-from jaxcpi.data.secret import parse_secret
+from jaxcpi.data.groups import Group, Question, middle_shares, strata_of, table_groups
 from jaxcpi.errors import InputError
 from jaxcpi.tables.spelling import quoted
 from jaxcpi.tables.table import Table
 
-MOST_SECRETS = 4
 _ENCODER_ROWS = 200_000
 
 
-@dataclass(frozen=True, kw_only=True)
-class Question:
-    """What the user asks about the data, in the words of the command line."""
+class Target(NamedTuple):
+    """A label that is a quantity. Networks learn it as (value - mean) / scale."""
 
-    secrets: tuple[str, ...]
-    label: str | None = None
-    between: tuple[Sequence[Rate], ...] = ()
-    """No band, one for all secrets, or one for each."""
-    worlds: Sequence[Rate] | None = None
-    thresholds: Sequence[Rate] | None = None
-    drop: tuple[str, ...] = ()
-    takes: Callable[[Table, str], set[str]] | None = None
-    """From the table and its label to the only columns that the model takes, where a model's file says so."""
+    values: np.ndarray
+    mean: float
+    scale: float
 
-    def __post_init__(self) -> None:
-        if not 1 <= len(self.secrets) <= MOST_SECRETS:
-            raise InputError(f"Give from 1 to {MOST_SECRETS} secrets, not {len(self.secrets)}.")
-        if len(self.between) not in (0, 1, len(self.secrets)):
-            raise InputError("Give --between once, or once for each --secret in the same order.")
-        if len(self.secrets) > 1 and (self.worlds is not None or self.thresholds is not None):
-            raise InputError("--worlds and --thresholds work with one secret. With several, give each a --between.")
-
-    def band(self, secret: int, rate: float) -> Band:
-        between = self.between[secret % len(self.between)] if self.between else None
-        return choose_band(rate, between, self.worlds, self.thresholds)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Group:
-    """A secret's rows: how they were named, their true share, and what everyone may know about it."""
-
-    text: str
-    rate: float
-    band: Band
-    column: str | None = None
+    def fitted_on(self, rows: np.ndarray) -> "Target":
+        chosen = np.sort(self.values[rows])
+        return self._replace(mean=float(chosen.mean()), scale=float(chosen.std()) or 1.0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Dataset:
     x: np.ndarray
     y: np.ndarray
+    """Each row's class. For a regression, whether its label lies above the median."""
     cell: np.ndarray
-    """Bit ``s`` says whether the row is in ``groups[s]``."""
+    """Each row's strata under all secrets, as one number. With rates alone, bit ``s`` stands for group ``s``."""
+    target: Target | None = None
+    """For a regression, which has no classes."""
     label: str
     classes: tuple[str, ...]
     groups: tuple[Group, ...]
@@ -81,7 +59,22 @@ class Dataset:
         return self.encoder.slices if self.encoder else {}
 
     def inside(self, secret: int) -> np.ndarray:
-        return (self.cell >> secret) & 1 == 1
+        return self.groups[secret].mix.rising[strata_of(self.groups, self.cell)[secret]]  # type: ignore[no-any-return]
+
+    @property
+    def labels(self) -> np.ndarray:
+        """What networks learn: classes, or a quantity in standard units."""
+        target = self.target
+        return self.y if target is None else ((target.values - target.mean) / target.scale).astype(np.float32)
+
+    @property
+    def plain(self) -> bool:
+        """Whether every secret just parts the rows in two."""
+        return all(group.mix.plain for group in self.groups)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.classes) or 1
 
     def secret_inputs(self, secret: int) -> np.ndarray:
         """The inputs that hold the secret's column: none, if the model does not see it."""
@@ -89,55 +82,60 @@ class Dataset:
         return np.arange(where.start, where.stop, dtype=np.int32)
 
 
-def make_groups(
-    question: Question, named: Sequence[tuple[str, str | None, np.ndarray]]
-) -> tuple[tuple[Group, ...], np.ndarray]:
-    """The groups and each row's cell, from each secret's text, column and mask."""
-    groups, cell = [], np.zeros(len(named[0][2]), np.int32)
-    for index, (text, column, mask) in enumerate(named):
-        if mask.all() or not mask.any():
-            raise InputError(f"{'Every' if mask.any() else 'No'} row has {text}, so there is no rate to hide.")
-        rate = float(mask.mean())
-        groups.append(Group(text=text, rate=rate, band=question.band(index, rate), column=column))
-        cell |= mask.astype(np.int32) << index
-    require_rows(groups, cell, 1)
-    return tuple(groups), cell
-
-
-def table_groups(table: Table, question: Question, rows: np.ndarray) -> tuple[tuple[Group, ...], np.ndarray]:
-    secrets = [parse_secret(text, table) for text in question.secrets]
-    if len(set(secrets)) < len(secrets):
-        raise InputError("The same secret is given twice.")
-    return make_groups(question, [(secret.text, secret.column, secret.mask(table)[rows]) for secret in secrets])
+def labeled_rows(table: Table, question: Question, noun: str) -> dict[str, Any]:
+    """The fields of a data set that tables and images have in common. A row without a label is left out."""
+    label, target = table.column(str(question.label)), None
+    classes: tuple[str, ...] = ()
+    if question.task == "regression" or (question.task is None and table.is_quantity(label)):
+        if table.kinds[label] != "number":
+            raise InputError(f"The label {quoted(label)} does not hold numbers, so it cannot be a regression's.")
+        values = table.frame[label].to_numpy()
+        values = values[rows := np.flatnonzero(np.isfinite(values))]
+        if len(np.unique(values)) < 2:
+            raise InputError(f"The label {quoted(label)} has only one value. A model needs two or more.")
+        above = values > np.median(values)
+        y, target = (above if above.any() else values == values.max()).astype(np.int32), Target(values, 0.0, 1.0)
+    else:
+        y, classes = table.labels(label)
+        y = y[rows := np.flatnonzero(y >= 0)]
+    groups, cell = table_groups(table, question, rows)
+    notices = [f"{len(table) - len(rows):,} {noun} have no {quoted(label)} and are left out."] * (
+        len(rows) < len(table)
+    )
+    target = target and target.fitted_on(_middle_rows(groups, cell))
+    return {
+        "y": y,
+        "target": target,
+        "cell": cell,
+        "label": label,
+        "classes": classes,
+        "groups": groups,
+        "rows": rows,
+        "notices": notices,
+    }
 
 
 def table_dataset(table: Table, question: Question) -> Dataset:
     if question.label is None:
         raise InputError("Name the column that the model predicts, with --label.")
-    label = table.column(question.label)
-    y, classes = table.labels(label)
-    rows = np.flatnonzero(y >= 0)
-    groups, cell = table_groups(table, question, rows)
+    found = labeled_rows(table, question, "rows")
+    label, groups, rows = found["label"], found["groups"], found["rows"]
     dropped = {label, *map(table.column, question.drop)}
     if question.takes is not None:
         offered = replace(table, kinds={name: kind for name, kind in table.kinds.items() if name not in dropped})
         dropped = set(table.kinds) - question.takes(offered, label)
     inputs = [name for name in table.kinds if name not in dropped]
+    if found["target"] is not None and "predictions" in inputs:
+        raise InputError(
+            "A regression's output is called 'predictions', so rename that column, or add --drop predictions."
+        )
     keep = [group.column for group in groups if group.column in inputs]
-    encoder = fit_encoder(table, inputs, rows[_middle_rows(groups, cell)], keep=keep)
-    notices = list(table.notices)
-    if len(rows) < len(y):
-        notices.append(f"{len(y) - len(rows):,} rows have no {quoted(label)} and are left out.")
+    encoder = fit_encoder(table, inputs, rows[_middle_rows(groups, found["cell"])], keep=keep)
+    found["notices"] = (*table.notices, *found["notices"])
     return Dataset(
-        x=encoder.transform(table, None if len(rows) == len(y) else rows),
-        y=y[rows],
-        cell=cell,
-        label=label,
-        classes=classes,
-        groups=groups,
-        notices=tuple(notices),
+        **found,
+        x=encoder.transform(table, None if len(rows) == len(table) else rows),
         table=table,
-        rows=rows,
         encoder=encoder,
         dropped=frozenset(dropped),
     )
@@ -146,29 +144,10 @@ def table_dataset(table: Table, question: Question) -> Dataset:
 def _middle_rows(groups: Sequence[Group], cell: np.ndarray) -> np.ndarray:
     """Rows at the middle of each band. An encoder that is fitted on them has no mean that tells the true rate."""
     generator, size = np.random.default_rng(0), min(len(cell), _ENCODER_ROWS)
-    parts = []
-    for value in range(2 ** len(groups)):
-        share = np.prod([g.band.middle if value >> s & 1 else 1 - g.band.middle for s, g in enumerate(groups)])
-        parts.append(np.resize(generator.permutation(np.flatnonzero(cell == value)), max(1, round(share * size))))
-    return np.concatenate(parts)
-
-
-def cell_name(groups: Sequence[Group], cell: int) -> str:
-    return " and ".join(("" if cell >> index & 1 else "not ") + group.text for index, group in enumerate(groups))
-
-
-def require_rows(groups: Sequence[Group], cell: np.ndarray, fewest: int) -> None:
-    sizes = np.bincount(cell, minlength=2 ** len(groups))
-    if sizes.min() < fewest:
-        raise InputError(
-            f"The group {quoted(cell_name(groups, int(sizes.argmin())))} is too small: it has {sizes.min():,} rows, "
-            f"and needs at least {fewest}. Use more rows, or a wider group."
-        )
-
-
-def outside_band(groups: Sequence[Group]) -> str | None:
-    """A sentence about the first group whose true rate is not in its band."""
-    for group in groups:
-        if not group.band.holds(group.rate):
-            return f"The share of {group.text} is {percent(group.rate)}, which is outside the band {group.band.text}."
-    return None
+    shares = enumerate(middle_shares(groups))
+    return np.concatenate(
+        [
+            np.resize(generator.permutation(np.flatnonzero(cell == value)), max(1, round(share * size)))
+            for value, share in shares
+        ]
+    )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxcpi.data.dataset import Dataset, Question, table_groups
+from jaxcpi.data.dataset import Dataset, labeled_rows
+from jaxcpi.data.groups import Question
 from jaxcpi.errors import InputError
 from jaxcpi.tables.npz import check_values, is_array_file, read_arrays
 from jaxcpi.tables.options import ReadOptions
@@ -110,18 +111,15 @@ def image_dataset(source: Any, question: Question, reading: ReadOptions | None =
         )
     table = read_table(pd.DataFrame({name: _column(name, a) for name, a in found.attributes.items()}), reading)
     try:
-        label, _ = table.column(question.label), [table.column(name) for name in question.drop]
-        y, classes = table.labels(label)
-        rows = np.flatnonzero(y >= 0)
-        groups, cell = table_groups(table, question, rows)
+        for name in question.drop:
+            table.column(name)
+        fields = labeled_rows(table, question, "images")
     except InputError as error:
         # The array that was meant may be one that was joined or left out.
         raise InputError(" ".join([str(error), *found.notices])) from None
-    notices = list(found.notices)
-    if len(rows) < len(y):
-        notices.append(f"{len(y) - len(rows):,} images have no {quoted(label)} and are left out.")
-        x = x[rows]
-    return Dataset(x=x, y=y[rows], cell=cell, label=label, classes=classes, groups=groups, notices=tuple(notices))
+    rows = fields.pop("rows")
+    fields["notices"] = (*found.notices, *fields["notices"])
+    return Dataset(x=x if len(rows) == len(x) else x[rows], **fields)
 
 
 def _arrays_of(mapping: Mapping[Any, Any]) -> dict[str, NDArray[Any]]:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from jaxcpi.data.dataset import Dataset, Question, table_dataset
+from jaxcpi.data.dataset import Dataset, table_dataset
+from jaxcpi.data.groups import Question
 from jaxcpi.data.images import holds_arrays, image_dataset
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table

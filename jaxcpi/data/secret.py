@@ -14,7 +14,7 @@ from jaxcpi.tables.spelling import find_name, is_missing, match, number_text, qu
 from jaxcpi.tables.table import Table
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
-_FORMS = "Write COL=VALUE, COL=A,B, COL>N or COL<N, in quotes if it has < or >."
+_FORMS = "Write COL=VALUE, COL=A,B, COL>N, COL<N or mean(COL), in quotes if it has <, > or brackets."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +73,17 @@ def parse_secret(text: str, table: Table) -> Secret:
     if name.endswith("!"):
         raise InputError(f"A secret cannot use !=. A group and the rest give each other away, so name either. {_FORMS}")
     raise InputError(f"There is no column {quoted(name)}. {suggestion(name, list(table.kinds), 'columns')}")
+
+
+def parse_mean(text: str, table: Table) -> str | None:
+    """The column of ``mean(COL)``, or None for a secret of another form."""
+    if not (found := isinstance(text, str) and re.fullmatch(r"\s*mean\s*\((.+)\)\s*", text, re.IGNORECASE | re.DOTALL)):
+        return None
+    column = table.column(found[1].strip())
+    if (kind := table.kinds[column]) != "number":
+        way = f"For a share, write {column}=VALUE." if kind == "category" else "Say how to read it with --kind."
+        raise InputError(f"Column {quoted(column)} does not hold numbers, so it has no mean. {way}")
+    return column
 
 
 def _secret(table: Table, column: str, relation: str, rest: str) -> Secret:

@@ -6,8 +6,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Key
 
 from jaxcpi.data.equal import floor_shares
+from jaxcpi.data.groups import middle_shares
 from jaxcpi.defenses.arena import Arena
-from jaxcpi.fleet.draw import Data, Draw, cell_shares
+from jaxcpi.fleet.draw import Data, Draw
 from jaxcpi.fleet.recipe import Count, Defense
 
 _MOST_SOURCE = 8
@@ -32,8 +33,8 @@ def balancing(arena: Arena, pull: float, spare_rows: bool) -> Defense:
     """With ``spare_rows``, a table that is larger than the training set lends rows, so that fewer are repeated."""
     if not pull:
         return Defense()
-    bands, rows = arena.dataset.bands, arena.recipe.rows
-    middle = np.asarray(cell_shares(jnp.array([band.middle for band in bands])))
-    enough = min(np.max(middle / np.maximum(floor_shares(bands), 1e-9)), _MOST_SOURCE) * rows
+    groups, rows = arena.dataset.groups, arena.recipe.rows
+    middle = middle_shares(groups).astype(np.float32)
+    enough = min(np.max(middle / np.maximum(floor_shares(groups), 1e-9)), _MOST_SOURCE) * rows
     source = max(rows, min(len(arena.dataset.y), round(enough))) if spare_rows else rows
     return Defense(rows=Partial(rebalance, float(pull), middle, Count(rows)), source_rows=Count(source))

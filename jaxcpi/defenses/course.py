@@ -73,7 +73,7 @@ def racing(
     recipe, queries = arena.recipe, None
     if arena.access == "queries":
         # Each query yields a number for every class but one.
-        fewer = max(_FEWEST_QUERIES, settings.queries // (len(arena.dataset.classes) - 1))
+        fewer = max(_FEWEST_QUERIES, settings.queries // max(arena.dataset.outputs - 1, 1))
         queries = jnp.asarray(own_queries(query_key, arena, min(settings.queries, fewer)))
     # Shadows whose solve failed are made up for by repeats, so that their number never asks for a new program.
     kept = np.arange(settings.shadows) % len(simulation.classes)

@@ -131,6 +131,8 @@ def substitute(synthetic: Float[Array, "table inputs"], key: Key[Array, ""], dra
 def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defense, dict[str, Any]]:
     dataset, stage = arena.dataset, "Fitting CTGAN on each pool"
     require_table(dataset, "ctgan")
+    if not dataset.plain:
+        raise InputError("The defense ctgan works with shares of all rows, and not with a mean or with --within.")
     if find_spec("ctgan") is None:
         raise InputError("The defense ctgan needs the package ctgan. In jaxcpi's folder, run: pip install '.[ctgan]'")
     epochs = min(settings.epochs, _QUICK_EPOCHS) if arena.quick else settings.epochs

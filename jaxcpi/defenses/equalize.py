@@ -41,8 +41,8 @@ def fold_constants(key: Key[Array, ""], params: Params, draw: Draw, rates: Array
 def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defense, dict[str, Any]]:
     dataset, rows = arena.dataset, arena.recipe.rows
     # Where the table has rows to spare, start from more of them, so that the model still trains on its full number.
-    source = max(rows, min(len(dataset.y), int(rows / max(floor_shares(dataset.bands).sum(), 1e-9))))
-    counts = equal_counts(dataset.bands, source)
+    source = max(rows, min(len(dataset.y), int(rows / max(floor_shares(dataset.groups).sum(), 1e-9))))
+    counts = equal_counts(dataset.groups, source)
     fold = not counts.all() and type(arena.recipe.model) is MLP
     defense = Defense(
         rows=Partial(keep_equal, [np.arange(count, dtype=np.int32) for count in counts]),

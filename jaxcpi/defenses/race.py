@@ -13,7 +13,7 @@ from jaxcpi.attacks.network import Network, minimize, train_network
 from jaxcpi.attacks.responsive import effective_size, kernel_weights
 from jaxcpi.attacks.sorted_weights import sort_weights
 from jaxcpi.fleet.draw import Data, Draw
-from jaxcpi.fleet.gradients import logits_of, task_loss
+from jaxcpi.fleet.gradients import chances_of, logits_of, task_loss
 from jaxcpi.models.mlp import Params
 
 _WATCHED_ROWS = 256
@@ -95,7 +95,7 @@ def race_view(model: nn.Module, params: Params, queries: Array | None) -> Float[
     """The paper's F: sorted weights, or the answers to the queries."""
     if queries is None:
         return sort_weights(params)
-    return jax.nn.softmax(logits_of(model, params, queries))[:, 1:].ravel()
+    return chances_of(logits_of(model, params, queries))[:, 1:].ravel()
 
 
 def respond(key: Key[Array, ""], attacker: Network, view: Array, course: Course) -> tuple[Network, Float[Array, ""]]:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Key
+from jaxtyping import Array, Bool, Key
 
+from jaxcpi.data.groups import over_cells
 from jaxcpi.defenses.arena import Arena
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Data, Draw
@@ -23,13 +24,13 @@ class Settings:
             raise InputError(f"The share of rows to leave out must be at least 0 and below 1, not {self.share}.")
 
 
-def thin_group(share: float, key: Key[Array, ""], draw: Draw, data: Data) -> Draw:
+def thin_group(share: float, grouped: Bool[Array, " cells"], key: Key[Array, ""], draw: Draw, data: Data) -> Draw:
     """Drop ``share`` of the rows that are in any secret's group. The rate r becomes r(1 − share) / (1 − r·share).
 
     The models of a fleet all take the same number of steps, so the rows that stay are repeated, evenly, to fill the
     places of those that go.
     """
-    rows, inside = len(draw.index), data.cell[draw.index] > 0
+    rows, inside = len(draw.index), grouped[data.cell[draw.index]]
     # Every 1/share-th row of the groups: exact to one row, and random, as the order within a cell is.
     due = jnp.floor(jnp.cumsum(inside) * share + jax.random.uniform(key))
     stays = jnp.diff(due, prepend=0) == 0
@@ -39,4 +40,5 @@ def thin_group(share: float, key: Key[Array, ""], draw: Draw, data: Data) -> Dra
 
 
 def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defense, dict[str, Any]]:
-    return Defense(rows=Partial(thin_group, float(settings.share))), {}
+    grouped = over_cells(~group.mix.rising for group in arena.dataset.groups) == 0
+    return Defense(rows=Partial(thin_group, float(settings.share), grouped)), {}

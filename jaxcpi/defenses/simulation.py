@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, Key
 from jaxcpi.data.band import joint_classes, spread_rates
 from jaxcpi.defenses.arena import Arena, columns_of
 from jaxcpi.fleet.approximate import Approximation, failures, stream_siblings
-from jaxcpi.fleet.draw import level_repeats, make_pool
+from jaxcpi.fleet.draw import level_repeats, pool_for
 from jaxcpi.fleet.fleet import chunk_size, stream_trained
 from jaxcpi.fleet.mesh import count, counted, join, select
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense
@@ -30,7 +30,7 @@ class Simulation(NamedTuple):
 
 def own_job(key: Key[Array, ""], arena: Arena, defense: Defense = NO_DEFENSE) -> Job:
     """Shadows on the owner's rows, drawn as an audit's attacker draws its own."""
-    pool = make_pool(arena.data, arena.rows, len(arena.dataset.groups), bootstrap=True)
+    pool = pool_for(arena.dataset.groups, arena.data, arena.rows, bootstrap=True)
     # Leveling follows the true rate, which a defense that sets the mix itself keeps from its models.
     pool = level_repeats(pool, arena.dataset.bands) if defense.rows is None else pool
     return Job(key, arena.data, pool, arena.recipe, defense)
@@ -41,11 +41,11 @@ def simulate(
 ) -> Simulation:
     """Algorithm 1 on the owner's rows: train ``references`` shadows, and approximate the rest from them.
 
-    With several secrets all are trained. The paper's perturbations edit the secret's column, so rows are swapped
-    instead where that is not an input.
+    Unless the secret is one rate, all are trained. The paper's perturbations edit the secret's column, so rows are
+    swapped instead where that is not an input.
     """
     dataset = arena.dataset
-    references = shadows if len(dataset.groups) > 1 else min(references, shadows)
+    references = shadows if len(dataset.groups) > 1 or not dataset.plain else min(references, shadows)
     seed = np.asarray(jax.random.key_data(key)).tobytes(), arena.rows.tobytes()
     name = (seed, shadows, references, method, budget)
     if name in arena.own_shadows.simulations:

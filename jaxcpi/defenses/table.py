@@ -31,6 +31,7 @@ class Entry(NamedTuple):
     """Whether ``compare`` runs it only when it is named: it is very slow, or gives no model to share."""
     learns: bool = False
     """Whether it is set up on the owner's rows, which its attacker then must not have."""
+    needs_classes: bool = False
 
     def strengths(self, quick: bool) -> tuple[float, ...]:
         """A quick comparison takes every third: of the paper's four, the two ends."""
@@ -47,19 +48,23 @@ DEFENSES = {
     "dshare": _learned(
         "dshare", "An arms race against a simulated attacker", "trade_off", (0.1, 0.3, 0.5, 0.7), forms=("fleet",)
     ),
-    "noisy-label": Entry("noisy_label", "Flip a share of the labels", "share", (0.1, 0.2, 0.3, 0.4)),
+    "noisy-label": Entry(
+        "noisy_label", "Flip a share of the labels", "share", (0.1, 0.2, 0.3, 0.4), needs_classes=True
+    ),
     "dp-sgd": _network("dp_sgd", "Clip each row's gradient and add noise", "epsilon", (0.1, 0.5, 1.0, 2.0)),
     "resample": Entry("resample", "Drop a share of the group's rows", "share", _FIFTHS),
     "unlearn": _learned("unlearn", "Move the weights until one adversary cannot tell"),
     "adversarial": _learned("adversarial", "Train against a fixed attacker", "trade_off", _FIFTHS),
     "adversarial-plus": _learned("adversarial_plus", "Train against an attacker who refits", "trade_off", _FIFTHS),
-    "laplace": Entry("laplace", "Add Laplace noise to the answers", "epsilon", (2.0, 8.0), on_request=True),
+    "laplace": Entry(
+        "laplace", "Add Laplace noise to the answers", "epsilon", (2.0, 8.0), on_request=True, needs_classes=True
+    ),
     "gaussian-noise": Entry("gaussian_noise", "Add Gaussian noise to the inputs", "scale", (0.1, 0.5)),
     "salt-and-pepper": Entry("salt_and_pepper", "Set a share of the inputs to their extremes", "share", (0.05, 0.2)),
     "mirror": Entry("mirror", "Mirror images"),
     "mondrian": Entry("mondrian", "Make the rows k-anonymous", "k", (10, 100)),
     "censor": Entry("censor", "Blank a column"),
-    "ctgan": Entry("ctgan", "Train on synthetic rows from CTGAN", on_request=True),
+    "ctgan": Entry("ctgan", "Train on synthetic rows from CTGAN", on_request=True, needs_classes=True),
 }
 
 

@@ -1,8 +1,9 @@
 """One table on the device, and each model's own draw of rows from it."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
 from jaxcpi.data.band import Band
+
+if TYPE_CHECKING:
+    from jaxcpi.data.dataset import Dataset
+    from jaxcpi.data.groups import Group
 
 
 class Data(NamedTuple):
@@ -34,6 +39,21 @@ class Pool(NamedTuple):
     an attack those rows' quirks, which no victim shares."""
     repeats: Float[Array, ""]
     """The least chance that two of a model's rows are the same one. See ``level_repeats``."""
+    mixes: tuple[tuple[Float[Array, " values"], Float[Array, "values strata"]], ...] = ()
+    """For each secret, its strata's shares at some of its values. Without these, every secret is a rate."""
+
+    @property
+    def secrets(self) -> int:
+        return len(self.mixes) or len(self.sizes).bit_length() - 1
+
+    def shares(self, rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
+        """Each cell's share of the rows when the secrets have these values and are independent."""
+        if not self.mixes:
+            return cell_shares(rates)
+        joint = jnp.ones(1)
+        for rate, (values, shares) in zip(rates, self.mixes, strict=True):
+            joint = jnp.outer(jax.vmap(jnp.interp, (None, None, 1))(rate, values, shares), joint).ravel()
+        return joint
 
 
 class Draw(NamedTuple):
@@ -43,16 +63,40 @@ class Draw(NamedTuple):
     labels: Int[Array, " rows"]
 
 
-def make_data(x: ArrayLike, y: ArrayLike, cell: ArrayLike) -> Data:
-    """Put inputs, class numbers and group membership (or cells, for several secrets) on the device."""
-    return Data(*jax.device_put((np.asarray(x, np.float32), np.asarray(y, np.int32), np.asarray(cell, np.int32))))
+def make_data(x: ArrayLike, y: ArrayLike, cell: ArrayLike, *, quantity: bool = False) -> Data:
+    """Put inputs, class numbers and group membership (or cells, for several secrets) on the device.
+
+    With ``quantity``, ``y`` is a regression's label, and the loss is half the squared error.
+    """
+    return Data(
+        *jax.device_put(
+            (np.asarray(x, np.float32), np.asarray(y, np.float32 if quantity else np.int32), np.asarray(cell, np.int32))
+        )
+    )
+
+
+def data_of(dataset: "Dataset") -> Data:
+    return make_data(dataset.x, dataset.labels, dataset.cell, quantity=dataset.target is not None)
 
 
 def make_pool(data: Data, rows: ArrayLike, secrets: int = 1, *, bootstrap: bool = False) -> Pool:
     """The pool of the given row numbers. Every cell needs at least one of them."""
-    chosen = np.asarray(rows)
+    return _pool(data, np.asarray(rows), 2**secrets, bootstrap)
+
+
+def pool_for(groups: Sequence["Group"], data: Data, rows: np.ndarray, *, bootstrap: bool = False) -> Pool:
+    """The same, for secrets of any kind."""
+    pool = _pool(data, rows, math.prod(len(group.mix.names) for group in groups), bootstrap)
+    if all(group.mix.plain for group in groups):
+        return pool
+    return pool._replace(
+        mixes=tuple((jnp.float32(group.mix.values), jnp.float32(group.mix.shares)) for group in groups)
+    )
+
+
+def _pool(data: Data, chosen: np.ndarray, cells: int, bootstrap: bool) -> Pool:
     cell = np.asarray(data.cell)[chosen]
-    sizes = np.bincount(cell, minlength=2**secrets).astype(np.int32)
+    sizes = np.bincount(cell, minlength=cells).astype(np.int32)
     if not sizes.all():
         raise ValueError(f"a pool needs rows in every cell, but its cells hold {sizes.tolist()}")
     members = np.zeros(len(data.y), np.int32)
@@ -70,7 +114,7 @@ def level_repeats(pool: Pool, bands: Sequence[Band]) -> Pool:
     other rates draw from fewer rows, until all repeat as much as the worst.
     """
     corners = jnp.array(list(product(*((band.low, band.high) for band in bands))), np.float32)
-    return pool._replace(repeats=jax.device_put(np.max(_repeats(pool, jax.vmap(cell_shares)(corners)))))
+    return pool._replace(repeats=jax.device_put(np.max(_repeats(pool, jax.vmap(pool.shares)(corners)))))
 
 
 def _repeats(pool: Pool, shares: Float[Array, "... cells"]) -> Float[Array, "..."]:
@@ -85,7 +129,7 @@ def cell_shares(rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
 
 def draw_rows(key: Key[Array, ""], data: Data, pool: Pool, rates: Float[Array, " secrets"], rows: int) -> Draw:
     """Draw ``rows`` rows at the given rates, exact to one row, with replacement within each cell, sorted by cell."""
-    shares = cell_shares(rates)
+    shares = pool.shares(rates)
     cell = (jnp.arange(rows)[:, None] + 0.5 > jnp.cumsum(shares)[:-1] * rows).sum(axis=1)
     more_repeats = jnp.maximum(pool.repeats - _repeats(pool, shares), 0) / (shares**2).sum()
     return take(data, draw_from_cells(key, pool, cell, more_repeats))

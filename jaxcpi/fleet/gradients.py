@@ -24,7 +24,19 @@ class Learner(NamedTuple):
     gradient: Callable[[Any, Any, Int[Array, " batch"], Clip], Any]
 
 
+def is_quantity(labels: Array) -> bool:
+    return bool(jnp.issubdtype(labels.dtype, jnp.floating))
+
+
+def chances_of(logits: Float[Array, "... outputs"]) -> Float[Array, "... classes"]:
+    """A regression's one output counts as the log-odds of two classes, so that attacks on answers can read it."""
+    return jax.nn.softmax(logits if logits.shape[-1] > 1 else jnp.concatenate([jnp.zeros_like(logits), logits], -1))
+
+
 def cross_entropy(logits: Float[Array, "rows classes"], labels: Int[Array, " rows"]) -> Float[Array, " rows"]:
+    """Or, for labels that are quantities, half the squared error."""
+    if is_quantity(labels):
+        return (logits[..., 0] - labels) ** 2 / 2
     # A one-hot product, because the gradient of an indexed read is a scatter, which is slow under vmap.
     return -(jax.nn.log_softmax(logits) * jax.nn.one_hot(labels, logits.shape[-1])).sum(axis=-1)
 
@@ -131,7 +143,9 @@ def _squares(errors: Array, inputs: Array, axis: int) -> Float[Array, " batch"]:
 def _output_error(logits: Float[Array, "outputs batch"], labels: Array) -> Float[Array, "outputs batch"]:
     """The mean cross-entropy's gradient with respect to the logits, or to the difference of two."""
     if len(logits) == 1:
-        return jax.lax.optimization_barrier((jax.nn.sigmoid(logits) - labels) / len(labels))  # type: ignore[no-any-return]
+        return jax.lax.optimization_barrier(
+            ((logits if is_quantity(labels) else jax.nn.sigmoid(logits)) - labels) / len(labels)
+        )  # type: ignore[no-any-return]
     return (jax.nn.softmax(logits, axis=0) - jax.nn.one_hot(labels, len(logits), axis=0)) / len(labels)
 
 

@@ -61,7 +61,8 @@ def curvature(model: nn.Module, params: Params, rows: Rows, kind: str, damping: 
 
     def gauss_newton(vector: Params) -> Params:
         moved = chances * push(vector)
-        (image,) = pull((moved - chances * moved.sum(axis=-1, keepdims=True)) / len(logits))
+        # A single output is a regression's. Its chance is 1, which leaves the squared error's own curvature.
+        (image,) = pull((moved - (logits.shape[-1] > 1) * chances * moved.sum(axis=-1, keepdims=True)) / len(logits))
         return tree.add_scale(image, damping, vector)
 
     return gauss_newton

@@ -67,7 +67,7 @@ def training_rows(job: Job) -> int:
     """How many rows each model trains on."""
     if job.defense.rows is None:
         return job.defense.source_rows or job.recipe.rows
-    rates = np.zeros(len(job.pool.sizes).bit_length() - 1, np.float32)
+    rates = np.zeros(job.pool.secrets, np.float32)
     return len(jax.eval_shape(member_rows, job, Member(np.int32(0), np.int32(0), rates)).index)  # type: ignore[arg-type]
 
 

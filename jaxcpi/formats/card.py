@@ -30,7 +30,9 @@ def card_text(
         "# Model card",
         "",
         f"{_kind(card)}{epochs}. It predicts {_code(label)}.",
-        f"Its output, `probabilities`, has one column per class, in this order: {', '.join(map(_code, classes))}.",
+        f"Its output, `probabilities`, has one column per class, in this order: {', '.join(map(_code, classes))}."
+        if classes
+        else "Its output, `predictions`, has one column, in the label's own units.",
         "",
         "## Protection",
         "",
@@ -48,6 +50,9 @@ def card_text(
         for part in (part for part in encoder.parts if part.name in inputs):
             cells = (_code(inputs[part.name]), "float32" if part.kind == "number" else "string", _values(part))
             lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |")
+    if not classes:
+        running = running.replace("probabilities", "predictions").replace("[rows, classes]", "[rows, 1]")
+        running = running.replace(" Its columns of predictions are in the order of its `classes_`.", "")
     return "\n".join([*lines, "", "## Running it", "", running])
 
 
@@ -60,9 +65,8 @@ def _kind(card: Mapping[str, Any]) -> str:
 
 def _protection(card: Mapping[str, Any]) -> list[str]:
     lines = [
-        f"- Audited figure: the share of training rows with {_code(secret)}. "
-        f"It may be known to lie between {100 * low:.6g}% and {100 * high:.6g}%."
-        for secret, (low, high) in zip(card.get("secrets", ()), card.get("bands", ()), strict=True)
+        f"- Audited figure: {_code(figure)}. It may be known to lie between {low} and {high}."
+        for figure, low, high in card.get("figures", ())
     ]
     if "defense" in card:
         lines.append(f"- Defense: {_code(card['defense'])}.")

@@ -29,7 +29,7 @@ _MOST_DIFFERING = 0.005
 class EstimatorRelease(Release):
     fitted: Any
     values: np.ndarray
-    """The data set's classes, as the estimator knows them."""
+    """The data set's classes, as the estimator knows them. A regression has none."""
     columns: Columns | None
     """None if it takes the encoder's matrix."""
     bare: bool
@@ -112,14 +112,15 @@ def _write_onnx(release: EstimatorRelease, hand_over: HandOver) -> list[str]:
     path, dataset = hand_over.folder / ONNX, hand_over.dataset
     with quietly():
         graph, flow = estimator_graph(release, release.inputs_at(dataset, np.arange(2)))
-    path.write_bytes(graph.serialized(flow, len(release.classes), hand_over.about))
+    path.write_bytes(graph.finished(flow, release.classes, hand_over.about))
     rows = np.random.default_rng(0).permutation(len(dataset.y))[:_CHECKED_ROWS]
+    model = OnnxModel(path) if release.classes else OnnxModel(path, regression=True)
     if dataset.table is None or dataset.rows is None:
-        found = OnnxModel(path).run_matrix(dataset.x[rows])
+        found = model.run_matrix(dataset.x[rows])
     else:
-        found = OnnxModel(path).probabilities(dataset.table, dataset.rows[rows])
+        found = (model.probabilities if release.classes else model.predictions)(dataset.table, dataset.rows[rows])
     gaps = np.abs(found - release.answers(release.inputs_at(dataset, rows))).max(axis=1)
-    differing = int((gaps > _TOLERANCE).sum())
+    differing = int((gaps > _TOLERANCE * max(np.abs(found).mean(), 1)).sum())
     finding = f"differs from the estimator on {differing:,} of {len(rows):,} rows"
     if differing > _MOST_DIFFERING * len(rows):
         raise ValueError(f"the converted model {finding}")

@@ -56,7 +56,19 @@ def places_of(fitted: Any, values: np.ndarray) -> list[int]:
 
 
 def answers_of(fitted: Any, x: Any, values: np.ndarray) -> np.ndarray:
-    """A probability for each of the classes ``values``, also for those that the estimator never saw."""
+    """A probability for each of the classes ``values``, also for those that the estimator never saw.
+
+    Without classes, a regression's prediction.
+    """
+    if not len(values):
+        with blamed("could not predict"):
+            given = fitted.predict(x)
+            predictions = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given, float).reshape(
+                len(x), 1
+            )
+        if not np.isfinite(predictions).all():
+            raise InputError("The model's predictions are not all finite numbers.")
+        return predictions
     answers = np.zeros((len(x), len(values)), np.float32)
     with blamed("could not predict"):
         if hasattr(fitted, "predict_proba"):

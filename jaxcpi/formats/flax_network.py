@@ -47,21 +47,24 @@ class NetworkRelease(Release):
         return self.constants
 
     def answers(self, inputs: Any) -> np.ndarray:
-        return np.asarray(_compiled(self.network, self.weights, inputs))
+        return np.asarray(_compiled(self.network, self.weights, self.target, inputs))
 
     def write(self, hand_over: HandOver) -> Form:
-        from jaxcpi.formats.onnx.graph import build_onnx, encoding_graph
+        from jaxcpi.formats.onnx.graph import dense_layers, encoding_graph
         from jaxcpi.formats.onnx.images import network_graph
 
         folder, about, encoder = hand_over.folder, hand_over.about, self.encoder
         arrays = {name: np.array(leaf, order="C") for name, leaf in flatten_dict(self.weights, sep=".").items()}
         (folder / WEIGHTS).write_bytes(save(arrays, metadata={"jaxcpi_format": str(FORMAT)}))
         if type(self.network) is MLP and encoder is not None:
-            (folder / ONNX).write_bytes(build_onnx(arrays, encoder, about))
-            return Form(None, manuals.MLP)
+            graph, flow = encoding_graph(encoder)
+            (folder / ONNX).write_bytes(
+                graph.finished(dense_layers(graph, flow, arrays, self.target), self.classes, about)
+            )
+            return Form(None, manuals.MLP) if self.classes else Form("onnx", manuals.ENCODED)
         if type(self.network) in (MLP, CNN) and encoder is None:
-            graph, flow = network_graph(arrays, self.input_shape)
-            (folder / ONNX).write_bytes(graph.serialized(flow, len(self.classes), about))
+            graph, flow = network_graph(arrays, self.input_shape, self.target)
+            (folder / ONNX).write_bytes(graph.finished(flow, self.classes, about))
             return Form("onnx", manuals.IMAGES)
         if encoder is not None:
             graph, flow = encoding_graph(encoder)
@@ -77,18 +80,19 @@ def network_name(network: Any) -> str:
     return network.name if isinstance(network, Adapted) else type(network).__name__
 
 
-def _probabilities(network: nn.Module, params: Params, x: jax.Array) -> jax.Array:
-    return jax.nn.softmax(network.apply({"params": params}, x))  # type: ignore[arg-type]
+def _answers(network: Any, params: Params, target: dict[str, float] | None, x: jax.Array) -> jax.Array:
+    outputs = network.apply({"params": params}, x)
+    return jax.nn.softmax(outputs) if target is None else outputs * target["scale"] + target["mean"]
 
 
-_compiled = jax.jit(_probabilities, static_argnums=0)
+_compiled = jax.jit(_answers, static_argnums=0)
 
 
 def _program(model: NetworkRelease) -> bytes:
     from jax import export
 
     def answer(row: jax.Array) -> jax.Array:
-        return _probabilities(model.network, model.weights, row[None])[0]
+        return _answers(model.network, model.weights, model.target, row[None])[0]
 
     # Row by row, since a module may ask for len(x), which an open number of rows does not have.
     rows = jax.ShapeDtypeStruct((*export.symbolic_shape("rows"), *model.input_shape), np.float32)

@@ -40,9 +40,12 @@ class HandOver(NamedTuple):
 class Release(ABC):
     label: str
     classes: tuple[str, ...]
+    """A regression has none."""
     encoder: Encoder | None
     """None for images."""
     input_shape: tuple[int, ...]
+    target: dict[str, float] | None = None
+    """For a network's regression, the ``mean`` and ``scale`` that turn its output into the label's units."""
 
     @property
     @abstractmethod
@@ -56,7 +59,7 @@ class Release(ABC):
 
     @abstractmethod
     def answers(self, inputs: Any) -> np.ndarray:
-        """Probabilities, [rows, classes], for what ``transform`` or ``inputs_at`` gave."""
+        """Probabilities, [rows, classes], or predictions, [rows, 1], for what ``transform`` or ``inputs_at`` gave."""
 
     @abstractmethod
     def write(self, hand_over: HandOver) -> Form:

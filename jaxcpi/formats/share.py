@@ -29,7 +29,7 @@ class Share(NamedTuple):
 def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[str, Any], doubt: str | None) -> Share:
     """Write all files or none, in place of an earlier model in ``folder``.
 
-    ``card`` may give ``secrets``, ``bands``, ``defense``, ``proof``, ``verdict``, ``access``, ``epochs`` and ``notes``.
+    ``card`` may give secrets, figures, defense, proof, verdict, access, epochs and notes.
     """
     from jaxcpi.formats.onnx.graph import description, input_names
 
@@ -38,7 +38,8 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
     card = {**card, **image, **release.card}
     with atomic_folder(folder, SHARE_FILES) as partial:
         form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, doubt))
-        named = {} if form.name is None else {"form": form.name}
+        named: dict[str, Any] = {} if form.name is None else {"form": form.name}
+        named |= {} if classes else {"task": "regression", "target": release.target}
         named |= {name: card[name] for name in ("proof", "secrets") if name in card}
         (partial / DESCRIPTION).write_text(
             description_text(encoder, label, classes, **named, **image), encoding="utf-8"

@@ -4,10 +4,14 @@ from typing import Any
 
 from jaxcpi.attacks.table import ATTACKS, COMBINATION
 from jaxcpi.defenses.table import DEFENSES
-from jaxcpi.report import figures, sentences, trained
+from jaxcpi.report import advice, amounts, figures, sentences, trained, usefulness
 from jaxcpi.report.page import render
 from jaxcpi.report.rerun import rerun_text
-from jaxcpi.report.sentences import Report
+from jaxcpi.report.text import Report
+
+_MODELS = (
+    "{victims:,} victims. Each one's attacker learned from {shadows:,} shadows, and chose its attack on {selection:,}."
+)
 
 
 def audit_page(report: Report) -> str:
@@ -22,6 +26,9 @@ def page_values(report: Report) -> dict[str, Any]:
         "defended": report["defense"] != "none",
         "pairs": sentences.worst_first(report),
         "say": sentences,
+        "amounts": amounts,
+        "advice": advice,
+        "use": usefulness,
         "figures": figures,
         "in_file": trained,
         "about": about | {COMBINATION: "A weighted sum of all the others"},
@@ -35,17 +42,13 @@ def settings_facts(report: Report) -> list[tuple[str, str]]:
     inputs = f", {len(data['inputs']):,} input columns" if data["inputs"] else ""
     training = f"{settings['rows']:,} rows"
     if not settings.get("estimator"):
-        training += (
-            f", {settings['epochs']} epochs, batches of {settings['batch_size']}, Adam at {settings['learning_rate']:g}"
-        )
+        steps = "your optimizer" if settings.get("optimizer") else f"Adam at {settings['learning_rate']:g}"
+        training += f", {settings['epochs']} epochs, batches of {settings['batch_size']}, {steps}"
     changed = ", ".join(f"{name}={value}" for name, value in report["defense_settings"].items() if value is not None)
     return [
         ("Data", f"{data['rows']:,} rows{inputs}"),
-        ("Label", f"{data['label']}, with {len(data['classes'])} classes"),
-        *(
-            ("Secret", f"{finding['secret']}: truly {finding['rate']:.2%}, known to be {sentences.band_text(finding)}")
-            for finding in report["secrets"]
-        ),
+        ("Label", f"{data['label']}, " + (f"with {len(data['classes'])} classes" if data["classes"] else "a quantity")),
+        *(("Secret", _secret_fact(finding)) for finding in report["secrets"]),
         ("Model", sentences.model_text(settings)),
         ("Training", training),
         ("Defense", report["defense"] + (f" ({changed})" if changed else "")),
@@ -53,7 +56,12 @@ def settings_facts(report: Report) -> list[tuple[str, str]]:
             "The attacker has",
             "the whole model, and its answers" if settings["access"] == "weights" else "answers to queries",
         ),
-        ("Models", "{shadows:,} shadows, {selection:,} to choose the attack, {victims:,} victims".format_map(settings)),
+        ("Models", _MODELS.format_map(settings)),
         ("Seed", str(settings["seed"])),
         ("Version", f"jaxcpi {report['version']}"),
     ]
+
+
+def _secret_fact(finding: Report) -> str:
+    truth = amounts.amount(finding["rate"], finding) if amounts.noun(finding) == "mean" else f"{finding['rate']:.2%}"
+    return f"{finding['secret']}: truly {truth}, known to be {amounts.band_text(finding)}"

@@ -7,7 +7,7 @@ from jaxcpi.attacks.table import COMBINATION
 from jaxcpi.report.document import audit_report, plain
 
 if TYPE_CHECKING:
-    from jaxcpi.data.dataset import Question
+    from jaxcpi.data.groups import Question
     from jaxcpi.study.compare import Entrant, Sweep, Trial
     from jaxcpi.study.dealt import Dealt
 

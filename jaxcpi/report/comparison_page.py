@@ -8,7 +8,7 @@ from jaxcpi.defenses.table import DEFENSES
 from jaxcpi.report import comparison_text as text
 from jaxcpi.report.page import render
 from jaxcpi.report.plots import INK, MUTED, SERIES, plot
-from jaxcpi.report.sentences import Report
+from jaxcpi.report.text import Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,28 +2,37 @@
 
 from collections.abc import Iterator
 
-from jaxcpi.report.sentences import Report, cautions
+from jaxcpi.report import amounts
+from jaxcpi.report.advice import cautions
 from jaxcpi.report.terminal import aligned, auc_text, wrapped
-from jaxcpi.report.text import printable
+from jaxcpi.report.text import Report, printable
+from jaxcpi.report.usefulness import measure_name, quantity, weakness, worth
 
 
 def utility_of(trial: Report) -> float:
-    """Task AUC, or accuracy where the test rows have one class."""
-    utility = trial["utility"]
-    return float(utility["accuracy"] if utility["auc"] is None else utility["auc"])
+    return worth(trial["utility"])
 
 
 def utility_name(report: Report) -> str:
-    return "accuracy" if report["utility"]["auc"] is None else "task AUC"
+    return measure_name(report["utility"])
+
+
+def second_measure(trial: Report) -> tuple[str, str]:
+    """Its name, and its value as text."""
+    utility = trial["utility"]
+    if utility.get("rmse") is None:
+        return "accuracy", f"{utility['accuracy']:.3f}"
+    return "RMSE", quantity(utility["rmse"])
 
 
 def recommendation(report: Report) -> str:
-    figure = "the share of rows with " + " and with ".join(finding["secret"] for finding in report["secrets"])
+    figure = " and ".join(map(amounts.figure, report["secrets"]))
     chosen = report["recommended"]
     if chosen is None:
         return f"No recommendation: no defense was shown to hide {figure}."
     if chosen["defense"] == "none":
-        return f"No defense is needed: our attackers could not tell {figure} from an undefended model."
+        model = f"an undefended model on {report['settings']['rows']:,} rows"
+        return f"No defense is needed at this size: our attackers could not tell {figure} from {model}."
     how = f"It provably hides {figure}" if report["proof"] else f"Our attackers could not tell {figure} through it"
     return f"Recommended: {chosen['name']}. {how}."
 
@@ -49,7 +58,7 @@ def remarks(report: Report) -> list[str]:
     reasons = dict.fromkeys((entry["defense"], entry["reason"]) for entry in report["skipped"])
     ran = {trial["defense"] for trial in report["compared"]}
     skipped = [f"{name} was {'partly ' * (name in ran)}skipped. {reason}" for name, reason in reasons]
-    return [*cautions(report), *skipped]
+    return [*weakness(report), *cautions(report), *skipped]
 
 
 def comparison_summary(report: Report) -> str:
@@ -58,7 +67,8 @@ def comparison_summary(report: Report) -> str:
 
 def _lines(report: Report) -> Iterator[str]:
     yield from (*wrapped(recommendation(report)), *wrapped(cost_sentence(report)), "")
-    rows = [["defense", "unaware", "informed attacker", "verdict", utility_name(report), "accuracy", "seconds"]]
+    measures = (utility_name(report), second_measure(report)[0])
+    rows = [["defense", "unaware", "informed attacker", "verdict", *measures, "seconds"]]
     for trial in report["compared"]:
         rows.append(
             [
@@ -67,7 +77,7 @@ def _lines(report: Report) -> Iterator[str]:
                 auc_text(trial["leak"]),
                 trial["verdict"],
                 f"{utility_of(trial):.3f}",
-                f"{trial['utility']['accuracy']:.3f}",
+                second_measure(trial)[1],
                 f"{trial['seconds']:.0f}",
             ]
         )

@@ -12,7 +12,7 @@ import jaxcpi
 from jaxcpi.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxcpi.data.dataset import Question
+    from jaxcpi.data.groups import Question
     from jaxcpi.study.dealt import Dealt
     from jaxcpi.study.protect import Protection
     from jaxcpi.verdict.result import Outcome
@@ -55,10 +55,13 @@ def context_fields(dealt: "Dealt", question: "Question", outcome: "Outcome") -> 
             **dealt.trainer.settings,
             "batch_size": settings.batch_size,
             "learning_rate": float(settings.learning_rate),
+            "optimizer": settings.optimizer is not None,
+            "start": settings.training.start is not None,
             "rows": dealt.sizes.rows,
             "epochs": dealt.sizes.epochs,
             **outcome.models,
             "given": {name: getattr(settings, name) for name in (*outcome.models, "all_attacks", "rows", "known_seed")},
+            "task": "classification" if dataset.classes else "regression",
             "drop": question.drop,
             "reading": {} if dataset.table is None else _given(dataset.table.options),
         },

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from markupsafe import Markup
 
-from jaxcpi.report.plots import DEFENDED, INK, MUTED, UNDEFENDED, plot
-from jaxcpi.report.sentences import Report
-from jaxcpi.report.text import percent
+from jaxcpi.report.amounts import amount, noun, short_figure
+from jaxcpi.report.plots import DEFENDED, INK, MUTED, SERIES, UNDEFENDED, plot
+from jaxcpi.report.text import Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,11 +36,32 @@ def estimates_plot(finding: Report, defended: bool) -> Markup:
         axes.plot([low, high], [(low + high) / 2] * 2, color=MUTED, linewidth=0.8, linestyle=(0, (4, 3)))
         axes.plot(rates, estimates, "o", color=DEFENDED if defended else UNDEFENDED, markersize=3.4, alpha=0.55, mew=0)
         ticks = band["worlds"] or np.linspace(low, high, 5)
-        axes.set_xticks(ticks, list(map(percent, ticks)))
-        axes.set_yticks(ticks, list(map(percent, ticks)))
-        axes.set(xlabel="True share", ylabel="The attacker's estimate")
+        axes.set_xticks(ticks, labels := [amount(tick, finding) for tick in ticks])
+        axes.set_yticks(ticks, labels)
+        axes.set(xlabel=f"True {noun(finding)}", ylabel="The attacker's estimate")
 
-    return plot(draw, f"The attacker's estimates against the true share of {finding['secret']}", (4.0, 2.9))
+    return plot(draw, f"The attacker's estimates against {short_figure(finding)}", (4.0, 2.9))
+
+
+def sizes_plot(sizes: list[Report], report: Report) -> Markup:
+    rows, aucs, full = (
+        [each["rows"] for each in sizes],
+        np.array([each["auc"] for each in sizes]),
+        report["data"]["rows"],
+    )
+    reach = np.abs(np.transpose([each["auc_interval"] for each in sizes]) - aucs)
+
+    def draw(axes: "Axes") -> None:
+        axes.axhspan(0.5, report["settings"]["tolerance"], color=SERIES[2], alpha=0.1, linewidth=0)
+        axes.axvline(full, color=MUTED, linewidth=0.8, linestyle=(0, (4, 3)))
+        axes.errorbar(rows, aucs, reach, fmt="o-", color=UNDEFENDED, markersize=4, linewidth=1)
+        axes.set(xscale="log", xlabel="Training rows of each model", ylabel="Attack AUC")
+        axes.set_ylim(min(0.4, (aucs - reach[0]).min()), 1.01)
+        ticks = rows + [full] * (full > 2 * rows[-1])
+        axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        axes.minorticks_off()
+
+    return plot(draw, "The attack AUC against the number of training rows", (4.0, 2.6))
 
 
 def race_plots(outcome: Report) -> list[tuple[str, str, Markup]]:

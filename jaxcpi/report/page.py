@@ -42,7 +42,7 @@ def _visible(value: Any) -> Any:
 
 
 def _fixed(number: float | None, digits: int = 2) -> str:
-    return "–" if number is None else f"{number:.{digits}f}"
+    return "–" if number is None else f"{number:z.{digits}f}"
 
 
 def _prose(text: str) -> Markup:

@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Iterator
 from typing import Any
 
-from jaxcpi.report.sentences import Report
+from jaxcpi.report.text import Report
 
 _SIZES = ("shadows", "selection", "victims", "tolerance", "seed")
 
@@ -12,9 +12,11 @@ _SIZES = ("shadows", "selection", "victims", "tolerance", "seed")
 def rerun_text(report: Report) -> str:
     """A model that was given as an object has no flag, so its study is repeated from Python."""
     arguments = _arguments(report)
-    if (own := report["settings"].get("own")) is None and report["defense"] != "custom":
+    settings = report["settings"]
+    given = [settings.get("own"), *(name for name in ("optimizer", "start") if settings.get(name))]
+    objects = {name: "..." for name in (*given, "defense" * (report["defense"] == "custom")) if name}
+    if not objects:
         return shlex.join(["jaxcpi", report["command"], "DATA", *_flags(arguments)])
-    objects = {name: "..." for name, given in ((own, own), ("defense", report["defense"] == "custom")) if given}
     if reading := arguments.pop("reading", None):
         objects["reading"] = f"jaxcpi.ReadOptions(**{reading!r})"
     written = {name: repr(value) for name, value in arguments.items()} | objects
@@ -24,7 +26,12 @@ def rerun_text(report: Report) -> str:
 def _arguments(report: Report) -> dict[str, Any]:
     settings, findings = report["settings"], report["secrets"]
     band = findings[0]["band"]
-    arguments = {"label": report["data"]["label"], "secret": [finding["secret"] for finding in findings]}
+    asked = [finding.get("asked", {"secret": finding["secret"], "within": None}) for finding in findings]
+    arguments = {"label": report["data"]["label"], "secret": [each["secret"] for each in asked]}
+    if any(each["within"] for each in asked):
+        arguments["within"] = [each["within"] for each in asked]
+    if settings.get("task") == "regression":
+        arguments["task"] = "regression"
     if band["worlds"]:
         arguments["worlds"] = band["worlds"]
     else:
@@ -49,10 +56,13 @@ def _arguments(report: Report) -> dict[str, Any]:
 
 def _flags(arguments: dict[str, Any]) -> Iterator[str]:
     for name, value in (arguments | arguments.get("reading", {})).items():
-        flag = "--" + {"defense_settings": "set", "kinds": "kind"}.get(name, name).replace("_", "-")
-        if name == "reading":
+        flag = "--" + {"defense_settings": "set", "kinds": "kind"}.get(name, name).removesuffix("_").replace("_", "-")
+        if name in ("reading", "within"):
             continue
-        if isinstance(value, bool):
+        if name == "secret":
+            for secret, group in zip(value, arguments.get("within", [None] * len(value)), strict=True):
+                yield from _flags({"secret_": secret} | ({"within_": group} if group else {}))
+        elif isinstance(value, bool):
             yield flag if value else f"--no-{name}"
         elif name == "between":
             yield from (str(word) for band in value for word in (flag, *band))

@@ -3,18 +3,11 @@
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from jaxcpi.report.sentences import (
-    Report,
-    causes,
-    cautions,
-    error_sentence,
-    next_step,
-    utility_sentence,
-    verdict_sentence,
-    worst_first,
-)
-from jaxcpi.report.text import printable
+from jaxcpi.report.advice import cautions, next_step
+from jaxcpi.report.sentences import causes, error_sentence, sizes_of, verdict_sentence, worst_first
+from jaxcpi.report.text import Report, printable
 from jaxcpi.report.trained import file_findings, file_verdict
+from jaxcpi.report.usefulness import measure_name, utility_sentence, weakness, worth
 
 _WIDTH = 100
 
@@ -48,18 +41,20 @@ def _lines(report: Report) -> Iterator[str]:
         yield from (*(line for sentence in sentences for line in wrapped(sentence)), "")
     if in_file := file_findings(report):
         yield from (*(line for sentence in in_file for line in wrapped(sentence)), "")
-    yield from (*wrapped(utility_sentence(report)), "")
+    yield from (*(line for sentence in (utility_sentence(report), *weakness(report)) for line in wrapped(sentence)), "")
     for finding, control in pairs_worst_first:
         yield f"Attack AUC on {finding['secret']}, over {finding['leak']['victims']:,} victims (0.5 is a coin flip):"
         yield from (*aligned(_attack_rows(report, finding, control)), "")
+        if len(sizes := sizes_of(report, finding)) > 1:
+            rows = [[f"{each['rows']:,}", auc_text(each), each["verdict"]] for each in sizes]
+            yield from ("By the size of the models:", *aligned([["rows", "attack AUC", "verdict"], *rows]), "")
     if len(report.get("tried", ())) > 1:
         rows = [
-            [o["defense"], o["verdict"], auc_text(o["leak"]), f"{o['utility']['auc'] or 0:.3f}"]
-            for o in report["tried"]
+            [o["defense"], o["verdict"], auc_text(o["leak"]), f"{worth(o['utility']):.3f}"] for o in report["tried"]
         ]
         yield from (
             "Defenses that were tried:",
-            *aligned([["defense", "verdict", "attack AUC", "task AUC"], *rows]),
+            *aligned([["defense", "verdict", "attack AUC", measure_name(report["utility"])], *rows]),
             "",
         )
     for caution in cautions(report):
@@ -86,7 +81,10 @@ def _attack_rows(report: Report, finding: Report, control: Report) -> list[list[
 def before_and_after(report: Report) -> str:
     """The control's verdict, then the defended one's, without the tables."""
     lines = []
-    for title, stage in (("Before", {**report, **report["undefended"]}), (f"After {report['defense']}", report)):
+    for title, stage in (
+        ("Before", {**report, **report["undefended"], "model": None}),
+        (f"After {report['defense']}", report),
+    ):
         finding = stage["secrets"][0]
         sentences = (verdict_sentence(stage, finding), error_sentence(finding), utility_sentence(stage))
         figures = f"Attack AUC {auc_text(finding['leak'])}, where 0.5 is a coin flip. Verdict: {finding['verdict']}"

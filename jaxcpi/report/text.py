@@ -1,8 +1,13 @@
 """Small pieces of a report's text."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from jaxcpi.printable import printable
 
-__all__ = ["percent", "printable"]
+__all__ = ["Report", "percent", "printable"]
+
+Report = Mapping[str, Any]
 
 
 def percent(rate: float) -> str:

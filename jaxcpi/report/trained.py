@@ -1,7 +1,8 @@
 """What an audit found in a model's file, in plain words."""
 
-from jaxcpi.report.sentences import TITLES, Report, model_text
-from jaxcpi.report.text import percent
+from jaxcpi.report.amounts import amount, figure, noun, short_figure
+from jaxcpi.report.sentences import TITLES, model_text
+from jaxcpi.report.text import Report
 
 
 def file_verdict(report: Report) -> tuple[str, str] | None:
@@ -9,9 +10,8 @@ def file_verdict(report: Report) -> tuple[str, str] | None:
     for real in (True, False):
         for secret in report["trained"]["secrets"] if "trained" in report else ():
             if any(match["real"] == real for match in secret["matches"]) and (real or report["verdict"] != "leaks"):
-                figure = f"the share of rows with {secret['secret']}"
-                holds = "holds" if real else "probably holds"
-                return TITLES[report["verdict"]], f"{report['trained']['file']} {holds} {figure} among its constants."
+                holds = f"{'holds' if real else 'probably holds'} {figure(_finding(report, secret))}"
+                return TITLES[report["verdict"]], f"{report['trained']['file']} {holds} among its constants."
     if (
         "trained" in report
         and report.get("unread")
@@ -26,14 +26,19 @@ def file_findings(report: Report) -> list[str]:
         return []
     name, settings, lines = report["trained"]["file"], report["settings"], []
     for secret in report["trained"]["secrets"]:
-        low, high = map(percent, secret["interval"])
+        finding = _finding(report, secret)
+        low, high, guess, truth = (
+            amount(x, finding) for x in (*secret["interval"], secret["estimate"], secret["rate"])
+        )
         lines.append(
-            f"From the answers of {name}, the attacker puts the share of {secret['secret']} at "
-            f"{percent(secret['estimate'])} (90% range: {low} to {high}). The table's is {percent(secret['rate'])}."
+            f"From the answers of {name}, the attacker puts {short_figure(finding)} at "
+            f"{guess} (90% range: {low} to {high}). The table's is {truth}."
         )
         lines += [_match_sentence(match) for match in secret["matches"][:3]]
         if not secret["matches"]:
-            lines.append(f"None of its {secret['scanned']:,} constants fits that share better than chance would.")
+            lines.append(
+                f"None of its {secret['scanned']:,} constants fits that {noun(finding)} better than chance would."
+            )
     lines.append(
         f"The estimate and the attacks assume that the model was trained as the audited ones were: "
         f"{model_text(settings)}, on {settings['rows']:,} rows like this table's, without a defense."
@@ -44,6 +49,10 @@ def file_findings(report: Report) -> list[str]:
             "Describe its training with --estimator, or with --hidden and --epochs, and with --rows."
         )
     return lines
+
+
+def _finding(report: Report, secret: Report) -> Report:
+    return next(finding for finding in report["secrets"] if finding["secret"] == secret["secret"])
 
 
 def _match_sentence(match: Report) -> str:

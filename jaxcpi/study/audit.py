@@ -13,7 +13,7 @@ from jaxcpi.study.stages import Stage, stages_for
 from jaxcpi.study.where import where_it_leaks
 from jaxcpi.verdict.result import Finding, Outcome
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
-from jaxcpi.verdict.utility import measure_utility
+from jaxcpi.verdict.utility import measure_utility, predictions_in
 
 _EXACT = 0.98
 # Once the pools' error is this much of the victims', more models narrow an interval by too little.
@@ -75,10 +75,11 @@ def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
         defense_settings=choice.values,
         proof=proof,
         unread=unread,
+        skipped_attacks=dealt.skipped(choice),
         carried=tuple(each.sentence for each in dealt.carried),
         verdict=worst(finding.verdict for finding in findings),
         secrets=tuple(findings),
-        utility=measure_utility(victims.test_answers, dealt.dataset, dealt.test_rows),
+        utility=measure_utility(predictions_in(victims.test_answers, dealt.dataset), dealt.dataset, dealt.test_rows),
         models=stage.totals,
         details=built.details,
         history=victims.history,

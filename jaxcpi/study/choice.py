@@ -62,5 +62,7 @@ def choose(defense: Any, strength: float | None = None, changes: Mapping[str, An
 
 def build(key: Key[Array, ""], arena: Arena, choice: Choice) -> Built:
     if choice.own is None:
+        if DEFENSES[choice.name].needs_classes and not arena.dataset.classes:
+            raise InputError(f"The defense {choice.name} needs classes, and the label is a quantity.")
         return Built(choice, *load_defense(choice.name).build(key, arena, choice.settings))
     return Built(choice, choice.own if isinstance(choice.own, Defense) else choice.own(key, arena))

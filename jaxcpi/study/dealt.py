@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxcpi.attacks.queries import Queries, choose_queries, round_count
 from jaxcpi.data.band import spread_rates
-from jaxcpi.data.dataset import Dataset, require_rows
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.groups import require_rows
 from jaxcpi.data.pools import FEWEST_ROWS, Pools, deal, rows_of
-from jaxcpi.fleet.draw import level_repeats, make_pool
+from jaxcpi.fleet.draw import level_repeats, pool_for
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Job, Member, plan, training_rows
 from jaxcpi.study.choice import Built, Choice
@@ -54,12 +55,8 @@ class Dealt(Setup):
         """The first models on one pool. A later ``run`` has fresh ones."""
         purpose, twins = f"{role} {run}", twins if self.crossed else role == "victims"
         bootstrap = role == "shadows" and not self.crossed
-        pool = make_pool(
-            self.data,
-            rows_of(self.pools, role, self.dataset.cell, self.dataset.y),
-            len(self.dataset.groups),
-            bootstrap=bootstrap,
-        )
+        rows = rows_of(self.pools, role, self.dataset.cell, self.dataset.y)
+        pool = pool_for(self.dataset.groups, self.data, rows, bootstrap=bootstrap)
         rates = spread_rates(self.generator(purpose), self.dataset.bands, -(-models // (2 if twins else 1)))
         job = Job(self.key(purpose), self.data, pool, self.recipe, defense)
         # A defense that picks a subset, as equalize does, sets the mix itself. Leveling would then follow a rate that
@@ -76,15 +73,27 @@ def check_auditable(setup: Setup) -> None:
 def deal_out(setup: Setup, crossed: bool = True) -> Dealt:
     dataset, generator = setup.dataset, setup.generator("queries")
     pools = deal(setup.generator("pools"), dataset.cell, dataset.y, crossed)
-    count = max(_FEWEST_QUERIES, min(_QUERIES, 2 * _QUERIES // len(dataset.classes)))
+    count = max(_FEWEST_QUERIES, min(_QUERIES, 2 * _QUERIES // dataset.outputs))
     queries = tuple(
         choose_queries(
-            generator, dataset.x, dataset.y, dataset.inside(s), pools.queries, dataset.secret_inputs(s), count
+            generator,
+            dataset.x,
+            dataset.y,
+            dataset.inside(s),
+            _askable(dataset, s, pools.queries),
+            dataset.secret_inputs(s),
+            count,
         )
         for s in range(len(dataset.groups))
     )
     shared = {field.name: getattr(setup, field.name) for field in fields(Setup)}
     return Dealt(**shared, pools=pools, crossed=crossed, queries=queries)
+
+
+def _askable(dataset: Dataset, secret: int, rows: np.ndarray) -> np.ndarray:
+    """Where a secret speaks of some rows only, all of those are asked about, and as many others."""
+    spoken = ~np.isnan(dataset.groups[secret].cells[rows])
+    return rows[spoken | (np.cumsum(~spoken) <= spoken.sum())]
 
 
 def dealt_of(dataset: Dataset, settings: Settings, crossed: bool = True) -> Dealt:

@@ -11,12 +11,12 @@ import numpy as np
 from jaxcpi.attacks.statements import stored_numbers
 from jaxcpi.attacks.table import COMBINATION
 from jaxcpi.attacks.views import view_name
-from jaxcpi.data.band import Band
+from jaxcpi.data.groups import Group, strata_of
 from jaxcpi.data.pools import ROLES
 from jaxcpi.study.attacker import Lineup
 from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.observe import Sample
-from jaxcpi.verdict.interval import PoolSize, Uncertainty, over_pools
+from jaxcpi.verdict.interval import PoolSize, Uncertainty, over_pools, pool_size
 from jaxcpi.verdict.result import AttackScore, Finding, Leak, Statement
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, to_settle, verdict_of
 from jaxcpi.verdict.selection import Reading
@@ -33,8 +33,9 @@ class Judged(NamedTuple):
 
 def victim_pool(dealt: Dealt, secret: int, roles: Iterable[str]) -> PoolSize:
     rows = np.concatenate([getattr(dealt.pools, role) for role in roles if role in ROLES])
-    inside = int(dealt.dataset.inside(secret)[rows].sum())
-    return PoolSize(dealt.recipe.rows, inside, len(rows) - inside)
+    dataset, group = dealt.dataset, dealt.dataset.groups[secret]
+    sizes = np.bincount(strata_of(dataset.groups, dataset.cell[rows])[secret])
+    return pool_size(dealt.recipe.rows, group.mix, group.band, sizes)
 
 
 def judge(
@@ -59,7 +60,7 @@ def judge(
             auc=found.auc,
             auc_interval=found.interval(confidence),
             accuracy=float((band.classify(estimates) == band.classify(rates)).mean()),
-            error_points=100 * float(np.abs(estimates - rates).mean()),
+            error_points=band.points * float(np.abs(estimates - rates).mean()),
         )
         return score, found, estimates
 
@@ -78,16 +79,19 @@ def judge(
         flipped=flipped,
         victims=len(rates),
         confidence=confidence,
-        blind_error_points=100 * float(np.abs(rates - np.median(rates)).mean()),
-        n_leaked=_rows_leaked(band, rates, estimates),
+        blind_error_points=band.points * float(np.abs(rates - np.median(rates)).mean()),
+        n_leaked=_rows_leaked(group, rates, estimates),
         twin_correlation=found.twin_correlation,
     )
     statement = _statement(dealt, lineups, victims)
     verdict = verdict_of(leak.auc_interval, tolerance) if statement is None else LEAKS
     shown = slice(0, None, 2 * -(-len(rates) // (2 * _SHOWN_VICTIMS)))
+    digits = max(4, 2 - math.floor(math.log10(band.high - band.low)))
     unsettled = to_settle(found, confidence, tolerance, len(rates), len(dealt.dataset.y))
     finding = Finding(
         secret=group.text,
+        figure=group.figure,
+        asked={"secret": group.secret, "within": group.within},
         rate=group.rate,
         band=asdict(band),
         verdict=verdict,
@@ -98,7 +102,7 @@ def judge(
         attacks=tuple(
             one_attack(name, informed) for informed, each in lined[0].attackers.items() for name in each.readings
         ),
-        estimates={"rate": rates[shown].round(4).tolist(), "estimate": estimates[shown].round(4).tolist()},
+        estimates={"rate": rates[shown].round(digits).tolist(), "estimate": estimates[shown].round(digits).tolist()},
     )
     return Judged(finding, found)
 
@@ -116,14 +120,15 @@ def _statement(dealt: Dealt, lineups: Mapping[str, Lineup], victims: Mapping[str
     return Statement(name=place.words, path=place.path, explained=middle[0], two_sided=middle[1].two_sided)
 
 
-def _rows_leaked(band: Band, rates: np.ndarray, estimates: np.ndarray) -> float:
+def _rows_leaked(group: Group, rates: np.ndarray, estimates: np.ndarray) -> float:
     """``n_leaked`` at the middle threshold, with each side's mean rate standing for its world."""
+    band, shares = group.band, group.mix.at(rates) @ group.mix.rising
     cut = (band.classes + 1) // 2
     above = band.classify(rates) >= cut
     if above.all() or not above.any():
         return 0.0
     accuracy = min(((band.classify(estimates) >= cut) == above).mean(), 1 - 0.5 / len(rates))
-    return n_leaked(float(accuracy), float(rates[~above].mean()), float(rates[above].mean()))
+    return n_leaked(float(accuracy), float(shares[~above].mean()), float(shares[above].mean()))
 
 
 def n_leaked(accuracy: float, low: float, high: float) -> float:

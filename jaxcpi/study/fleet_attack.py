@@ -11,7 +11,7 @@ from jaxcpi.attacks.attack import Attack
 from jaxcpi.attacks.queries import Queries
 from jaxcpi.attacks.table import ATTACKS, load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.errors import InputError, whole_number
 from jaxcpi.fleet.mesh import count, default_mesh, join, rechunk, select

@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcpi.data.band import percent
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.jobs.fingerprint import fingerprint
 from jaxcpi.printable import printable
 from jaxcpi.study.setup import Setup
@@ -21,7 +20,7 @@ _DIGEST = "digest "
 # These say how many models are wanted, or how they are judged. They change none.
 _FREE = ("shadows", "selection", "victims", "tolerance", "all_attacks")
 # A change in one of these changes the encoded rows too, though the table is the same.
-_ENCODING = ("--label", "--secret", "--drop", "the band")
+_ENCODING = ("--label", "--task", "--secret", "--drop", "the band")
 _OBJECTS = ("model", "estimator", "train", "optimizer", "start")
 
 
@@ -34,9 +33,10 @@ def identify(command: str, setup: Setup, question: Question, particulars: Mappin
         "the command": command,
         _DATA: _DIGEST + _contents(setup),
         "--label": dataset.label,
+        "--task": None if dataset.classes else "regression",
         "--secret": [group.text for group in dataset.groups],
         "--drop": sorted(set(map(dataset.table.column if dataset.table is not None else str, question.drop))),
-        "the band": [" or ".join(map(percent, band.worlds)) or band.text for band in dataset.bands],
+        "the band": [" or ".join(map(band.show, band.worlds)) or band.text for band in dataset.bands],
         "--thresholds": [band.thresholds for band in dataset.bands],
         "the exact rates": _DIGEST + str(fingerprint([(band.low, band.high, band.worlds) for band in dataset.bands])),
         **{f"{name}=" if name in _OBJECTS else "--" + name.replace("_", "-"): value for name, value in given.items()},
@@ -90,7 +90,7 @@ def _plain(value: Any) -> Any:
 def _contents(setup: Setup) -> str:
     """The rows as models see them, so the same table in another file or format is the same job."""
     dataset, digest = setup.dataset, hashlib.sha256()
-    for array in (dataset.x, dataset.y, dataset.cell, *setup.trainer.contents):
+    for array in (dataset.x, dataset.labels, dataset.cell, *setup.trainer.contents):
         digest.update(repr(array.shape).encode())
         digest.update(np.ascontiguousarray(array).data)
     digest.update(json.dumps([dataset.classes, list(dataset.columns)]).encode())

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxcpi.data.dataset import outside_band
 from jaxcpi.data.equal import check_equalizable
+from jaxcpi.data.groups import outside_band
 from jaxcpi.errors import InputError
 from jaxcpi.formats.release import Release
 from jaxcpi.formats.share import Share, write_share
@@ -48,7 +48,7 @@ def candidates(setup: Setup, choice: Choice | None) -> list[Choice]:
 
 
 def usefulness(outcome: Outcome) -> float:
-    return outcome.utility.accuracy if outcome.utility.auc is None else outcome.utility.auc
+    return outcome.utility.worth
 
 
 def prefer(outcomes: Sequence[Outcome], worth: Callable[[Outcome], float] = usefulness) -> Outcome:
@@ -92,11 +92,13 @@ def hand_over(folder: Path, dealt: Dealt, protection: Protection) -> Share | Non
     ]
     if outcome.proof:
         notes.insert(
-            0, "The training rows have the same mix at every rate in the band, so no attack can tell the rates apart."
+            0, "The training rows have the same mix at every value in the band, so no attack can tell the values apart."
         )
     card = {
         "secrets": [group.text for group in dealt.dataset.groups],
-        "bands": [(band.low, band.high) for band in dealt.dataset.bands],
+        "figures": [
+            (group.figure, *map(group.band.show, (group.band.low, group.band.high))) for group in dealt.dataset.groups
+        ],
         "defense": outcome.defense,
         "proof": outcome.proof,
         "verdict": outcome.verdict,

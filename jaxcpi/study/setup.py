@@ -9,11 +9,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Key
 
-from jaxcpi.attacks.table import attacks_for
+from jaxcpi.attacks.table import ATTACKS, attacks_for
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.defenses.arena import Arena, OwnShadows
 from jaxcpi.errors import InputError
-from jaxcpi.fleet.draw import Data, make_data
+from jaxcpi.fleet.draw import Data, data_of
 from jaxcpi.fleet.mesh import default_mesh
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.fleet.store import Store, no_store
@@ -51,6 +51,14 @@ class Setup:
         return self.settings.access
 
     def attacks(self, choice: Choice) -> tuple[str, ...]:
+        return tuple(name for name in self._wanted(choice) if name not in self.skipped(choice))
+
+    def skipped(self, choice: Choice) -> dict[str, str]:
+        """The attacks that would have run, each with the reason why it cannot."""
+        wanted = () if self.dataset.classes else self._wanted(choice)
+        return {name: "it needs classes" for name in wanted if ATTACKS[name].needs_classes}
+
+    def _wanted(self, choice: Choice) -> tuple[str, ...]:
         """A defense may be made against just the usual attacks, so one without a proof meets them all."""
         slow = self.settings.all_attacks or not (choice.proof or choice.name == "none")
         return attacks_for(self.access, self.trainer.survey.views, slow)
@@ -86,7 +94,7 @@ def set_up(dataset: Dataset, settings: Settings, progress: Progress = silent) ->
         raise InputError("optimizer= trains a Flax network, and this model is none.")
     sizes = settings.sizes(trainer.cost, len(dataset.y))
     recipe = Recipe(
-        model=trainer.network or MLP(classes=len(dataset.classes)),
+        model=trainer.network or MLP(classes=dataset.outputs),
         rows=sizes.rows,
         epochs=sizes.epochs,
         batch_size=settings.batch_size,
@@ -94,7 +102,7 @@ def set_up(dataset: Dataset, settings: Settings, progress: Progress = silent) ->
         optimizer=settings.optimizer,
         start=PUBLIC_SEED if settings.known_seed else None,
     )
-    data = make_data(dataset.x, dataset.y, dataset.cell)
+    data = data_of(dataset)
     return Setup(
         dataset=dataset, settings=settings, trainer=trainer, sizes=sizes, recipe=recipe, data=data, progress=progress
     )

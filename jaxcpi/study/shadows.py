@@ -11,7 +11,7 @@ from jaxcpi.defenses.arena import columns_of
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.approximate import Approximation, stream_siblings
 from jaxcpi.fleet.brief import brief_pace, full_pace
-from jaxcpi.fleet.draw import make_pool
+from jaxcpi.fleet.draw import pool_for
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.mesh import count, join, rechunk, select
 from jaxcpi.fleet.solve import Status
@@ -37,8 +37,8 @@ def stream_shadows(
     """``total`` models on the whole table: first the trained ``references``, then the approximated ones."""
     dataset, rows = setup.dataset, np.arange(len(setup.dataset.y))
     by_influence = references < total and approximation.method != "brief"
-    if by_influence and len(dataset.groups) > 1:
-        raise InputError("Influence steps work with one secret. With several, use --approximation brief.")
+    if by_influence and (len(dataset.groups) > 1 or not dataset.plain):
+        raise InputError("Influence steps work with one rate of all rows. Otherwise, use --approximation brief.")
     defense = setup.build_on(
         choice, rows, tuple(deal(setup.generator("pools"), dataset.cell, dataset.y, crossed=False))
     ).defense
@@ -46,7 +46,7 @@ def stream_shadows(
         raise InputError(f"The defense {choice.name} changes a model's answers, which stored weights cannot hold.")
     if references < total and (defense.changes_training if by_influence else defense.update is not None):
         raise InputError(f"--references cannot approximate {choice.name}, which changes training itself. Leave it out.")
-    job = Job(setup.key("shadows"), setup.data, make_pool(setup.data, rows, len(dataset.groups)), setup.recipe, defense)
+    job = Job(setup.key("shadows"), setup.data, pool_for(dataset.groups, setup.data, rows), setup.recipe, defense)
     members = plan(spread_rates(setup.generator("shadows"), dataset.bands, references if by_influence else total))
     size = chunk_size(job, setup.mesh, references)
     if by_influence:

@@ -40,15 +40,16 @@ def train_through(setup: Setup, built: Built, rows: np.ndarray, purpose: str) ->
     if built.choice.proof:
         size = len(rows) if setup.settings.rows is None else min(len(rows), defense.source_rows or len(rows))
         # A part of the table may lack a row by rounding, where the rate lies on the band's edge. The whole never does.
-        counts = np.minimum(equal_counts(dataset.bands, size), np.bincount(dataset.cell[rows]))
-        index = rows[pick_rows(generator, dataset.cell[rows], counts)]
-        dataset, labels = _encoded_on(dataset, index), dataset.y[index]
+        counts = np.minimum(equal_counts(dataset.groups, size), np.bincount(dataset.cell[rows]))
+        index = pick_rows(generator, dataset.groups, dataset.cell, rows, counts)
+        dataset = _encoded_on(dataset, index)
+        labels = dataset.labels[index]
     else:
         size = defense.source_rows or setup.recipe.rows
         # Rows that were held out to measure the cost are made up for by repeats.
         index = np.resize(generator.permutation(rows), size)
         index = index[np.argsort(dataset.cell[index], kind="stable")]
-        draw = Draw(*jax.device_put((index.astype(np.int32), dataset.y[index])))
+        draw = Draw(*jax.device_put((index.astype(np.int32), dataset.labels[index])))
         draw = draw if defense.rows is None else defense.rows(keys[0], draw, setup.data)
         order = generator.permutation(len(draw.index))
         index, labels = np.asarray(draw.index)[order], np.asarray(draw.labels)[order]
@@ -58,7 +59,9 @@ def train_through(setup: Setup, built: Built, rows: np.ndarray, purpose: str) ->
 def train_unprotected(setup: Setup, rows: np.ndarray) -> Release:
     """What the owner would otherwise ship."""
     index, keys = setup.generator("unprotected").permutation(rows), jax.random.split(setup.key("unprotected"), 3)
-    return setup.trainer.release(Picked(setup.dataset, index, setup.dataset.y[index], setup.recipe, NO_DEFENSE, keys))
+    return setup.trainer.release(
+        Picked(setup.dataset, index, setup.dataset.labels[index], setup.recipe, NO_DEFENSE, keys)
+    )
 
 
 def try_hand_over(setup: Setup) -> None:
@@ -67,13 +70,14 @@ def try_hand_over(setup: Setup) -> None:
         return
     dataset, index = setup.dataset, trial_rows(setup.dataset, 0)
     recipe, keys = replace(setup.recipe, epochs=1), jax.random.split(setup.key("trial"), 3)
-    release = setup.trainer.release(Picked(dataset, index, dataset.y[index], recipe, NO_DEFENSE, keys))
+    release = setup.trainer.release(Picked(dataset, index, dataset.labels[index], recipe, NO_DEFENSE, keys))
     with tempfile.TemporaryDirectory() as folder:
         write_share(Path(folder) / "share", release, dataset, {}, None)
 
 
 def _encoded_on(dataset: Dataset, index: np.ndarray) -> Dataset:
     """The proof needs an encoder that has seen no rows but the equalized ones."""
+    dataset = replace(dataset, target=dataset.target and dataset.target.fitted_on(index))
     if dataset.table is None or dataset.rows is None:
         return dataset
     keep = [group.column for group in dataset.groups if group.column in dataset.columns]

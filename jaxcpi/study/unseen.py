@@ -36,7 +36,7 @@ class Figure(NamedTuple):
 def carried_into(dataset: Dataset, survey: Survey) -> tuple[Carried, ...]:
     found = []
     if dataset.table is not None and dataset.rows is not None:
-        derived = derived_columns(dataset.table, dataset.columns, dataset.rows, dataset.y)
+        derived = derived_columns(dataset.table, dataset.columns, dataset.rows, dataset.y if dataset.classes else None)
         exact = [each.column for each in derived if each.two_valued]
         secrets = tuple(secret for secret, group in enumerate(dataset.groups) if group.column in exact)
         found += [Carried(derived_sentence(derived), secrets)] if derived else []
@@ -50,6 +50,8 @@ def last_check(release: Release, dataset: Dataset, index: np.ndarray) -> tuple[C
     for part in release.encoder.parts if release.encoder else ():
         for name in ("mean", "scale") if isinstance(part, Scaled) else ():
             numbers[Place("encoder", "Encoder", name, part.name)] = getattr(part, name)
+    if release.target is not None:
+        numbers |= {Place("target", "Encoder", name, release.label): n for name, n in release.target.items()}
     # A tree's shares are fractions of a few rows, and one of so many may equal any other fraction.
     return tuple(_matches({at: n for at, n in numbers.items() if ".trees[" not in at.path}, dataset, index))
 
@@ -62,6 +64,8 @@ def _matches(numbers: Mapping[Place, float], dataset: Dataset, index: np.ndarray
     places, values = list(numbers), np.array(list(numbers.values()))
     own = {} if index is None else {each.words: each.value for each in _figures(dataset, index)}
     written = np.array([_half_digit(value) for value in values]) if index is None else 1e-11 * np.abs(values)
+    # Sums in float32 are off by more than their last digit.
+    allowed = np.maximum(written, 1e-5 * np.abs(values) * (written > 0)) if index is None else written
     figures, best = list(_figures(dataset, np.arange(len(dataset.y)))), None
     for figure in figures:
         size, gaps = abs(figure.value), np.abs(values - figure.value)
@@ -73,8 +77,8 @@ def _matches(numbers: Mapping[Place, float], dataset: Dataset, index: np.ndarray
             continue
         # How many numbers would come as close to one of these figures by chance, by how densely they lie here.
         tried = 10 if figure.of_groups else len(figures)
-        chance = np.maximum(written, 1e-11 * size) / size * (gaps < size).sum() * tried
-        for at in np.flatnonzero((gaps <= written) & (chance < _BY_CHANCE * (10 if figure.of_groups else 1)))[:1]:
+        chance = np.maximum(np.maximum(written, gaps), 1e-11 * size) / size * (gaps < size).sum() * tried
+        for at in np.flatnonzero((gaps <= allowed) & (chance < _BY_CHANCE * (10 if figure.of_groups else 1)))[:1]:
             if best is None or (best[1].secret is None and figure.secret is not None):
                 best = places[at], figure
     if best is not None:
@@ -102,7 +106,14 @@ def _simple(value: float) -> bool:
 
 def _figures(dataset: Dataset, rows: np.ndarray) -> Iterator[Figure]:
     for secret, group in enumerate(dataset.groups):
-        yield from _of_group(group.text, dataset.inside(secret)[rows], secret)
+        cells = group.cells[rows]
+        cells = cells[~np.isnan(cells)]
+        yield Figure(group.figure.replace("rows with ", "", 1), group.measure(rows) if len(cells) else 0, secret, True)
+        if np.isin(cells, (0, 1)).all() and len(cells):
+            yield from _of_group(group.text, cells == 1, secret)
+    if dataset.target is not None:
+        yield Figure(f"the mean of {dataset.label}", dataset.target.values[rows].mean(), None, True)
+        yield Figure(f"the standard deviation of {dataset.label}", dataset.target.values[rows].std())
     for label, name in enumerate(dataset.classes):
         yield from _of_group(f"{dataset.label}={name}", dataset.y[rows] == label, None)
     if dataset.table is None or dataset.rows is None:

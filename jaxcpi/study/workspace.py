@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxcpi.data.dataset import Question, outside_band
+from jaxcpi.data.groups import Question, outside_band
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.errors import InputError
 from jaxcpi.fleet import hosts

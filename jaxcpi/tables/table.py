@@ -55,6 +55,15 @@ class Table:
             raise InputError(f"There is no column {quoted(str(name))}. {suggestion(str(name), names, 'columns')}")
         return found
 
+    def is_quantity(self, name: str) -> bool:
+        """Whether a column's numbers are too many, or too fine, to be classes."""
+        if (
+            self.kinds[name] != "number"
+            or len(values := self.frame[name].dropna().unique()) <= _MOST_FRACTIONAL_CLASSES
+        ):
+            return False
+        return bool((values % 1 != 0).any() or len(values) > min(MOST_CLASSES, self.frame[name].count() / 2))
+
     def labels(self, name: str) -> tuple[NDArray[np.int32], tuple[str, ...]]:
         """Each row's class (-1 where it is missing), and the classes' sorted names."""
         name = self.column(name)
@@ -66,13 +75,11 @@ class Table:
             raise InputError(f"{subject} has no values.")
         if kind == "ignored" and len(values) > 1:
             raise InputError(f"{subject} is left out as {self.reasons.get(name, 'asked')}, so it cannot be the label.")
-        if kind == "number" and len(values) > _MOST_FRACTIONAL_CLASSES:
-            fractional = bool((values.to_numpy() % 1 != 0).any())
-            if fractional or len(values) > min(MOST_CLASSES, (codes >= 0).sum() / 2):
-                raise InputError(
-                    f"{subject} looks like a quantity: it has {len(values):,} different numbers. "
-                    "Only classifiers are audited, so sort its values into classes first."
-                )
+        if self.is_quantity(name):
+            raise InputError(
+                f"{subject} looks like a quantity: it has {len(values):,} different numbers. "
+                "Sort its values into classes first, or treat it as a regression."
+            )
         if len(values) > MOST_CLASSES:
             raise InputError(f"{subject} has {len(values):,} classes, and the limit is {MOST_CLASSES}.")
         classes = tuple(number_text(value) if kind == "number" else str(value) for value in values)

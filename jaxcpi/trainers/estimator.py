@@ -6,14 +6,14 @@ from typing import Any
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
 from jaxcpi.trainers.host import HostTrainer, host_trainer
-from jaxcpi.trainers.inputs import Way, check_encodable, class_values, told_of_categories, ways_for
+from jaxcpi.trainers.inputs import Way, check_encodable, told_of_categories, ways_for
 from jaxcpi.trainers.table import Training
 from jaxcpi.trainers.template import Template, template_of
 
 
 def make(dataset: Dataset, training: Training) -> HostTrainer:
-    _check(estimator := training.estimator)
-    template = template_of(estimator, class_values(dataset), dataset.y)
+    _check(estimator := training.estimator, bool(dataset.classes))
+    template = template_of(estimator, dataset)
     ways = [Way(None)] if training.encoded else ways_for(template.estimator, dataset)
     trainer = trainer_of(dataset, training, template, ways)
     own = {"model": type(estimator).__name__, "estimator": _text(estimator), "own": "estimator"}
@@ -38,13 +38,15 @@ def trainer_of(dataset: Dataset, training: Training, template: Template, ways: l
     return replace(trainer, last_fit=own.last_fit, survey=survey)
 
 
-def _check(estimator: Any) -> None:
+def _check(estimator: Any, classes: bool) -> None:
     if isinstance(estimator, type) or not all(hasattr(estimator, method) for method in ("fit", "predict")):
         given = f"the class {estimator.__name__}" if isinstance(estimator, type) else f"a {type(estimator).__name__}"
         raise InputError(f"estimator= takes an object with fit and predict, such as LogisticRegression(), not {given}.")
     last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
-    if hasattr(last, "__sklearn_tags__") and last.__sklearn_tags__().estimator_type not in ("classifier", None):
-        raise InputError(f"{type(last).__name__} is not a classifier, and only classifiers are audited.")
+    wanted = "classifier" if classes else "regressor"
+    if hasattr(last, "__sklearn_tags__") and last.__sklearn_tags__().estimator_type not in (wanted, None):
+        way = "For a label that is a quantity, add --task regression" if classes else "The label is a quantity"
+        raise InputError(f"{type(last).__name__} is not a {wanted}. {way}.")
 
 
 def _text(estimator: Any) -> str:

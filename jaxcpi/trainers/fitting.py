@@ -24,7 +24,7 @@ _ONE_AT_A_TIME = threading.RLock()
 class Fitter(NamedTuple):
     fit: Fit
     values: np.ndarray
-    """The classes, as the owner spells them."""
+    """The classes, as the owner spells them. A regression has none."""
     columns: Columns | None
     names: Sequence[str] | None
     """Those of the inputs."""
@@ -35,7 +35,7 @@ class Fitter(NamedTuple):
         if columns is not None:
             columns, x = columns.fitted_on(x)
         with blamed("could not be fitted"), _seeded(seed):
-            return self.fit(x, self.values[labels], seed), columns
+            return self.fit(x, self.values[labels] if len(self.values) else labels, seed), columns
 
     def ask(self, fitted: Any, columns: Columns | None, x: Any) -> np.ndarray:
         return answers_of(fitted, x if columns is None else columns.recoded(x), self.values)
@@ -61,7 +61,7 @@ def fit_and_read(
         for place, (index, labels, seed) in enumerate(draws):
             if place and _same(draws[place], draws[place - 1]):
                 found.append(found[-1])
-            elif (labels == labels[0]).all():  # Most estimators refuse a single class.
+            elif len(fitter.values) and (labels == labels[0]).all():  # Most estimators refuse a single class.
                 answers = np.eye(len(fitter.values), dtype=np.float32)[np.full(len(reading.asked), labels[0])]
                 found.append((answers, lined_up({}, reading.places)))
             else:

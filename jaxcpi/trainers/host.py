@@ -14,7 +14,9 @@ from joblib import Parallel, delayed
 from joblib.parallel import LokyBackend, get_active_backend
 
 from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.groups import strata_of
 from jaxcpi.errors import InputError
+from jaxcpi.fleet.gradients import chances_of
 from jaxcpi.fleet.mesh import count, counted, join, split
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Member, member_rows
@@ -24,7 +26,7 @@ from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import signature
 from jaxcpi.tables.own import own_names
 from jaxcpi.trainers.fitting import Fit, Fitter, Reading, fit_and_read
-from jaxcpi.trainers.inputs import Way, class_values, inputs_in
+from jaxcpi.trainers.inputs import Way, class_values, inputs_in, own_labels
 from jaxcpi.trainers.table import Training
 from jaxcpi.trainers.trainer import PUBLIC_SEED, Asked, Order, Picked, Releases, Survey
 from jaxcpi.trainers.trial import Trial, try_out
@@ -81,7 +83,7 @@ class HostTrainer:
         digest = hashlib.sha256(np.ascontiguousarray(dataset.x[picked.index]).data).digest()
         seed = PUBLIC_SEED if self.survey.known_seed else int.from_bytes(digest[:4]) >> 1
         with quietly(threads=None if large else 1):
-            fitted, columns = fitter(x, picked.labels, seed)
+            fitted, columns = fitter(x, own_labels(dataset, picked.index, picked.labels), seed)
         # XGBoost refuses a frame that lists a category which it has not met.
         fewer = columns is not None and any(
             len(k.categories) < len(x[n].cat.categories) for n, k in columns.categories.items()
@@ -114,7 +116,7 @@ class HostTrainer:
                 if self.survey.known_seed
                 else (base + np.asarray(own, np.int64) * 2_654_435_761) % 2**31
             )
-            rows = x
+            rows, labels = x, own_labels(self.dataset, index, labels)
             # A local worker is sent the rows that it needs. A cluster knows the table again, and keeps its copy.
             if isinstance(backend, LokyBackend) and index.size < 2 * len(x):
                 used, places = np.unique(index, return_inverse=True)
@@ -129,6 +131,8 @@ class HostTrainer:
         streamed = "generator" if getattr(backend, "supports_return_generator", False) else "list"
         workers = Parallel(-1, return_as=streamed, batch_size=1, max_nbytes=None)
         for answers, numbers in workers(map(task, split(members, each))):
+            if (target := self.dataset.target) is not None:
+                answers = np.asarray(chances_of(((answers - target.mean) / target.scale).astype(np.float32)))
             parts = zip(np.split(answers, ends, axis=1), shapes, strict=True)
             yield [part.reshape(len(answers), *shape, -1) for part, shape in parts], numbers
 
@@ -173,7 +177,7 @@ def _encoded_names(dataset: Dataset) -> list[str] | None:
 
 
 def _cuts(dataset: Dataset, x: Any, names: Any) -> dict[str, list[float]]:
-    """For a secret such as ``age>50``, where its input parts the group from the rest."""
+    """For a secret such as ``age>50``, where its input parts one stratum from the next."""
     cuts: dict[str, list[float]] = {}
     for secret, group in enumerate(dataset.groups):
         if (
@@ -186,7 +190,10 @@ def _cuts(dataset: Dataset, x: Any, names: Any) -> dict[str, list[float]]:
         if name not in names:
             continue
         column = x.iloc[:, names.index(name)] if isinstance(x, pd.DataFrame) else x[:, names.index(name)]
-        values, first = np.unique(pd.to_numeric(pd.Series(column), errors="coerce").to_numpy(float), return_index=True)
-        turns = np.flatnonzero(np.diff(dataset.inside(secret)[first]))[:4]
+        numbers = pd.to_numeric(pd.Series(column), errors="coerce").to_numpy(float)
+        # Of the rows that the secret speaks of.
+        spoken = np.flatnonzero(~np.isnan(group.cells))
+        values, first = np.unique(numbers[spoken], return_index=True)
+        turns = np.flatnonzero(np.diff(strata_of(dataset.groups, dataset.cell)[secret][spoken[first]]))[:16]
         cuts.setdefault(name, []).extend(cut for cut in (values[turns] + values[turns + 1]) / 2 if np.isfinite(cut))
     return cuts

@@ -163,9 +163,18 @@ def _picked(estimator: Any) -> Iterator[Any]:
             yield from np.array(columns, object).ravel().tolist()
 
 
+def own_labels(dataset: "Dataset", index: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """A draw's labels as places among the classes, or as a quantity in its own units."""
+    if (target := dataset.target) is None:
+        return labels
+    return np.where(labels == dataset.labels[index], target.values[index], labels * target.scale + target.mean)
+
+
 def class_values(dataset: "Dataset") -> np.ndarray:
     """The classes, with the type that they have in the user's data, so that ``class_weight`` and ``score`` work."""
     names, table = np.array(dataset.classes, object), dataset.table
+    if dataset.target is not None:
+        return names
     if table is None or table.source is None or dataset.rows is None:
         whole = all(name.lstrip("-").isdecimal() and len(name) < 16 and str(int(name)) == name for name in names)
         return names.astype(np.int64) if whole else names

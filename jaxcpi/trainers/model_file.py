@@ -14,7 +14,7 @@ from jaxcpi.tables.table import Table
 from jaxcpi.trainers.estimator import trainer_of
 from jaxcpi.trainers.file_settings import FromFile, settings_in
 from jaxcpi.trainers.host import HostTrainer
-from jaxcpi.trainers.inputs import Way, class_values
+from jaxcpi.trainers.inputs import Way
 from jaxcpi.trainers.table import Training
 from jaxcpi.trainers.template import template_of
 
@@ -84,6 +84,10 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
     if dataset.table is None:
         raise InputError(f"{file.path} takes a table, and the data holds images.")
     table, held = dataset.table, file.held
+    if held.regression == bool(dataset.classes):
+        raise InputError(
+            f"{file.path} is a {'regression' if held.regression else 'classifier'}, and --task says otherwise."
+        )
     kept = {name: kind for name, kind in table.kinds.items() if name not in dataset.dropped}
     layout = file.layout_in(replace(table, kinds=kept), dataset.label)
     columns = Columns(
@@ -95,7 +99,7 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
     )
     if held.library == "catboost":
         held = held._replace(settings=held.settings | {"cat_features": sorted(held.categorical) or None})
-    template = replace(template_of(held.estimator(), class_values(dataset), dataset.y), patience=held.patience)
+    template = replace(template_of(held.estimator(), dataset), patience=held.patience)
     notes = [f"{os.path.basename(file.path)} does not hold {held.lacking}. To set any, give estimator= in Python."]
     if held.patience is not None:
         notes.append("Its number of trees came from early stopping, so every model stops on a fifth of its own rows.")

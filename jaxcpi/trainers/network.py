@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.trial import trial_rows
 from jaxcpi.errors import InputError
-from jaxcpi.fleet.draw import Draw, make_data
+from jaxcpi.fleet.draw import Draw, data_of
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.gradients import task_loss
 from jaxcpi.fleet.mesh import count, counted, join, select
@@ -93,7 +93,7 @@ class NetworkTrainer:
     def release(self, picked: Picked) -> NetworkRelease:
         dataset, recipe, defense = picked.dataset, picked.recipe, picked.defense
         order_key, train_key, harden_key = picked.keys
-        data = make_data(dataset.x, dataset.y, dataset.cell)
+        data = data_of(dataset)
         draw = Draw(*jax.device_put((picked.index.astype(np.int32), picked.labels)))
         order = batches(order_key, len(picked.index), recipe)
         params = jax.jit(train_model)(train_key, data, draw, order, recipe, defense)
@@ -101,7 +101,10 @@ class NetworkTrainer:
             rates = np.array([group.rate for group in dataset.groups], np.float32)
             params, _ = _call(defense.harden, harden_key, params, draw, rates, data)
         require_finite(params := jax.tree.map(np.asarray, params))
-        return NetworkRelease(network=self.network, weights=params, constants=self.constants, **signature(dataset))
+        target = dataset.target and {"mean": dataset.target.mean, "scale": dataset.target.scale}
+        return NetworkRelease(
+            network=self.network, weights=params, constants=self.constants, target=target, **signature(dataset)
+        )
 
     def _place(self, column: int) -> Place:
         shapes = jax.eval_shape(self.network.init, jax.random.key(0), self.dataset.x[:1])["params"]
@@ -118,7 +121,7 @@ class NetworkTrainer:
 
 def make(dataset: Dataset, training: Training) -> NetworkTrainer:
     images = dataset.x.ndim > 2
-    cost, usual, classes = "images" if images else "table", CNN if images else MLP, len(dataset.classes)
+    cost, usual, classes = "images" if images else "table", CNN if images else MLP, dataset.outputs
     if training.model is None:
         hidden: dict[str, Any] = {} if training.hidden is None else {"hidden": training.hidden}
         return NetworkTrainer(usual(classes=classes, **hidden), cost, False, training.known_seed, dataset, {})
@@ -147,10 +150,12 @@ def _constants(training: Training) -> dict[Place, float]:
 
 
 def _has_learned(network: Any, dataset: Dataset) -> bool:
-    """Whether its start already predicts the label clearly better than the classes' shares do."""
+    """Whether its start already predicts the label clearly better than a blind guess does."""
     rows = trial_rows(dataset, 0)
     params, shares = network.init(jax.random.key(0), dataset.x[:1])["params"], np.bincount(dataset.y[rows]) / len(rows)
-    return bool(task_loss(network, params, dataset.x[rows], dataset.y[rows]) < -0.85 * shares @ np.log(shares))
+    labels = dataset.labels[rows]
+    blind = -shares @ np.log(shares) if dataset.classes else labels.var() / 2
+    return bool(task_loss(network, params, dataset.x[rows], labels) < 0.85 * blind)
 
 
 def _usual_fleet(mesh: Mesh) -> int:

@@ -33,7 +33,7 @@ class Training:
 class Entry(NamedTuple):
     module: str
     estimator: str | None = None
-    """A library's class, with its module."""
+    """A library's class, with its module. For a regression, its regressor is taken."""
     settings: tuple[tuple[str, Any], ...] = ()
     """What differs from the library's defaults."""
     encoded: bool = False
@@ -56,7 +56,7 @@ def make_trainer(dataset: "Dataset", training: Training) -> "Trainer":
     module = "model_file" if hasattr(training.model, "layout_in") else module
     if isinstance(name := training.estimator, str):
         module, training = (entry := _entry(name)).module, replace(training, name=name)
-        training = replace(training, estimator=_new(name, entry), encoded=entry.encoded)
+        training = replace(training, estimator=_new(name, entry, bool(dataset.classes)), encoded=entry.encoded)
     return import_module(f"jaxcpi.trainers.{module}").make(dataset, training)  # type: ignore[no-any-return]
 
 
@@ -69,10 +69,11 @@ def _entry(name: str) -> Entry:
     raise InputError(f"There is no estimator {name!r}. The estimators are {', '.join(TRAINERS)}.")
 
 
-def _new(name: str, entry: Entry) -> Any:
+def _new(name: str, entry: Entry, classes: bool) -> Any:
     if entry.estimator is None:
         return None
     module, _, kind = entry.estimator.rpartition(".")
+    kind = kind if classes else kind.replace("Classifier", "Regressor").replace("LogisticRegression", "Ridge")
     try:
         return getattr(import_module(module), kind)(**dict(entry.settings))
     except ImportError:

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcpi.data.dataset import Dataset
 from jaxcpi.formats.fitted import library_of, parts_of, unfitted_copy
 from jaxcpi.formats.steps import NumberedClasses
 from jaxcpi.formats.stored import stored_in
+from jaxcpi.trainers.inputs import class_values
 
 _THREADS = ("n_jobs", "nthread", "num_threads", "thread_count")
 _SEEDS = ("random_state", "seed", "random_seed")
@@ -78,12 +80,12 @@ class Template:
                 part.set_params(allow_writing_files=False, **{"thread_count": 1} if one_thread else {})
         if changes or passing:
             fitted.set_params(**changes, **passing)
-        classes = np.unique(y)
+        classes = np.unique(y) if len(self.values) else np.arange(0)
         numbered = classes.dtype.kind in "ib" and (classes == np.arange(len(classes))).all()
         if ("xgboost" in libraries and not numbered) or not (
             hasattr(fitted, "__sklearn_tags__") or libraries & _BOOSTING
         ):
-            fitted = NumberedClasses(fitted)
+            fitted = NumberedClasses(fitted) if len(self.values) else fitted
         fitted.fit(x, y) if self.patience is None else _fit_stopping(fitted, x, y, self.patience)
         for each in (fitted.estimator, fitted.estimator_) if isinstance(fitted, NumberedClasses) else (fitted,):
             if passing:
@@ -110,8 +112,8 @@ def _fit_stopping(model: Any, x: Any, y: np.ndarray, patience: int) -> None:
     model.fit(x, y)
 
 
-def template_of(estimator: Any, values: np.ndarray, y: np.ndarray) -> Template:
-    """``y`` has the whole table's classes, as places in ``values``."""
+def template_of(estimator: Any, dataset: Dataset) -> Template:
+    values, y = class_values(dataset), dataset.y
     thawed: list[str] = []
     estimator = unfitted_copy(_thawed(estimator, thawed))
     notes = [f"{name} had been fitted before. It is fitted anew for every model." for name in dict.fromkeys(thawed)]
@@ -120,6 +122,10 @@ def template_of(estimator: Any, values: np.ndarray, y: np.ndarray) -> Template:
         "Put an unfitted one in its place, as a step of a pipeline."
         for name in dict.fromkeys(stored_in(estimator).fitted[:1])
     ]
+    for name, value in _settings(estimator).items() if dataset.target is not None else ():
+        if _last(name) == "base_score" and value is not None and value not in (0, 0.5):
+            estimator.set_params(**{name: None})
+            notes.append(f"{name} may be the label's mean, so it is worked out anew from each model's rows.")
     rules, shares = [], np.bincount(y, minlength=len(values)) / len(y)
     for name, value, numbers in _class_settings(estimator, values):
         powers = (1.0,) if _last(name) in _SHARES else (-1.0, -0.5)

@@ -10,6 +10,7 @@ from jaxcpi.data.trial import trial_rows
 from jaxcpi.formats.fitted import quietly
 from jaxcpi.formats.place import Place
 from jaxcpi.trainers.fitting import Fitter
+from jaxcpi.trainers.inputs import own_labels
 
 _ASKED = 200
 
@@ -30,7 +31,7 @@ def try_out(fitter: Fitter, x: Any, dataset: Dataset) -> Trial:
     with quietly():
         for number, seed in ((0, 1), (0, 2), (1, 1)):
             rows = trial_rows(dataset, number)
-            fitted, columns = fitter(x.take(rows, axis=0), dataset.y[rows], seed)
+            fitted, columns = fitter(x.take(rows, axis=0), own_labels(dataset, rows, dataset.labels[rows]), seed)
             answers = fitter.ask(fitted, columns, x.take(rows[:_ASKED], axis=0))
             found.append((answers, fitter.read(fitted, len(rows))))
     (answers, first), (again, reseeded), (_, other) = found

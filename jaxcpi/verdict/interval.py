@@ -5,13 +5,14 @@ Both errors are taken on the probit scale, where a shift of the scores moves the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcpi.data.band import Band
+from jaxcpi.data.mix import Mix
 from jaxcpi.verdict.auc import contributions, leak_auc, placements, sides
 
 NORMAL = NormalDist()
@@ -24,8 +25,11 @@ _TWO_LOOKS = 2.2 / 1.96
 class PoolSize(NamedTuple):
     rows: int
     """In each model's training set."""
-    inside: int
-    outside: int
+    inside: float
+    """The pool's rows of the group. For a secret that is no plain rate, their worth in its units: see ``pool_size``."""
+    outside: float
+    share: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """From the secret's value to the group's share of the rows."""
 
 
 class Uncertainty(NamedTuple):
@@ -41,6 +45,14 @@ class Uncertainty(NamedTuple):
     def interval(self, confidence: float) -> tuple[float, float]:
         reach = critical_value(confidence) * math.hypot(self.victims_error, self.pool_error)
         return min(NORMAL.cdf(self.probit - reach), self.auc), max(NORMAL.cdf(self.probit + reach), self.auc)
+
+
+def pool_size(rows: int, mix: Mix, band: Band, sizes: np.ndarray) -> PoolSize:
+    """A stratum's quirks count by the square of how fast its share moves with the secret, over its rows in the pool."""
+    noise = ((mix.at(band.high) - mix.at(band.low)) / (band.high - band.low)) ** 2 / sizes
+    return PoolSize(
+        rows, 1 / noise[mix.rising].sum(), 1 / noise[~mix.rising].sum(), lambda value: mix.at(value) @ mix.rising
+    )
 
 
 def critical_value(confidence: float) -> float:
@@ -74,7 +86,7 @@ def uncertainty(scores: np.ndarray, rates: np.ndarray, band: Band, pool: PoolSiz
     pool_error = 0.0
     if pool is not None:
         gap = np.mean([rates[above].mean() - rates[~above].mean() for above in cuts])
-        pool_error = float(gap) * math.sqrt(_slope_variance(products, rates[::2], pool) / 2)
+        pool_error = float(gap) * math.sqrt(_slope_variance(products, pool.share(rates[::2]), pool) / 2)
     return Uncertainty(found.auc, max(delong, floor), pool_error, correlation)
 
 

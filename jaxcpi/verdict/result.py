@@ -14,7 +14,7 @@ class AttackScore:
     auc_interval: tuple[float, float]
     accuracy: float
     error_points: float
-    """The mean distance of the estimated rate from the true one, in percentage points."""
+    """The mean distance of the estimated rate from the true one, in percentage points or a mean's own units."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +57,10 @@ class Finding:
     """The verdict on one secret."""
 
     secret: str
+    figure: str
+    """In words."""
+    asked: dict[str, str | None]
+    """The ``secret`` and its group, ``within``, as the flags take them."""
     rate: float
     band: dict[str, Any]
     verdict: str
@@ -75,24 +79,34 @@ class Finding:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroupUtility:
-    group: str
+class Measures:
+    """Means over models, on rows that none trained on. A classifier has the first three, a regression the rest."""
+
     rows: int
-    auc: float | None
-    accuracy: float
-    majority_accuracy: float
+    auc: float | None = None
+    """None also if those rows have one class."""
+    accuracy: float | None = None
+    majority_accuracy: float | None = None
+    r2: float | None = None
+    rmse: float | None = None
+    mean_rmse: float | None = None
+    """Of always answering the mean."""
+
+    @property
+    def worth(self) -> float:
+        """The one measure that models are compared by."""
+        return next((value for value in (self.auc, self.r2, self.accuracy) if value is not None), 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Utility:
-    """Means over models, on rows that none of them trained on. The AUC is None if those rows have one class."""
+class GroupUtility(Measures):
+    group: str
 
-    auc: float | None
+
+@dataclass(frozen=True, kw_only=True)
+class Utility(Measures):
     auc_interval: tuple[float, float] | None
     """For the mean over models, on these rows. It suits comparing defenses, not predicting other rows."""
-    accuracy: float
-    majority_accuracy: float
-    rows: int
     groups: tuple[GroupUtility, ...]
 
 
@@ -127,6 +141,7 @@ class Outcome:
     utility: Utility
     models: dict[str, int]
     """How many ``shadows`` and ``selection`` models each attacker had, and how many ``victims`` there were."""
+    skipped_attacks: dict[str, str] = field(default_factory=dict)
     unread: tuple[str, ...] = ()
     """Parts of the release that no attack reads."""
     carried: tuple[str, ...] = ()

@@ -1,7 +1,7 @@
-"""How well models do their task: overall, beside always answering the most common class, and for each group."""
+"""How well models do their task: overall, beside always giving the same answer, and for each group."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,34 +23,39 @@ def task_aucs(answers: np.ndarray, y: np.ndarray) -> np.ndarray | None:
     return np.array([np.mean([auc(model[:, label], y == label) for label in scored]) for model in answers])
 
 
+def predictions_in(answers: np.ndarray, dataset: "Dataset") -> np.ndarray:
+    """Attacks read a regression's answer as the chances of two classes. This gives the quantity back."""
+    if (target := dataset.target) is None:
+        return answers
+    return np.diff(np.log(np.maximum(answers, 1e-38), dtype=float)) * target.scale + target.mean
+
+
 def measure_utility(answers: np.ndarray, dataset: "Dataset", rows: np.ndarray) -> Utility:
-    """From probabilities [models, rows, classes] on the data set's ``rows``."""
-    y = dataset.y[rows]
-    right, aucs = answers.argmax(axis=-1) == y, task_aucs(answers, y)
-    groups = []
-    for name, part in _groups(dataset, rows):
-        own = task_aucs(answers[:, part], y[part])
-        groups.append(
-            GroupUtility(
-                group=name,
-                rows=int(part.sum()),
-                auc=None if own is None else float(own.mean()),
-                accuracy=float(right[:, part].mean()),
-                majority_accuracy=_majority(y[part]),
-            )
-        )
-    interval = None
+    """From probabilities [models, rows, classes], or predictions [models, rows, 1], on the data set's ``rows``."""
+    groups = tuple(
+        GroupUtility(group=name, **_measures(answers[:, part], dataset, rows[part]))
+        for name, part in _groups(dataset, rows)
+    )
+    aucs, interval = None if dataset.target else task_aucs(answers, dataset.y[rows]), None
     if aucs is not None and len(aucs) > 1:
         reach = 1.96 * aucs.std(ddof=1) / len(aucs) ** 0.5
         interval = float(aucs.mean() - reach), float(aucs.mean() + reach)
-    return Utility(
-        auc=None if aucs is None else float(aucs.mean()),
-        auc_interval=interval,
-        accuracy=float(right.mean()),
-        majority_accuracy=_majority(y),
-        rows=len(rows),
-        groups=tuple(groups),
-    )
+    return Utility(**_measures(answers, dataset, rows), auc_interval=interval, groups=groups)
+
+
+def _measures(answers: np.ndarray, dataset: "Dataset", rows: np.ndarray) -> dict[str, Any]:
+    if dataset.target is not None:
+        truth = dataset.target.values[rows]
+        errors = ((answers[..., 0] - truth) ** 2).mean(axis=1)
+        r2 = float(1 - errors.mean() / truth.var()) if np.ptp(truth) else None
+        return {"rows": len(rows), "r2": r2, "rmse": float(np.sqrt(errors).mean()), "mean_rmse": float(truth.std())}
+    aucs = task_aucs(answers, y := dataset.y[rows])
+    return {
+        "rows": len(rows),
+        "auc": None if aucs is None else float(aucs.mean()),
+        "accuracy": float((answers.argmax(axis=-1) == y).mean()),
+        "majority_accuracy": float(np.bincount(y).max() / len(y)),
+    }
 
 
 def measure_cost(before: np.ndarray, after: np.ndarray, dataset: "Dataset", rows: np.ndarray) -> tuple[Cost, ...]:
@@ -58,7 +63,7 @@ def measure_cost(before: np.ndarray, after: np.ndarray, dataset: "Dataset", rows
     costs = []
     for name, part in (("all rows", np.ones(len(rows), bool)), *_groups(dataset, rows)):
         (measure, old, old_terms), (_, new, new_terms) = (
-            _terms(each[part], dataset.y[rows][part]) for each in (before, after)
+            _terms(each[part], dataset, rows[part]) for each in (before, after)
         )
         reach = 1.96 * float(np.sqrt(((old_terms - new_terms) ** 2).sum()))
         costs.append(
@@ -67,9 +72,14 @@ def measure_cost(before: np.ndarray, after: np.ndarray, dataset: "Dataset", rows
     return tuple(costs)
 
 
-def _terms(answers: np.ndarray, y: np.ndarray) -> tuple[str, float, np.ndarray]:
+def _terms(answers: np.ndarray, dataset: "Dataset", rows: np.ndarray) -> tuple[str, float, np.ndarray]:
     """A measure's name, its value, and each row's part in its error."""
-    if (aucs := task_aucs(answers[None], y)) is None:
+    if dataset.target is not None:
+        truth = dataset.target.values[rows]
+        errors, spread = (answers[:, 0] - truth) ** 2, np.maximum((truth - truth.mean()) ** 2, 1e-30)
+        share = errors.sum() / spread.sum()
+        return "r2", float(1 - share), (share * spread - errors) / spread.sum()
+    if (aucs := task_aucs(answers[None], y := dataset.y[rows])) is None:
         right = answers.argmax(axis=-1) == y
         return "accuracy", float(right.mean()), (right - right.mean()) / len(y)
     scored = np.unique(y)[int(answers.shape[-1] == 2) :]
@@ -79,18 +89,15 @@ def _terms(answers: np.ndarray, y: np.ndarray) -> tuple[str, float, np.ndarray]:
 def _groups(dataset: "Dataset", rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     for secret, group in enumerate(dataset.groups):
         inside = dataset.inside(secret)[rows]
-        yield from ((name, part) for name, part in ((group.text, inside), (f"not {group.text}", ~inside)) if part.any())
+        yield from ((name, part) for name, part in zip(group.sides, (inside, ~inside), strict=True) if part.any())
 
 
 def linear_baseline(dataset: "Dataset", train: np.ndarray, test: np.ndarray) -> Utility:
     """Least squares on the encoded rows: what a model has to beat to be worth a verdict."""
     train = train[: _BASELINE_CELLS // dataset.x[0].size]
     x, other = (dataset.x[rows].reshape(len(rows), -1) for rows in (train, test))
-    x, other, targets = x - x.mean(axis=0), other - x.mean(axis=0), np.eye(len(dataset.classes))[dataset.y[train]]
+    x, other, target = x - x.mean(axis=0), other - x.mean(axis=0), dataset.target
+    targets = np.eye(dataset.outputs)[dataset.y[train]] if target is None else target.values[train, None]
     gram = (x.T @ x).astype(float)
     slope = np.linalg.solve(gram + (0.01 * gram.trace() / len(gram) + 1e-9) * np.eye(len(gram)), x.T @ targets)
     return measure_utility((other @ slope + targets.mean(axis=0))[None], dataset, test)
-
-
-def _majority(y: np.ndarray) -> float:
-    return float(np.bincount(y).max() / len(y))

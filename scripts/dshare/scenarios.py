@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcpi.data.dataset import Dataset, Question
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.errors import InputError

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcpi.data.dataset import Dataset, Question
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.groups import Question
 from jaxcpi.data.images import read_images
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.transformation import Transformation, with_transformation

@@ -11,7 +11,7 @@ from jaxcpi.attacks.attack import Seen
 from jaxcpi.attacks.queries import choose_queries
 from jaxcpi.attacks.table import ATTACKS, attacks_for, load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.fleet.mesh import default_mesh, join, select
 from jaxcpi.models.mlp import MLP

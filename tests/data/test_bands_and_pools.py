@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcpi.data.band import choose_band, spread_rates
-from jaxcpi.data.dataset import Question, table_dataset
+from jaxcpi.data.dataset import table_dataset
+from jaxcpi.data.groups import Question
 from jaxcpi.data.pools import FEWEST_ROWS, deal
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.errors import InputError

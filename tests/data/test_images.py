@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.transformation import with_transformation
 from jaxcpi.errors import InputError

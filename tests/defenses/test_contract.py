@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.defenses.table import DEFENSES, defense_settings, load_defense
 from jaxcpi.errors import InputError

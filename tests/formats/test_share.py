@@ -14,7 +14,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 
 import jaxcpi
 from jaxcpi.api.model import Model
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.formats.share import write_share
 from jaxcpi.study.choice import choose

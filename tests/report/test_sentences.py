@@ -1,5 +1,5 @@
 import jaxcpi
-from jaxcpi.report.sentences import cautions
+from jaxcpi.report.advice import cautions
 from tests.test_format1 import FORMAT_1
 
 

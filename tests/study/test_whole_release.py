@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import jaxcpi
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.study import shared_model
 from jaxcpi.study.choice import choose

@@ -7,7 +7,7 @@ import pytest
 import jaxcpi
 from jaxcpi.attacks.statements import stored_numbers
 from jaxcpi.attacks.views import view_name
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.formats.share import write_share
 from jaxcpi.study.choice import choose

@@ -22,7 +22,7 @@ from sklearn.svm import SVC
 from xgboost import XGBClassifier
 
 import jaxcpi
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.formats.share import write_share
 from jaxcpi.formats.stored import stored_in

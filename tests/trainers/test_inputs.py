@@ -1,7 +1,7 @@
 import pytest
 from sklearn.base import BaseEstimator
 
-from jaxcpi.data.dataset import Question
+from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.trainers.inputs import ways_for
 

@@ -9,6 +9,7 @@ import numpy as np
 import onnx
 import pandas as pd
 from onnx import TensorProto
+from sklearn.base import is_classifier
 
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.formats.columns import Feature
@@ -46,7 +47,9 @@ def estimator_graph(release: EstimatorRelease, sample: Any) -> tuple[Graph, str]
             pieces = [_as_number(graph, names[each.column], each, sample[each.name], encoder) for each in layout]
             feeds, types = [graph("Concat", *pieces, axis=1)], [("x", FloatTensorType([None, len(pieces)]))]
     inner = release.fitted.estimator_ if isinstance(release.fitted, NumberedClasses) else release.fitted
-    scores = graph.single(_append(graph, _converted(inner, types), feeds))
+    scores = graph.single(_append(graph, _converted(inner, types, bool(release.classes)), feeds))
+    if not release.classes:
+        return graph, graph("Reshape", scores, np.array([-1, 1]))
     # The estimator may have its classes in another order, and may lack some.
     return graph, graph(
         "MatMul", scores, np.eye(len(release.values), dtype=np.float32)[places_of(release.fitted, release.values)]
@@ -61,16 +64,18 @@ def _as_number(graph: Graph, feed: str, feature: Feature, sample: pd.Series, enc
         return feed
     names = ["False", "True"] if sample.dtype.kind == "b" else list(map(str, sample.cat.categories))
     matched = (
-        graph("Equal", feed, np.array([names], np.float32)) if feature.coded else graph.matches(feed, *category_patterns(names))
+        graph("Equal", feed, np.array([names], np.float32))
+        if feature.coded
+        else graph.matches(feed, *category_patterns(names))
     )
     found = graph.single(matched)
     code = graph("Sub", graph("MatMul", found, np.arange(1, len(names) + 1, dtype=np.float32)[:, None]), np.float32(1))
     return graph("Where", graph("Less", code, np.float32(0)), np.float32(np.nan), code)
 
 
-def _converted(estimator: Any, types: list[tuple[str, Any]]) -> onnx.ModelProto:
+def _converted(estimator: Any, types: list[tuple[str, Any]], classifier: bool) -> onnx.ModelProto:
     from skl2onnx import convert_sklearn, update_registered_converter
-    from skl2onnx.common.shape_calculator import calculate_linear_classifier_output_shapes
+    from skl2onnx.common import shape_calculator as shapes_of
 
     estimator = deepcopy(estimator)
     for part in parts_of(estimator):
@@ -82,19 +87,22 @@ def _converted(estimator: Any, types: list[tuple[str, Any]]) -> onnx.ModelProto:
         if (library := library_of(part)) in _CONVERTERS:
             module, name = _CONVERTERS[library]
             convert = getattr(import_module(f"onnxmltools.convert.{library}.operator_converters.{module}"), name)
-            options = {"nocl": [True, False], "zipmap": [True, False, "columns"]}
-            shapes = calculate_linear_classifier_output_shapes
+            options = {"nocl": [True, False], "zipmap": [True, False, "columns"], "split": None}
+            shapes = shapes_of.calculate_linear_classifier_output_shapes
+            shapes = shapes if is_classifier(part) else shapes_of.calculate_linear_regressor_output_shapes
             update_registered_converter(type(part), library + type(part).__name__, shapes, convert, options=options)
     opsets = {"": OPSET, "ai.onnx.ml": 3}
-    return convert_sklearn(estimator, initial_types=types, options={"zipmap": False}, target_opset=opsets)  # type: ignore[no-any-return]
+    return convert_sklearn(
+        estimator, initial_types=types, options={"zipmap": False} if classifier else None, target_opset=opsets
+    )  # type: ignore[no-any-return]
 
 
 def _append(graph: Graph, model: onnx.ModelProto, feeds: Sequence[str]) -> str:
-    """Add a converted classifier's nodes, with ``feeds`` as its inputs. Returns the name of its scores."""
+    """Add a converted model's nodes, with ``feeds`` as its inputs. Returns the name of its scores."""
     model = onnx.compose.add_prefix(model, f"{graph.prefix}model_")
     for feed, value in zip(feeds, model.graph.input, strict=True):
         graph.nodes.append(onnx.helper.make_node("Identity", [feed], [value.name]))
     graph.nodes += model.graph.node
     graph.constants += model.graph.initializer
     graph.opsets |= {opset.domain: opset.version for opset in model.opset_import if opset.domain}
-    return str(model.graph.output[1].name)
+    return str(model.graph.output[-1].name)

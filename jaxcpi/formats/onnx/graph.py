@@ -61,6 +61,10 @@ class Graph:
         helper.set_model_props(model, dict(about))
         return bytes(model.SerializeToString())
 
+    def finished(self, flow: str, classes: Sequence[str], about: Mapping[str, str]) -> bytes:
+        """A whole model. Without classes it is a regression, whose output is ``predictions``."""
+        return self.serialized(flow, len(classes) or 1, about, OUTPUT if classes else "predictions")
+
     def _constant(self, value: Any) -> str:
         name = f"{self.prefix}constant{len(self.constants)}"
         self.constants.append(
@@ -80,12 +84,6 @@ class Graph:
 
     def double(self, value: str) -> str:
         return self("Cast", value, to=TensorProto.DOUBLE)
-
-
-def build_onnx(arrays: Mapping[str, NDArray[np.float32]], encoder: Encoder, about: Mapping[str, str]) -> bytes:
-    """A serialized MLP with one input of shape [rows, 1] per column, and the output ``probabilities``."""
-    graph, flow = encoding_graph(encoder)
-    return graph.serialized(dense_layers(graph, flow, arrays), len(json.loads(about["classes"])), about)
 
 
 def description(encoder: Encoder | None, label: str, classes: Sequence[str], card: Mapping[str, Any]) -> dict[str, str]:
@@ -114,12 +112,16 @@ def encoding_graph(encoder: Encoder) -> tuple[Graph, str]:
     return graph, graph("Concat", *pieces, axis=1)
 
 
-def dense_layers(graph: Graph, flow: str, arrays: Mapping[str, NDArray[np.float32]]) -> str:
-    """The probabilities, through ``layer0``, ``layer1`` and so on."""
+def dense_layers(
+    graph: Graph, flow: str, arrays: Mapping[str, NDArray[np.float32]], target: Mapping[str, float] | None
+) -> str:
+    """The probabilities or the predictions, through ``layer0``, ``layer1`` and so on."""
     for index in range(sum(name.startswith("layer") for name in arrays) // 2):
         flow = graph("Relu", flow) if index else flow
         flow = graph("Gemm", flow, arrays[f"layer{index}.kernel"], arrays[f"layer{index}.bias"])
-    return graph("Softmax", flow, axis=1)
+    if target is None:
+        return graph("Softmax", flow, axis=1)
+    return graph("Add", graph("Mul", flow, np.float32(target["scale"])), np.float32(target["mean"]))
 
 
 def _one_hot(graph: Graph, text: str, part: OneHot, encoder: Encoder) -> list[str]:

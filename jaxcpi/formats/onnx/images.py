@@ -17,7 +17,9 @@ def image_graph(shape: Sequence[int]) -> Graph:
     return graph
 
 
-def network_graph(arrays: Mapping[str, NDArray[np.float32]], shape: Sequence[int]) -> tuple[Graph, str]:
+def network_graph(
+    arrays: Mapping[str, NDArray[np.float32]], shape: Sequence[int], target: Mapping[str, float] | None
+) -> tuple[Graph, str]:
     """The graph of ``models.cnn.CNN``, or of an MLP, and the name of its probabilities."""
     graph = image_graph(shape)
     # ONNX has the channels first, and Flax last.
@@ -26,4 +28,4 @@ def network_graph(arrays: Mapping[str, NDArray[np.float32]], shape: Sequence[int
     for index in range(sum(name.startswith("conv") for name in arrays) // 2):
         flow = graph("Conv", flow, arrays[f"conv{index}.kernel"].transpose(3, 2, 0, 1), arrays[f"conv{index}.bias"])
         flow = graph("Relu", graph("MaxPool", flow, kernel_shape=[2, 2], strides=[2, 2]))
-    return graph, dense_layers(graph, graph("Flatten", graph("Transpose", flow, perm=[0, 2, 3, 1])), arrays)
+    return graph, dense_layers(graph, graph("Flatten", graph("Transpose", flow, perm=[0, 2, 3, 1])), arrays, target)
