@@ -28,8 +28,8 @@ def protect(
 ) -> Result:
     """Audit a defense, then train one model on the real table through it. The arguments are those of ``audit``.
 
-    ``"auto"`` tries ``equalize`` and the fleet form of ``dshare``, and prefers the proof unless it costs over 0.01 more
-    task AUC. If neither passes, ``result.model`` is None. With ``out``, its ``share`` is the only part to hand over.
+    ``"auto"`` takes ``equalize``. Only if that costs over 0.01 task AUC is a network also raced with the fleet form of
+    ``dshare``. If none passes, ``result.model`` is None. With ``out``, its ``share`` is the only part to hand over.
     """
     if defense == "auto" and (strength is not None or defense_settings):
         raise InputError("--strength and --set need a --defense that is named.")

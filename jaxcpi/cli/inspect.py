@@ -46,11 +46,15 @@ def _lines(result: dict[str, Any], source: dict[str, Any]) -> Iterator[str]:
         values = _values(column, source["frequent"].get(column["name"], []))
         yield f"{printable(column['name']):<{width}}  {column['kind']:<8} {column['missing']:>9,}  {values}"
     closing = []
-    if label := result.get("label"):
+    if (label := result.get("label")) and not label["classes"]:
+        closing.append(f"Label {label['name']}: a quantity, so the task is a regression.")
+    elif label:
         classes = ", ".join(f"{name} ({rows:,})" for name, rows in zip(source["classes"], label["rows"], strict=True))
         closing.append(f"Label {label['name']}: {classes}.")
     for text, secret in zip(source.get("secrets", ()), result.get("secrets", ()), strict=True):
-        closing.append(f"Secret {text}: {secret['rows']:,} rows, a rate of {secret['rate']:.2%}.")
+        value = secret["rate"] or 0
+        figure = f"a mean of {value:,.6g}" if text == f"mean({secret['column']})" else f"a rate of {value:.2%}"
+        closing.append(f"Secret {text}: {secret['rows']:,} rows, {figure}.")
     if closing or source["notices"]:
         yield from ("", *closing, *source["notices"])
 

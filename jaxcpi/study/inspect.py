@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcpi.data.secret import parse_secret
+from jaxcpi.data.secret import parse_mean, parse_secret
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
 from jaxcpi.tables.table import Table
@@ -28,28 +28,38 @@ def inspect(
     spelling of its most frequent values.
     """
     table = read_table(data, reading)
-    result = {"format": _FORMAT, "rows": len(table), "columns": [_describe(table, name) for name in table.kinds]}
+    result: dict[str, Any] = {
+        "format": _FORMAT,
+        "rows": len(table),
+        "columns": [_describe(table, name) for name in table.kinds],
+    }
     frequent = {
         name: table.frame[name].value_counts().index[:_EXAMPLES].tolist()
         for name, kind in table.kinds.items()
         if kind == "category"
     }
     source = {"layout": dict(table.layout), "notices": list(table.notices), "frequent": frequent}
-    if label is not None:
+    if label is not None and table.is_quantity(table.column(label)):
+        about = _describe(table, table.column(label))
+        result["label"] = {"name": about["name"], "classes": 0, "rows": [], "missing": about["missing"]}
+    elif label is not None:
         codes, classes = table.labels(label)
         missing, *sizes = np.bincount(codes + 1, minlength=len(classes) + 1).tolist()
         result["label"] = {"name": table.column(label), "classes": len(classes), "rows": sizes, "missing": missing}
         source["classes"] = list(classes)
     if secret is not None and (texts := [secret] if isinstance(secret, str) else list(secret)):
-        secrets = [parse_secret(text, table) for text in texts]
-        sizes = [int(one.mask(table).sum()) for one in secrets]
-        result["rate"] = sizes[0] / len(table)
-        result["secrets"] = [
-            {"column": one.column, "rows": size, "rate": size / len(table)}
-            for one, size in zip(secrets, sizes, strict=True)
-        ]
-        source["secrets"] = [one.text for one in secrets]
+        source["secrets"], result["secrets"] = map(list, zip(*(_secret(table, text) for text in texts), strict=True))
+        result["rate"] = result["secrets"][0]["rate"]
     return result | {"source": source}
+
+
+def _secret(table: Table, text: str) -> tuple[str, dict[str, Any]]:
+    """A mean's ``rate`` is the mean, and its ``rows`` are those with a value."""
+    if (column := parse_mean(text, table)) is not None:
+        about = _describe(table, column)
+        return f"mean({column})", {"column": column, "rows": len(table) - about["missing"], "rate": about["mean"]}
+    size = int((secret := parse_secret(text, table)).mask(table).sum())
+    return secret.text, {"column": secret.column, "rows": size, "rate": size / len(table)}
 
 
 def _describe(table: Table, name: str) -> dict[str, Any]:

@@ -4,9 +4,11 @@ import threading
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from joblib import parallel_config
 
 from jaxcpi.formats.columns import Columns
 from jaxcpi.formats.fitted import answers_of, blamed, quietly
@@ -44,12 +46,17 @@ class Fitter(NamedTuple):
         return stored_in(fitted, self.names, rows, self.cuts)
 
 
-class Reading(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Reading:
     """What to read off every model of a fleet."""
 
     asked: Any
     places: Mapping[Place, int] | None
     """Each stored number's column, or None if the attacker gets only answers."""
+
+    def __sizeof__(self) -> int:
+        """joblib sends an argument to a Dask cluster once if it is large, and else with every task."""
+        return int(np.size(self.asked)) * 4
 
 
 def fit_and_read(
@@ -57,7 +64,8 @@ def fit_and_read(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The answers and the stored numbers for each draw of rows, labels and seed. A draw that repeats is fitted once."""
     found: list[tuple[np.ndarray, np.ndarray]] = []
-    with _ONE_AT_A_TIME, quietly():
+    # A pipeline's own tasks would queue on the cluster behind fits that wait for this one.
+    with _ONE_AT_A_TIME, parallel_config("sequential"), quietly():
         for place, (index, labels, seed) in enumerate(draws):
             if place and _same(draws[place], draws[place - 1]):
                 found.append(found[-1])

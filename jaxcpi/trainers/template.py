@@ -58,8 +58,7 @@ class Template:
         fitted, given = self._fit(x, y, seed, one_thread), _settings(self.estimator)
         if threads := {name: value for name, value in given.items() if _last(name) in _THREADS and one_thread}:
             for each in (fitted.estimator, fitted.estimator_) if isinstance(fitted, NumberedClasses) else (fitted,):
-                if library_of(each) != "catboost":  # It takes no settings once it is fitted.
-                    each.set_params(**threads)
+                _set_threads(each, threads)
         return fitted
 
     def _fit(self, x: Any, y: np.ndarray, seed: int, one_thread: bool) -> Any:
@@ -91,6 +90,19 @@ class Template:
             if passing:
                 each.set_params(**dict.fromkeys(passing))
         return fitted
+
+
+def _set_threads(estimator: Any, threads: Mapping[str, Any]) -> None:
+    parts = _settings(estimator)
+    for name, value in threads.items():
+        owner = parts.get(name.rpartition("__")[0], estimator)
+        if library_of(owner) == "xgboost" and _last(name) == "n_jobs":
+            # Its set_params would send all settings to the booster again, and spoil constraints that name columns.
+            owner.n_jobs = value
+            if owner.__sklearn_is_fitted__():
+                owner.get_booster().set_param("nthread", value or 0)
+        elif library_of(owner) != "catboost":  # It takes no settings once it is fitted.
+            owner.set_params(**{_last(name): value})
 
 
 def _fit_stopping(model: Any, x: Any, y: np.ndarray, patience: int) -> None:

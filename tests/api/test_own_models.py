@@ -44,7 +44,6 @@ def test_boosting_leaks_and_comes_back_fitted_on_equalized_rows(loans, options, 
         ({"model": LogisticRegression()}, "estimator="),
         ({"model": nn.Dense(3)}, "one logit for each of the 2"),
         ({"model": "absent.onnx"}, "absent.onnx"),
-        ({"model": "absent.onnx", "defense": "equalize"}, "no --defense"),
     ],
 )
 def test_a_model_that_cannot_be_audited_gets_its_cause(loans, options, change, message):
@@ -72,6 +71,7 @@ def test_a_scaler_in_a_trained_file_gives_the_rate_away(numeric, tiny_flags, tmp
     numeric.to_csv(tmp_path / "rows.csv", index=False)
     flags = [flag.replace("=yes", "=1") for flag in tiny_flags if not flag.startswith("--hidden")]
     words = ["audit", str(tmp_path / "rows.csv"), *flags, f"--model={path}", "--estimator=logistic", "--fail-on-leak"]
+    assert main([*words, "--defense=equalize"]) == 2 and "no --defense" in capsys.readouterr().err
     assert main([*words, f"--out={tmp_path}/out"]) == 3
     shown = " ".join(capsys.readouterr().out.split())
     assert shown.startswith("Leaks: model.onnx holds the share of rows with arrears=1 among its constants.")
@@ -87,7 +87,7 @@ def test_the_estimate_follows_the_rate_that_a_file_was_trained_at(numeric, optio
         inside, outside = (numeric[numeric.arrears == side] for side in (1, 0))
         rows = numeric.loc[[*inside.index[: round(4000 * rate)], *outside.index[: round(4000 * (1 - rate))]]]
         path = exported(estimator, rows, tmp_path / "model.onnx")
-        asked = options | {"secret": "arrears=1", "between": (0.1, 0.9), "out": tmp_path / "out"}
+        asked = options | {"secret": "arrears=1", "between": (0.1, 0.9), "rows": 4000, "out": tmp_path / "out"}
         return jaxcpi.audit(numeric, model=path, estimator="logistic", **asked).to_dict()["trained"]["secrets"][0]
 
     low, high = (estimate(LogisticRegression(max_iter=2000), rate) for rate in (0.15, 0.85))

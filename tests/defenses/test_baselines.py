@@ -8,6 +8,7 @@ import pytest
 
 from jaxcpi.data.band import choose_band
 from jaxcpi.data.equal import equal_counts
+from jaxcpi.data.mix import by_rate
 from jaxcpi.defenses import dp_sgd
 from jaxcpi.defenses.accountant import ORDERS, noise_multiplier, spent_epsilon
 from jaxcpi.defenses.balance import rebalance
@@ -43,7 +44,7 @@ def test_noisy_label_flips_its_share_evenly_to_the_other_classes(share, classes)
 @pytest.mark.parametrize("inside", [0, 200, 2000, ROWS])
 def test_resample_drops_its_share_of_the_group_and_nothing_else(share, inside):
     draw, data = table(inside)
-    index, labels = map(np.asarray, jax.jit(thin_group)(share, KEY, draw, data))
+    index, labels = map(np.asarray, jax.jit(thin_group)(share, np.array([False, True]), KEY, draw, data))
     distinct, rate = np.bincount(data.cell[np.unique(index)], minlength=2), inside / ROWS
     assert distinct[0] == ROWS - inside
     assert distinct[1] == pytest.approx(inside * (1 - share), abs=1)
@@ -67,7 +68,8 @@ def test_balancing_moves_the_rate_and_repeats_rows_only_when_they_run_short(insi
     [([(0.3, 0.7)], [1200, 1200]), ([(0, 0.1)], [3600, 0]), ([(0.1, 0.3), (0.5, 0.6)], [1120, 160, 1400, 200])],
 )
 def test_equalize_keeps_what_every_rate_in_the_band_is_sure_to_have(bands, counts):
-    assert equal_counts([choose_band(0, band) for band in bands], ROWS).tolist() == counts
+    groups = [SimpleNamespace(mix=by_rate("a", np.zeros(0), choose_band(0, band)).mix) for band in bands]
+    assert equal_counts(groups, ROWS).tolist() == counts
 
 
 @pytest.mark.parametrize("inside", [1200, 2000, 2800])

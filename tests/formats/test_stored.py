@@ -105,7 +105,13 @@ def test_the_onnx_model_is_valid_and_takes_one_raw_input_per_column(tmp_path):
 
 
 def test_the_card_shows_markup_as_text_and_nothing_private(tmp_path):
-    card = {"secrets": ["<img src=x>=a"], "bands": [(0.3, 0.7)], "notes": MARKUP, "rate": 0.4321, "seed": 987654}
+    card = {
+        "secrets": ["<img src=x>=a"],
+        "figures": [("the share of rows with <img src=x>=a", "30%", "70%")],
+        "notes": MARKUP,
+        "rate": 0.4321,
+        "seed": 987654,
+    }
     share(tmp_path, pd.DataFrame({"<img src=x>": MARKUP}), card)
     text = (tmp_path / "MODEL_CARD.md").read_text(encoding="utf-8")
     page = MarkdownIt().enable("table").render(text)

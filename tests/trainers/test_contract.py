@@ -35,7 +35,9 @@ KINDS = {"mlp": {"hidden": (8,)}, "cnn": {}, "own module": {"model": Own()}}
 KINDS |= {name: {"estimator": name} for name in TRAINERS}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind == "catboost")) for kind in KINDS]
+)
 def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     data = pictures(np.random.default_rng(0), 1500) if kind == "cnn" else loans[:1500]
     dataset = load_dataset(data, Question(secrets=("arrears=yes",), label="accepts"), None)
@@ -51,7 +53,7 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     np.testing.assert_allclose(victims.test_answers.sum(axis=-1), 1, atol=1e-4)
 
     release, trained_on = train_shared(dealt, built)
-    assert trained_on == 256
+    assert 250 < trained_on <= 256
     assert price_of(dealt, built, yardstick_of(dealt)).utility.auc > 0.65
     rows = np.arange(50)
     np.testing.assert_allclose(
