@@ -4,6 +4,7 @@ A time is taken as the clock showed it: its zone is not applied.
 """
 
 import re
+import unicodedata
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,10 +14,33 @@ from numpy.typing import NDArray
 
 from jaxcpi.tables.cells import matches
 
-MONTHS = (
+_ENGLISH_MONTHS = (
     *("jan(?:uary)?", "feb(?:ruary)?", "mar(?:ch)?", "apr(?:il)?", "may", "june?", "july?", "aug(?:ust)?"),
     *("sep(?:t|tember)?", "oct(?:ober)?", "nov(?:ember)?", "dec(?:ember)?"),
 )
+# German, French, Spanish, Italian, Portuguese and Dutch. No name means two months.
+_OTHER_MONTHS = (
+    "januar|jän(?:ner)?|janv(?:ier)?|ene(?:ro)?|gen(?:naio)?|janeiro|januari",
+    "februar|feber|fév(?:r|rier)?|febrero|febbraio|fevereiro|februari",
+    "mär|märz|maerz|mrz|mars|marzo|março|maart|mrt",
+    "avr(?:il)?|abr(?:il)?|aprile",
+    "mai|mayo|mag(?:gio)?|maio|mei",
+    "juni|juin|junio|giu(?:gno)?|junho",
+    "juli|juil(?:l|let)?|julio|lug(?:lio)?|julho",
+    "aoû|août|ago(?:sto)?|augustus",
+    "septembre|sep?tiembre|set(?:tembre|embro)?",
+    "okt(?:ober)?|octobre|octubre|ott(?:obre)?|out(?:ubro)?",
+    "novembre|noviembre|novembro",
+    "dez(?:ember|embro)?|déc(?:embre)?|dic(?:iembre|embre)?",
+)
+
+
+def _any_accents(form: str) -> str:
+    """An accent may be part of its letter, follow it, or be left off."""
+    return re.sub("[äçéû]", lambda one: f"(?:{one[0]}|{unicodedata.normalize('NFD', one[0])}?)", form)
+
+
+MONTHS = tuple(f"{ours}|{_any_accents(other)}" for ours, other in zip(_ENGLISH_MONTHS, _OTHER_MONTHS, strict=True))
 FIELDS = {
     "century": "[12][0-9]",
     "year": "[0-9]{2}",
@@ -34,16 +58,20 @@ SERIAL = r"[0-9]{1,5}(?:\.[0-9]+)?"
 SERIAL_OF_1970 = 25569
 """A spreadsheet counts days from the end of 1899."""
 
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-_TIME = (
-    r"(?:(?:t|,? +)<hour>:<minute>(?::<second>(?:[.,][0-9]+)?)?(?:[ \x{a0}\x{202f}]?<half>\.?m\.?)?"
-    r"(?: ?(?:z|utc|gmt)| [a-z]{1,3}t)?(?: ?[+-][0-9]{2}(?::?[0-9]{2})?)?)?"
+_ENGLISH_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_WEEKDAY = (
+    r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|lun|mar|mer|jeu|ven|dim|mi[eé]|jue|vie|s[aá]b|dom"
+    r"|gio|seg|ter|qu[ai]|sex|maa|din|woe|vri|zat|zon)[a-zçéì]*(?:-feira)?|mo|di|mi|do|fr|sa|so)\.?,? +(?:den )?)?"
 )
+_CLOCK = r"<hour>:<minute>(?::<second>(?:[.,][0-9]+)?)?(?:[ \x{a0}\x{202f}]?<half>\.?m\.?)?"
+_ZONE = r"(?: ?(?:z|utc|gmt)| [a-z]{1,3}t)?(?: ?[+-][0-9]{2}(?::?[0-9]{2})?)?"
+_TIME = rf"(?:(?:t|,? +(?:(?:um|à|a las?|alle|às|om) )?){_CLOCK}(?: uhr)?{_ZONE})?"
+_ENGLISH_DAY_FIRST = r"<day>(?:st|nd|rd|th|\.)?[-/ ]?<name>\.?,?[-/ ]?<century>?<year>"
 _PLAIN_LAYOUTS = (
     "<century><year>[-/.]<month>[-/.]<day>",
-    r"<day>(?:st|nd|rd|th|\.)?[-/ ]?<name>\.?,?[-/ ]?<century>?<year>",
     r"<name>\.?[-/ ]<day>(?:st|nd|rd|th)?(?:, ?|[-/ ])<century>?<year>",
     "<century><year>[-/ ]<name>[-/ ]<day>",
+    r"<day>(?:st|nd|rd|th|er|\.?[º°]|\.)?(?: de |[-/ ])?<name>\.?,?(?: del? |[-/ ])?<century>?<year>",
 )
 _ORDERED_LAYOUTS = {
     "dmy": "<day>[-/.]<month>[-/.]<century>?<year>",
@@ -73,6 +101,11 @@ def pattern(template: str, fields: Mapping[str, str] = FIELDS) -> str:
 
 
 ANY_DATE = pattern(_WEEKDAY + f"(?:{'|'.join((*_PLAIN_LAYOUTS, *_ORDERED_LAYOUTS.values()))})" + _TIME)
+_ENGLISH_LAYOUTS = (*_PLAIN_LAYOUTS[:-1], _ENGLISH_DAY_FIRST, *_ORDERED_LAYOUTS.values())
+ENGLISH_DATE = pattern(
+    f"{_ENGLISH_WEEKDAY}(?:{'|'.join(_ENGLISH_LAYOUTS)})(?:(?:t|,? +){_CLOCK}{_ZONE})?",
+    FIELDS | {"name": "|".join(_ENGLISH_MONTHS)},
+)
 VERSION = r"[0-9]\.[0-9]+\.[0-9]{2}|[0-9]+\.[0-9]\.[0-9]{2}"
 """1.2.10 fits a date's layout, but is seldom one."""
 
@@ -110,8 +143,9 @@ def _fill(moments: NDArray[np.datetime64], texts: pa.Array, template: str, wante
 
     month, hour, century, year = number("month"), number("hour"), number("century"), number("year")
     if "<name>" in template:
-        starts = pc.utf8_lower(pc.utf8_slice_codeunits(found.field("name"), 0, 3))
-        month = np.asarray(pc.index_in(starts, pa.array([name[:3] for name in MONTHS], starts.type)), np.int64) + 1
+        names = found.field("name").dictionary_encode()
+        which = np.argmax([matches(names.dictionary, f"(?i:{name})") for name in MONTHS], axis=0)
+        month = which[np.asarray(names.indices)] + 1
     if "<half>" in template:
         morning, evening = matches(found.field("half"), "[aA]"), matches(found.field("half"), "[pP]")
         hour = hour - 12 * (morning & (hour == 12)) + 12 * (evening & (hour < 12))

@@ -58,11 +58,9 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _refuse_binary(start: bytes) -> None:
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old .xls workbook, or one with a password. Save it as .xlsx or .csv.")
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", start))
     if controls > len(start) / 50 or start.startswith((b"\0", b"%PDF", b"\x93NUMPY", b"ARROW1", b"SQLite format")):
-        raise InputError("This is not a table in a known format: CSV, TSV, JSON Lines, Parquet or Excel (.xlsx).")
+        raise InputError("This is not a table in a known format: CSV, TSV, JSON Lines, Parquet or a workbook.")
 
 
 def _is_utf8(data: bytes) -> bool:

@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from jaxcpi.errors import InputError
 from jaxcpi.tables import dates
 from jaxcpi.tables.cells import among, distinct, matches, trimmed
+from jaxcpi.tables.codes import are_codes, named_as_codes
 from jaxcpi.tables.numbers import Numbers, parse_numbers
 from jaxcpi.tables.options import DATE_ORDERS
+from jaxcpi.tables.people import point_to_people
 from jaxcpi.tables.spelling import (
     MISSING,
     MISSING_EXACTLY,
@@ -31,6 +33,7 @@ from jaxcpi.tables.spelling import (
 )
 
 _ID_NAME = re.compile(r"(?i:(^|[ _.-])(id|uuid|guid)$|^id[ _.-]|^(unnamed: \d+|index|row ?num(ber)?)$)|[a-z]I[dD]$")
+PERSONAL = "personal data"
 _MOSTLY = 0.9
 _FEW_ROWS = 20
 _MANY_VALUES = 100
@@ -59,6 +62,8 @@ class Hints:
     """What other columns or the training file show. It only settles a column that is ambiguous."""
     usual_order: str | None = None
     separator: str | None = None
+    keep_people: bool = False
+    """Whether categories that point to people stay in."""
 
 
 def numbers_column(name: str, values: NDArray[np.float64], forced: bool, style: str | None = None) -> Column:
@@ -76,6 +81,9 @@ def numbers_column(name: str, values: NDArray[np.float64], forced: bool, style: 
             f"Column {quoted(name)} was read as numbers. If it holds dates, as 20241231 or as a spreadsheet's "
             f"count of days, add --kind {quoted(name + '=date')}."
         )
+    if not forced and named_as_codes(name) and series.nunique() > 2:
+        flag = f"--kind {quoted(name + '=category')}"
+        notice = f"Column {quoted(name)} was read as numbers. If it holds codes, add {flag}."
     return Column("number", series, style, notice=notice)
 
 
@@ -97,8 +105,10 @@ def _counts_rows(name: str, values: NDArray[np.float64]) -> bool:
 class TextColumn:
     """A column of text, looked at one distinct value at a time."""
 
-    def __init__(self, name: str, cells: pd.Series, missing: tuple[str, ...], not_missing: tuple[str, ...]) -> None:
-        self.name, self.cells = name, cells
+    def __init__(
+        self, name: str, cells: pd.Series, missing: tuple[str, ...], not_missing: tuple[str, ...], any_date: str
+    ) -> None:
+        self.name, self.cells, self._any_date = name, cells, any_date
         values, codes = distinct(cells)
         values = trimmed(values)
         lower = pc.utf8_lower(values)
@@ -127,7 +137,7 @@ class TextColumn:
     def date_share(self) -> float:
         if self.number_share > 0.5 or self._share(matches(self.texts, r"(?s).*[0-9]{2}.*")) < 0.5:
             return 0
-        return self._share(matches(self.texts, dates.ANY_DATE) & ~matches(self.texts, dates.VERSION))
+        return self._share(matches(self.texts, self._any_date) & ~matches(self.texts, dates.VERSION))
 
     @cached_property
     def readings(self) -> dict[str | None, NDArray[np.datetime64]]:
@@ -166,10 +176,17 @@ class TextColumn:
         if reason := self._reason_to_ignore():
             return self._ignored(reason)
         column = self._categories(hints)
-        if self.number_share > 0.5 and column.notice is None:
-            why = "leading zeros or over 15 digits" if self.number_share == 1 else "text"
-            return column._replace(notice=f"{self._subject} has {why} among its numbers, so it was read as categories.")
+        if self.number_share > 0.5 and column.kind == "category":
+            why = "leading zeros or over 15 digits"
+            if self._words.any():
+                why = f"text such as {quoted(self.texts[int(np.argmax(self.counts * self._words))].as_py())}"
+            notice = f"{self._subject} has {why} among its numbers, so it was read as categories."
+            return column._replace(notice=f"{notice} {column.notice or ''}".strip())
         return column
+
+    @cached_property
+    def _words(self) -> NDArray[np.bool_]:
+        return np.isnan(self.numbers.point) & np.isnan(self.numbers.comma) & ~self.vague
 
     @property
     def _subject(self) -> str:
@@ -185,14 +202,15 @@ class TextColumn:
         return Column("ignored", self.cells.where(self.codes >= 0), reason=reason)
 
     def _is_codes(self) -> bool:
-        """Whether values that are mostly numbers name things, as 01234 does, or 16 digits, or 1, 2, 3 and 4+."""
-        words = np.isnan(self.numbers.point) & np.isnan(self.numbers.comma) & ~self.vague
-        if not words.any():
+        """Whether values that are mostly numbers name things, as 01234 does, 16 digits, V10 or 1, 2, 3 and 4+."""
+        if not (words := self._words).any():
             coded = matches(self.texts, "0[0-9]{2,}|[0-9]{16,}").any()
             return bool(coded and (matches(self.texts, "[0-9]+") | self.vague).all())
         few = len(self.texts) <= 12 and self.counts[words].min() > 2
         yes_no = among(self.lower, YES + NO).all()
-        return bool(few or yes_no or words.sum() > _FEW_ROWS or _ID_NAME.search(self.name))
+        if few or yes_no or words.sum() > _FEW_ROWS or _ID_NAME.search(self.name):
+            return True
+        return are_codes(self.name, self.texts, self.counts, ~words & ~self.vague, words)
 
     def _reason_to_ignore(self) -> str | None:
         if pc.max(pc.utf8_length(self.texts)).as_py() > _LONGEST_CATEGORY:
@@ -287,6 +305,9 @@ class TextColumn:
         return Column("date", values, order, notice=notice)
 
     def _categories(self, hints: Hints) -> Column:
+        personal = point_to_people(self.name, self.texts, self.counts)
+        if personal and not hints.keep_people:
+            return self._ignored(PERSONAL)
         texts = [tidy(text) for text in self.texts.to_pylist()]
         keys = [value_key(text) for text in texts]
         if _spells_yes_no(set(keys)):
@@ -302,6 +323,8 @@ class TextColumn:
             f"spellings such as {listing(sorted(vote), 3)} count as one" for vote in votes.values() if len(vote) > 1
         ]
         remarks = remarks[:1] + [f"{text!r} counts as missing (see --not-missing)" for text in self.doubtful[:1]]
+        if personal:
+            remarks.insert(0, "its values seem to point to people, and a model that uses it lists them in its files")
         return Column("category", values, notice=f"{self._subject}: {', and '.join(remarks)}." if remarks else None)
 
 

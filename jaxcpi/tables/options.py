@@ -63,3 +63,10 @@ class ReadOptions:
         for name, kind in self.kinds.items():
             if kind not in KINDS:
                 raise InputError(f"Column {name!r} cannot be of kind {kind!r}. The kinds are {', '.join(KINDS)}.")
+
+
+class FirstReading(ReadOptions):
+    """For a job that began in format 1, and must get the inputs that it began with.
+
+    Month names are English only, and a column that points to people is kept, with a warning.
+    """

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jaxcpi.errors import InputError
-from jaxcpi.tables import frames
+from jaxcpi.tables import dates, frames
 from jaxcpi.tables.cells import Cells
 from jaxcpi.tables.decode import to_utf8
 from jaxcpi.tables.delimited import read_delimited
-from jaxcpi.tables.excel import read_workbook
-from jaxcpi.tables.kinds import Column, Hints, TextColumn, numbers_column, signs
+from jaxcpi.tables.kinds import PERSONAL, Column, Hints, TextColumn, numbers_column, signs
 from jaxcpi.tables.numbers import parse_number
-from jaxcpi.tables.options import ReadOptions
+from jaxcpi.tables.options import FirstReading, ReadOptions
 from jaxcpi.tables.records import looks_like_json, read_json
 from jaxcpi.tables.spelling import find_name, fold, listing, quoted, suggestion, tidy
 from jaxcpi.tables.table import Table
-from jaxcpi.tables.unpack import PARQUET, ZIP, read_bytes
+from jaxcpi.tables.unpack import PARQUET, WORKBOOKS, read_bytes
+from jaxcpi.tables.workbook import read_workbook
 
 
 def read_table(source: Any, options: ReadOptions | None = None) -> Table:
@@ -65,7 +65,7 @@ def read_cells(source: Any, options: ReadOptions, expected: Collection[str], not
 def _read_file(data: bytes, options: ReadOptions, expected: Collection[str], notices: list[str]) -> Cells:
     if data.startswith(PARQUET) and (data.endswith(PARQUET) or data[4:5] == b"\x15"):
         return frames.read_parquet(data)
-    if data.startswith(ZIP):
+    if data.startswith(WORKBOOKS):
         return read_workbook(data, options, expected, notices)
     data, encoding = to_utf8(data, options.encoding, notices)
     if data[:200].lstrip().lower().startswith((b"<!doctype", b"<html", b"<?xml")):
@@ -119,6 +119,7 @@ def table_of(
     sources = dict(zip(cells.names, cells.columns, strict=True))
     columns: dict[str, Column] = {}
     texts: dict[str, tuple[TextColumn, Hints]] = {}
+    first_rules = isinstance(options, FirstReading)
     for place, (name, source) in enumerate(sources.items()):
         hint = hints.get(name) or Hints(kind=cells.kinds.get(place))
         native = {"i": "number", "u": "number", "f": "number", "M": "date"}.get(source.dtype.kind)
@@ -130,15 +131,11 @@ def table_of(
             text = frames.as_text(source) if native else source
             decimal = "." if native or place in cells.pointed else options.decimal
             hint = replace(hint, decimal=decimal, order=options.date_order, separator=cells.layout.get("separator"))
-            texts[name] = (
-                TextColumn(
-                    name,
-                    text,
-                    tuple(options.missing),
-                    (*options.not_missing, *(real[name] if name in real else signs(text))),
-                ),
-                hint,
-            )
+            # A frame's own type says that a column holds categories, but not that they may be handed over.
+            hint = replace(hint, keep_people=name in hints or first_rules)
+            not_missing = (*options.not_missing, *(real[name] if name in real else signs(text)))
+            any_date = dates.ENGLISH_DATE if first_rules else dates.ANY_DATE
+            texts[name] = TextColumn(name, text, tuple(options.missing), not_missing, any_date), hint
     decimal = _agreed(text.shown_decimal for text, hint in texts.values() if hint.kind in (None, "number"))
     order = _agreed(text.shown_order for text, hint in texts.values() if hint.kind in (None, "date"))
     for name, (text, hint) in texts.items():
@@ -149,7 +146,8 @@ def table_of(
     notices += [column.notice for column in columns.values() if column.notice]
     for reason in sorted(set(reasons.values()) - {"asked"}):
         names = [name for name in reasons if reasons[name] == reason]
-        notices.append(f"Left out as {reason}: {listing(names)}. To use such a column, give its kind with --kind.")
+        why = " A shared model would list its values." * (reason == PERSONAL)
+        notices.append(f"Left out as {reason}: {listing(names)}.{why} To use such a column, give its kind with --kind.")
     return Table(
         pd.DataFrame({name: column.values for name, column in columns.items()}),
         {name: column.kind for name, column in columns.items()},

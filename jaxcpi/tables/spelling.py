@@ -47,6 +47,12 @@ def fold(text: str) -> str:
     return text.lower() if text.isascii() else unicodedata.normalize("NFC", text.translate(_NARROW).casefold())
 
 
+def name_words(name: str) -> str:
+    """A column's name as plain words: ``homeZip_2`` is ``home zip 2``, and ``Prénom`` is ``prenom``."""
+    plain = "".join(char for char in unicodedata.normalize("NFKD", name[:200]) if not unicodedata.combining(char))
+    return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+", plain)).lower()
+
+
 def is_missing(text: str) -> bool:
     return text.strip().lower() in MISSING or text.strip() in MISSING_EXACTLY
 

@@ -74,7 +74,10 @@ class Table:
         if len(values) == 0:
             raise InputError(f"{subject} has no values.")
         if kind == "ignored" and len(values) > 1:
-            raise InputError(f"{subject} is left out as {self.reasons.get(name, 'asked')}, so it cannot be the label.")
+            raise InputError(
+                f"{subject} is left out as {self.reasons.get(name, 'asked')}, so it cannot be the label. "
+                f"If its values are classes, add --kind {quoted(name + '=category')}."
+            )
         if self.is_quantity(name):
             raise InputError(
                 f"{subject} looks like a quantity: it has {len(values):,} different numbers. "

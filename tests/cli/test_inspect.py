@@ -60,4 +60,4 @@ def test_reading_a_csv_file_imports_nothing_heavy(path):
     command = [sys.executable, "-c", code, "inspect", path, "--json", "--date-order", "dmy"]
     status, *modules = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()[-1].split()
     assert status == "0"
-    assert not {"jax", "scipy", "sklearn", "onnx", "openpyxl", "matplotlib"} & set(modules)
+    assert not {"jax", "scipy", "sklearn", "onnx", "python_calamine", "obstore", "matplotlib"} & set(modules)

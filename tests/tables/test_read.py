@@ -167,7 +167,7 @@ def tar():
         ("<!DOCTYPE html><html>", "web page"),
         (gzip.compress(b"a,b\n1,2\n" * 99)[:-12], "cut short"),
         (b"PAR1\x15 and nothing more", "Parquet file is damaged"),
-        (b"\xd0\xcf\x11\xe0" + bytes(range(256)), "old .xls"),
+        (b"\xd0\xcf\x11\xe0" + bytes(range(256)), "not a workbook, or it is damaged"),
         (tar(), "tar archive"),
         (",,\0,", "empty"),
     ],

@@ -88,6 +88,7 @@ def test_delimited_text(
 WRITERS = {
     "parquet": lambda frame, path: frame.to_parquet(path),
     "xlsx": lambda frame, path: frame.to_excel(path, index=False, startrow=2, startcol=1),
+    "ods": lambda frame, path: frame.to_excel(path, index=False, startrow=2, startcol=1),
     "jsonl": lambda frame, path: frame.to_json(path, orient="records", lines=True, date_format="iso"),
     "json": lambda frame, path: frame.to_json(path, orient="records", indent=1, date_format="iso", force_ascii=False),
     "csv": lambda frame, path: write_rows(path, read_table(frame), np.arange(len(frame))),
