@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-lowest lint
 
 demo: .venv/.base
 	$(BIN)/jaxcpi demo
@@ -12,6 +12,16 @@ test: .venv/.dev
 
 test-slow: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2 -m slow
+
+# The demo, and the tests of all that reads, stores and hands over, on the lowest versions that pyproject.toml allows.
+LOWEST := .venv/lowest
+test-lowest: | $(BIN)/python
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) scripts/lowest.py > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check -c $(LOWEST)/lowest.txt -e '.[test]'
+	$(LOWEST)/bin/jaxcpi demo --out $(LOWEST)/demo
+	$(LOWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/storage tests/tables tests/formats \
+		tests/trainers tests/jobs tests/api/test_buckets.py tests/cli/test_batch_jobs.py tests/test_format1.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
