@@ -1,11 +1,15 @@
-"""What large jobs cost: ``python -m benchmarks.scale {growth,memory,kills,million}``. See docs/scaling.md."""
+"""What large jobs cost: ``python -m benchmarks.scale NAME``. docs/scaling.md has the names and the results."""
 
 import argparse
+import bz2
+import gzip
 import json
+import lzma
 import os
 import random
 import re
 import resource
+import socket
 import statistics
 import subprocess
 import sys
@@ -13,21 +17,23 @@ import tempfile
 import threading
 import time
 from collections import defaultdict
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
 from benchmarks.process import run_jaxcpi
+from benchmarks.s3_server import serving, without_clouds
 from jaxcpi.cli.main import main as jaxcpi
 
 SMALL = ["--hidden=16", "--rows=1000", "--epochs=8"]
+_TURNS = 5
 # The command itself, but with a line of progress for every chunk.
 _TALKATIVE = (
     "import sys; from jaxcpi.cli import display, main; display._SECONDS_BETWEEN_LINES = -1; sys.exit(main.main())"
 )
 
 
-def shadows(count: int, out: Path) -> list[str]:
+def shadows(count: int, out: Path | str) -> list[str]:
     table = Path(os.environ["JAXCPI_DATA"]) / "bank-full.csv.gz"
     return ["shadows", str(table), "--label=y", "--secret=housing=yes", "--seed=1", f"--count={count}", f"--out={out}"]
 
@@ -124,6 +130,57 @@ def kills(count: int, folder: Path) -> dict[str, Any]:
     return {"seconds_repeated": lost, "identical": all(np.array_equal(ours[name], theirs[name]) for name in theirs)}
 
 
+def bucket(count: int, folder: Path) -> dict[str, Any]:
+    """Two hosts write a fleet to a folder and to an S3 server on loopback, in turn. The server shares their cores."""
+    seconds: dict[str, Any] = defaultdict(lambda: defaultdict(list))
+    with serving() as server:
+        environment = without_clouds(os.environ) | server.environment | {"JAX_NUM_CPU_DEVICES": "1"}
+        places = {"folder": str(folder), "bucket": server.make_bucket("fleets")}
+        _on_two_hosts(shadows(min(count, 512), folder / "compiling"), environment)
+        for turn in range(_TURNS):
+            for kind in sorted(places, reverse=turn % 2 == 1):
+                began = os.times()
+                _on_two_hosts(shadows(count, f"{places[kind]}/{turn}"), environment)
+                *cpu, wall = (now - then for now, then in zip(os.times(), began, strict=True))
+                seconds["wall"][kind].append(round(wall, 2))
+                seconds["cpu, with the server's"][kind].append(round(sum(cpu), 2))
+    for own in seconds.values():
+        own["ratio"] = [round(ours / theirs, 3) for ours, theirs in zip(own["bucket"], own["folder"], strict=True)]
+    return seconds
+
+
+def _on_two_hosts(words: list[str], environment: dict[str, str]) -> None:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        joined = ["--distributed", f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--num-processes=2"]
+    line = [sys.executable, "-m", "jaxcpi", *words, *joined]
+    hosts = [subprocess.Popen([*line, f"--process-id={n}"], env=environment, stdout=subprocess.DEVNULL) for n in (0, 1)]
+    assert [host.wait() for host in hosts] == [0, 0]
+
+
+def archives(count: int, folder: Path) -> dict[str, Any]:
+    """The seconds until a file of ``count`` times 10 MB, with too few rows to be refused for those, is refused."""
+    import numpy as np
+
+    from jaxcpi.errors import InputError
+    from jaxcpi.tables.read import read_table
+
+    numbers = np.random.default_rng(0).integers(10**8, 10**9, (10_000, 100)).tolist()
+    texts = {"one row": [numbers[0]] * len(numbers), "random digits": numbers}
+    seconds = {}
+    for (content, rows), packer in product(texts.items(), (gzip, bz2, lzma)):
+        part = packer.compress("".join(",".join(map(str, row)) + "\n" for row in rows).encode())
+        with (folder / "archive").open("wb") as file:
+            file.writelines([part] * count)
+        began = time.perf_counter()
+        try:
+            read_table(folder / "archive")
+        except InputError as error:
+            assert "GB unpacked" in str(error), error
+            seconds[f"{packer.__name__}, {content}"] = round(time.perf_counter() - began, 1)
+    return seconds
+
+
 def million(count: int, folder: Path) -> dict[str, Any]:
     """Counted, not run: the paper's MLP on Bank Marketing."""
     layers, batch, steps = list(pairwise((51, 32, 16, 2))), 32, 10_000 * 10 // 32
@@ -150,6 +207,8 @@ def main() -> None:
         "growth": (growth, 2000),
         "memory": (memory, 100_000),
         "kills": (kills, 3000),
+        "bucket": (bucket, 3000),
+        "archives": (archives, 450),
         "million": (million, 1_000_000),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,4 +1,5 @@
 import os
+import uuid
 from pathlib import Path
 
 import jax
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from benchmarks.s3_server import serving, without_clouds
 from jaxcpi.data.synthetic import loan_book
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
@@ -46,3 +48,23 @@ def tiny_flags(tiny):
     """The same, for the command line."""
     values = {name: value[0] if name == "hidden" else value for name, value in tiny.items() if name != "quick"}
     return ["--quick", *(f"--{name.replace('_', '-')}={value}" for name, value in values.items())]
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    with serving() as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch, tmp_path_factory):
+    """The address of a new bucket on the loopback server, which is all that the environment leads to."""
+    for name in os.environ.keys() - without_clouds(os.environ).keys():
+        monkeypatch.delenv(name)
+    for name, value in (s3_server.environment | {"HOME": str(tmp_path_factory.mktemp("home"))}).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(s3_server, "fault", s3_server.fault)
+    s3_server.requests.clear()
+    name = f"test{uuid.uuid4().hex}"
+    yield s3_server.make_bucket(name)
+    assert not [path for _, path, _ in s3_server.requests if path.startswith(("/latest", "/computeMetadata"))]

@@ -7,12 +7,15 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
+from sklearn.linear_model import LogisticRegression
 
 import jaxcpi
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.fleet.mesh import join
 from jaxcpi.fleet.train import plan
+from jaxcpi.jobs import objects
 from jaxcpi.jobs.checkpoints import Checkpoints
+from jaxcpi.storage.address import locate
 
 FORMAT_1 = Path(__file__).parent / "format1"
 
@@ -36,6 +39,24 @@ def test_a_stored_checkpoint_gives_its_models_back(tmp_path):
     np.testing.assert_array_equal(found["kernel"], np.arange(6).reshape(3, 2))
 
 
+@pytest.mark.parametrize("moved", [False, True])
+def test_an_unfinished_job_carries_on_with_the_columns_that_it_began_with(tmp_path, request, moved):
+    """Today's reader would leave out its surnames, and take its German dates for dates."""
+    out = request.getfixturevalue("bucket") if moved else tmp_path
+    private = FORMAT_1 / "unfinished" / "private"
+    for name in objects.listing(private):
+        objects.write(locate(out) / ".jaxcpi" / name, [(private / name).read_bytes()])
+    options = {"label": "y", "secret": "g=1", "rows": 64, "epochs": 1, "hidden": (), "out": out}
+    for found in (100, 200):
+        told = []
+        progress = lambda text, *_: told.append(text)  # noqa: B023, E731
+        jaxcpi.shadows(FORMAT_1 / "unfinished" / "table.csv", count=200, progress=progress, **options)
+        assert f"Found {found} of 200" in str(told) and "point to people" in str(told)
+        biases = jaxcpi.load_fleet(out).params()["layer0"]["bias"]
+        assert biases[[0, 99], 1].tolist() == [0.0019828947260975838, -0.002001337707042694]
+
+
+@pytest.mark.skipif(hasattr(LogisticRegression(), "multi_class"), reason="a later scikit-learn made the pickle")
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
 def test_a_pickled_pipeline_loads_and_answers_as_it_did():
     answers = joblib.load(FORMAT_1 / "pipeline.joblib").predict_proba(loan_book(np.random.default_rng(0), 400)[:3])

@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from jaxcpi.errors import InputError
@@ -12,6 +11,7 @@ from jaxcpi.report.audit_page import audit_page
 from jaxcpi.report.document import json_text, read_report
 from jaxcpi.report.page import in_notebook
 from jaxcpi.report.terminal import summary
+from jaxcpi.storage.address import Place
 
 if TYPE_CHECKING:
     from jaxcpi.api.model import Model
@@ -29,7 +29,7 @@ class Result:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a stored ``report.json``, or the one in a folder. The result has no model.
+        """Read a stored ``report.json``, or the one in a folder or a bucket. The result has no model.
 
         Raises:
             InputError: If it is damaged, or from a newer jaxcpi.
@@ -72,7 +72,7 @@ class Result:
         return f"<jaxcpi.Result {self._report['command']}: {self.verdict}>"
 
 
-def write_report(out: Path, report: Mapping[str, Any], page: str | None = None) -> None:
+def write_report(out: Place, report: Mapping[str, Any], page: str | None = None) -> None:
     """Write ``report.json``, and ``page`` as ``report.html``. By default that is the page of an audit."""
     with atomic_file(out / "report.json") as partial:
         partial.write_text(json_text(report), encoding="utf-8")

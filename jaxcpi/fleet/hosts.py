@@ -4,8 +4,8 @@ On a single host, none of these touches a device.
 """
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -13,6 +13,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxcpi.errors import InputError
+
+_RESCUES: list[Callable[[], None]] = []
 
 
 class SharedError(InputError):
@@ -59,3 +61,20 @@ def own_share(models: int) -> slice:
     """This host's part of a chunk. Of a full one, it is what this host's devices made."""
     each = -(-models // jax.process_count())
     return slice(jax.process_index() * each, (jax.process_index() + 1) * each)
+
+
+@contextmanager
+def if_lost(action: Callable[[], None]) -> Iterator[None]:
+    """Should another host be lost during the block, ``action`` runs before the process ends, on any thread."""
+    _RESCUES.append(action)
+    try:
+        yield
+    finally:
+        _RESCUES.remove(action)
+
+
+def rescue() -> None:
+    """Run those actions, the innermost first. The main thread may be stuck in a collective, and never unwind."""
+    for action in reversed(_RESCUES.copy()):
+        with suppress(InputError):
+            action()

@@ -1,5 +1,6 @@
 """Writing so that a reader finds the whole result or none of it."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -9,18 +10,29 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jaxcpi.errors import InputError
+from jaxcpi.storage.address import Address, Place, locate
+from jaxcpi.storage.remote import Remote
 
 PARTIAL = ".jaxcpi-partial-"
 """How the name of an unfinished file or folder starts. One is left behind only if the process is killed."""
+# How a mounted bucket refuses. Past its limit on a folder's files, gcsfuse says that too many are open.
+_NO_RENAMED_FOLDERS = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV, errno.EPERM, errno.EMFILE)
 
 
-def check_new_file(path: str | os.PathLike[str]) -> None:
-    """Refuse, before any work is done, a path that is taken or cannot be written. Missing folders are fine."""
-    path = Path(path)
+def check_new_file(address: Address) -> None:
+    """Refuse, before any work is done, a place that is taken or cannot be written. Missing folders are fine."""
+    path = locate(address)
+    taken = InputError(f"{path} already exists. Choose another name, or remove it first.")
     try:
+        if isinstance(path, Remote):
+            if path.is_file() or path.names():
+                raise taken
+            (trial := path.parent / f"{PARTIAL}{secrets.token_hex(6)}").put(b"")
+            trial.unlink()
+            return
         with suppress(FileNotFoundError):
             path.lstat()
-            raise InputError(f"{path} already exists. Choose another name, or remove it first.")
+            raise taken
         nearest = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
@@ -28,24 +40,39 @@ def check_new_file(path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def atomic_file(path: str | os.PathLike[str], *, replace: bool = True) -> Iterator[Path]:
-    """Give a temporary path to write, and move it to ``path`` if the block ends without an error.
+def atomic_file(address: Address, *, replace: bool = True) -> Iterator[Path]:
+    """Give a temporary path to write, and move it to ``address`` if the block ends without an error.
 
-    With ``replace=False``, a file that is at ``path`` by then is kept, and that is an error.
+    With ``replace=False``, a file that is there by then is kept, and that is an error.
     """
-    path = Path(path)
+    path = locate(address)
+    try:
+        with _uploading(path) if isinstance(path, Remote) else replacing(path) as partial:
+            yield partial
+            if not replace:
+                check_new_file(path)
+    except OSError as error:
+        raise _unwritable(path, error) from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """``atomic_file`` on a disk, for a caller that explains an ``OSError`` itself."""
     partial = _beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        if not replace:
-            check_new_file(path)
         os.replace(partial, path)
-    except OSError as error:
-        raise _unwritable(path, error) from None
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+@contextmanager
+def _uploading(place: Remote) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="jaxcpi-") as folder:
+        yield (partial := Path(folder, f"result{place.suffix[:16]}"))
+        place.put(partial)
 
 
 @contextmanager
@@ -59,12 +86,12 @@ def atomic_folder(path: str | os.PathLike[str], owned: tuple[str, ...]) -> Itera
         partial.mkdir(parents=True)
         yield partial
         if path.exists():
-            os.rename(path, earlier)
+            _move_folder(path, earlier)
         try:
-            os.rename(partial, path)
+            _move_folder(partial, path)
         except BaseException:
             if earlier.exists():
-                os.rename(earlier, path)
+                _move_folder(earlier, path)
             raise
         shutil.rmtree(earlier, ignore_errors=True)
     except OSError as error:
@@ -73,10 +100,22 @@ def atomic_folder(path: str | os.PathLike[str], owned: tuple[str, ...]) -> Itera
         shutil.rmtree(partial, ignore_errors=True)
 
 
+def _move_folder(source: Path, target: Path) -> None:
+    try:
+        os.rename(source, target)
+    except OSError as error:
+        if error.errno not in _NO_RENAMED_FOLDERS:
+            raise
+        target.mkdir(exist_ok=True)
+        for path in source.iterdir():
+            (_move_folder if path.is_dir() else os.rename)(path, target / path.name)
+        source.rmdir()
+
+
 def _beside(path: Path) -> Path:
     # The suffix stays, because NumPy and Matplotlib go by it.
     return path.parent / f"{PARTIAL}{secrets.token_hex(6)}{path.suffix[:16]}"
 
 
-def _unwritable(path: Path, error: OSError) -> InputError:
+def _unwritable(path: Place, error: OSError) -> InputError:
     return InputError(f"Cannot write {path}: {error.strerror or error}.")

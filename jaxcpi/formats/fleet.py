@@ -1,8 +1,10 @@
 """Fleets to disk a chunk at a time, and models or fleets back a slice at a time."""
 
+import io
 import json
 import math
 import os
+import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,20 +16,21 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from safetensors import SafetensorError, safe_open
 
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.errors import InputError
+from jaxcpi.formats.arrays import open_arrays
 from jaxcpi.formats.atomic import atomic_file
 from jaxcpi.formats.description import (
     DESCRIPTION,
     FORMAT,
     WEIGHTS,
-    check_stored_format,
     description_text,
     read_description,
 )
 from jaxcpi.formats.outline import take_apart
+from jaxcpi.storage.address import Address, Place, is_file, is_folder, locate
+from jaxcpi.storage.bucket import StorageError
 
 MODELS = "models.csv"
 NETWORK = "network.json"
@@ -85,6 +88,7 @@ def _stream(file: BinaryIO, chunks: Iterable[Any], count: int) -> Any:
         size = len(next(iter(arrays.values())))
         if not shapes:
             shapes = {name: array.shape[1:] for name, array in arrays.items()}
+            _check_room(Path(file.name).parent, 4 * count * sum(map(math.prod, shapes.values())))
             starts = _write_header(file, shapes, count)
         if done + size > count or {n: a.shape for n, a in arrays.items()} != {n: (size, *s) for n, s in shapes.items()}:
             raise ValueError(f"The chunks do not make up {count} models of one shape.")
@@ -95,6 +99,15 @@ def _stream(file: BinaryIO, chunks: Iterable[Any], count: int) -> Any:
     if done != count or not shapes:
         raise ValueError(f"The chunks hold {done} models, not {count}.")
     return outline
+
+
+def _check_room(folder: Path, size: int) -> None:
+    room = shutil.disk_usage(folder)
+    if room.total and size > room.free:  # Some mounts know no sizes.
+        raise InputError(
+            f"The fleet takes {size / 1e9:,.1f} GB, but {folder.parent} has {room.free / 1e9:,.1f} GB free. "
+            "For a bucket, TMPDIR says where it is put together."
+        )
 
 
 def _write_header(file: BinaryIO, shapes: dict[str, tuple[int, ...]], count: int) -> dict[str, int]:
@@ -114,7 +127,7 @@ def _write_header(file: BinaryIO, shapes: dict[str, tuple[int, ...]], count: int
 class Stored:
     """A model or a fleet on disk. ``count`` is None for a single model."""
 
-    folder: Path
+    folder: Place
     encoder: Encoder
     label: str
     classes: tuple[str, ...]
@@ -128,25 +141,20 @@ class Stored:
 
     def params(self, start: int = 0, stop: int | None = None) -> Layers:
         """A single model's parameters, or those of a fleet's models from ``start`` up to ``stop``."""
-        with safe_open(self.folder / WEIGHTS, framework="numpy") as file:
-
-            def read(name: str) -> NDArray[np.float32]:
-                if self.count is None:
-                    return file.get_tensor(name)
-                first, last, _ = slice(start, stop).indices(self.count)
-                stored = file.get_slice(name)
-                return stored[first:last] if first < last else np.empty((0, *stored.get_shape()[1:]), np.float32)
-
+        rows = None if self.count is None else range(self.count)[start:stop]
+        with open_arrays(self.folder / WEIGHTS) as file:
             return {
-                f"layer{index}": {leaf: read(f"layer{index}.{leaf}") for leaf in ("kernel", "bias")}
+                f"layer{index}": {leaf: file.read(f"layer{index}.{leaf}", rows) for leaf in ("kernel", "bias")}
                 for index in range(len(self.hidden) + 1)
             }
 
 
-def read_rates(folder: Path, count: int, column: str = "rate") -> NDArray[np.float64]:
+def read_rates(folder: Place, count: int, column: str = "rate") -> NDArray[np.float64]:
     path = folder / MODELS
     try:
-        rates = pd.read_csv(path, dtype=object)[column].to_numpy(np.float64)
+        rates = pd.read_csv(io.BytesIO(path.read_bytes()), dtype=object)[column].to_numpy(np.float64)
+    except StorageError:
+        raise
     except (OSError, ValueError, KeyError):
         raise InputError(f"{path} is missing or damaged: it must have a column of numbers named {column}.") from None
     if len(rates) != count:
@@ -154,17 +162,17 @@ def read_rates(folder: Path, count: int, column: str = "rate") -> NDArray[np.flo
     return rates
 
 
-def open_folder(folder: str | os.PathLike[str]) -> Stored:
+def open_folder(address: Address) -> Stored:
     """Open the ``share`` folder of ``protect`` or the folder of ``shadows``, without reading the weights yet."""
-    folder = Path(folder)
-    if not os.path.isdir(folder):
-        problem = "is a file" if os.path.exists(folder) else "does not exist"
+    folder = locate(address)
+    if not is_folder(folder):
+        problem = "is a file" if is_file(folder) else "does not exist"
         raise InputError(f"{folder} {problem}. Give the folder that holds {WEIGHTS} and {DESCRIPTION}.")
-    if os.path.isfile(folder / NETWORK):
+    if is_file(folder / NETWORK):
         raise InputError(f"{folder} holds a network other than the MLP on a table. Open it with jaxcpi.load_fleet.")
     for name in (DESCRIPTION, WEIGHTS):
-        if not os.path.isfile(folder / name):
-            hint = f" Did you mean {folder / 'share'}?" if os.path.isfile(folder / "share" / name) else ""
+        if not is_file(folder / name):
+            hint = f" Did you mean {folder / 'share'}?" if is_file(folder / "share" / name) else ""
             raise InputError(f"{folder} is not a jaxcpi model or fleet: it has no {name}.{hint}")
     encoder, label, classes = read_description(folder / DESCRIPTION)
     shapes = stored_shapes(folder / WEIGHTS)
@@ -182,16 +190,6 @@ def open_folder(folder: str | os.PathLike[str]) -> Stored:
     return Stored(folder=folder, encoder=encoder, label=label, classes=classes, hidden=hidden, count=count)
 
 
-def stored_shapes(path: Path) -> dict[str, tuple[int, ...]]:
-    try:
-        with safe_open(path, framework="numpy") as file:
-            version = (file.metadata() or {}).get("jaxcpi_format", str(FORMAT))
-            arrays = {name: file.get_slice(name) for name in list(file.keys())}
-            shapes = {name: tuple(array.get_shape()) for name, array in arrays.items()}
-            types = {array.get_dtype() for array in arrays.values()}
-    except (OSError, SafetensorError) as error:
-        raise InputError(f"{path} is damaged: {error}.") from None
-    check_stored_format(version, path)
-    if types != {"F32"}:
-        raise InputError(f"{path} was not written by jaxcpi: its arrays are not float32.")
-    return shapes
+def stored_shapes(path: Place) -> dict[str, tuple[int, ...]]:
+    with open_arrays(path) as file:
+        return file.shapes

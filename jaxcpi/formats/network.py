@@ -1,7 +1,6 @@
 """``network.json``: what a stored fleet's network is, where it is not the MLP on a table."""
 
 import json
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -14,6 +13,7 @@ from jaxcpi.formats.fleet import NETWORK, open_folder, stored_shapes
 from jaxcpi.formats.outline import put_together, take_apart
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP
+from jaxcpi.storage.address import Place, is_file
 
 _KINDS = {"mlp": (MLP, ("hidden",)), "cnn": (CNN, ("channels", "hidden"))}
 
@@ -21,7 +21,7 @@ _KINDS = {"mlp": (MLP, ("hidden",)), "cnn": (CNN, ("channels", "hidden"))}
 class Described(NamedTuple):
     """A stored fleet of any network."""
 
-    folder: Path
+    folder: Place
     model: nn.Module | None
     """None for a user's own module, whose code is not stored."""
     encoder: Encoder | None
@@ -43,15 +43,15 @@ def describe_network(model: nn.Module, dataset: Dataset) -> dict[str, Any] | Non
     return {"kind": "custom", **shape, "name": type(model).__qualname__}
 
 
-def read_fleet(folder: Path) -> Described:
-    described = _any_network(folder) if (folder / NETWORK).is_file() else _mlp(folder)
+def read_fleet(folder: Place) -> Described:
+    described = _any_network(folder) if is_file(folder / NETWORK) else _mlp(folder)
     counts = {shape[:1] for shape in described.shapes.values()}
     if len(counts) != 1 or counts <= {(), (0,)}:
         raise InputError(f"{folder / WEIGHTS} is damaged: its arrays do not hold one number of models.")
     return described
 
 
-def _mlp(folder: Path) -> Described:
+def _mlp(folder: Place) -> Described:
     stored = open_folder(folder)
     if stored.count is None:
         raise InputError(f"{folder} holds one model. Give the folder of `jaxcpi shadows`.")
@@ -62,7 +62,7 @@ def _mlp(folder: Path) -> Described:
     )
 
 
-def _any_network(folder: Path) -> Described:
+def _any_network(folder: Place) -> Described:
     path = folder / NETWORK
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
@@ -80,5 +80,5 @@ def _any_network(folder: Path) -> Described:
     shapes = stored_shapes(folder / WEIGHTS)
     if sorted(names) != sorted(shapes):
         raise InputError(f"{folder / WEIGHTS} does not fit {NETWORK}. The two files must come from the same run.")
-    encoder = read_description(folder / DESCRIPTION)[0] if (folder / DESCRIPTION).is_file() else None
+    encoder = read_description(folder / DESCRIPTION)[0] if is_file(folder / DESCRIPTION) else None
     return Described(folder, model, encoder, label, classes, input_shape, stored["params"], shapes)

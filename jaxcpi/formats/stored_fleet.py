@@ -1,25 +1,24 @@
 """A stored fleet in Python, read only as far as it is asked for."""
 
 import math
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from safetensors import safe_open
 
 from jaxcpi.data.images import images_for
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.errors import InputError, whole_number
+from jaxcpi.formats.arrays import Arrays, open_arrays
 from jaxcpi.formats.description import MOST_MODELS, WEIGHTS
 from jaxcpi.formats.fleet import read_rates
 from jaxcpi.formats.network import Described, read_fleet
 from jaxcpi.formats.outline import put_together, take_apart
 from jaxcpi.models.mlp import Params
+from jaxcpi.storage.address import Address, locate
 from jaxcpi.tables.options import ReadOptions
 
 
@@ -56,24 +55,19 @@ class Fleet:
         the first on, as divide their number evenly, and are copied along the rest.
         """
 
-        def read(name: str, models: range) -> np.ndarray:
-            if not models:
-                return np.empty((0, *self._described.shapes[name][1:]), np.float32)
-            with safe_open(self._described.folder / WEIGHTS, framework="numpy") as file:
-                return file.get_slice(name)[models.start : models.stop]
-
-        def load(name: str) -> Any:
+        def load(file: Arrays, name: str) -> Any:
             if mesh is None:
-                return read(name, self._models)
+                return file.read(name, self._models)
             sizes = list(mesh.shape.values())
             axes = tuple(axis for n, axis in enumerate(mesh.axis_names) if len(self) % math.prod(sizes[: n + 1]) == 0)
             return jax.make_array_from_callback(
                 (len(self), *self._described.shapes[name][1:]),
                 NamedSharding(mesh, PartitionSpec(axes or None)),
-                lambda index: read(name, self._models[index[0]]),  # type: ignore[index]
+                lambda index: file.read(name, self._models[index[0]]),  # type: ignore[index]
             )
 
-        return put_together(self._described.outline, load)
+        with open_arrays(self._described.folder / WEIGHTS) as file:
+            return put_together(self._described.outline, lambda name: load(file, name))
 
     def chunks(self, size: int) -> Iterator["Fleet"]:
         """The fleet in parts of at most ``size`` models."""
@@ -86,14 +80,14 @@ class Fleet:
         return images_for(data, shape) if encoder is None else encoder.transform(read_inputs(data, encoder, reading))
 
 
-def load_fleet(folder: str | os.PathLike[str], *, model: nn.Module | None = None) -> Fleet:
+def load_fleet(folder: Address, *, model: nn.Module | None = None) -> Fleet:
     """Open the folder of ``shadows``, without reading the weights yet.
 
     Args:
-        folder: The folder.
+        folder: The folder, as a path or as a ``gs://``, ``s3://`` or ``file://`` address.
         model: The Flax module, for a fleet that was trained with ``model=``. Its code is not stored.
     """
-    described = read_fleet(Path(folder))
+    described = read_fleet(locate(folder))
     if model is not None:
         described = described._replace(model=model)
     if described.model is not None:

@@ -1,1 +1,1 @@
-"""Folders, locks, checkpoints and fingerprints: what lets a run carry on."""
+"""Folders, claims, checkpoints and fingerprints: what lets a run carry on."""

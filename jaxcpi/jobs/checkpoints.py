@@ -1,11 +1,11 @@
-"""A job's store on disk: it yields the models that were saved, and makes and saves the others."""
+"""A job's store: it yields the models that were saved, and makes and saves the others."""
 
 import hashlib
 import os
 import re
-import shutil
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import pairwise
 from pathlib import Path
@@ -18,21 +18,24 @@ from jaxcpi.fleet import hosts
 from jaxcpi.fleet.mesh import count, select
 from jaxcpi.fleet.store import Produce
 from jaxcpi.fleet.train import Member
-from jaxcpi.formats.atomic import PARTIAL
 from jaxcpi.formats.outline import put_together, take_apart
-from jaxcpi.jobs.pieces import Piece, link_piece, open_piece, write_piece
+from jaxcpi.jobs.pieces import Piece, link_piece, open_piece, piece_folders, remove_piece, write_piece
 from jaxcpi.jobs.saver import Saver, seconds_between_saves
 from jaxcpi.progress import Progress
+from jaxcpi.storage.address import Place
 
 _CHUNK_BYTES = 16 << 20
 _MISSING = -1
+_READERS = 8
 
 
 class Checkpoints:
     """A ``Store``. On several hosts, ``folder`` is one that all share, and each saves its own part of every chunk."""
 
-    def __init__(self, folder: Path, job: Mapping[str, Any], progress: Progress) -> None:
-        self._folder, self._job, self._progress = folder, dict(job), progress
+    def __init__(
+        self, folder: Place, job: Mapping[str, Any], progress: Progress, before_save: Callable[[], None] | None = None
+    ) -> None:
+        self._folder, self._job, self._progress, self._before_save = folder, dict(job), progress, before_save
         self._samples: dict[str, Any] = {}
         self.saver = Saver(self._save, seconds_between_saves())
 
@@ -69,28 +72,30 @@ class Checkpoints:
                     del readers[place]
 
     def replace_by_file(self, name: str, total: int, weights: Path | None) -> None:
-        """Let the file of the fleet's first ``total`` models stand for their pieces, if the file system has links.
+        """Let the file of the fleet's first ``total`` models stand for their pieces, if the storage has links.
 
         All hosts call this, and the one that wrote the file gives it.
         """
         self.saver.pause()
-        kept = None
-        if weights is not None:
+        kept, home = None, self._home(name)
+        if weights is not None and isinstance(home, Path):
             with suppress(InputError):
-                kept = link_piece(self._home(name), self._owner(name), total, self._samples[name], weights)
+                kept = link_piece(home, self._owner(name), total, self._samples[name], weights)
         if any(hosts.from_all(kept is not None)):
             self.saver.forget()
+        else:
+            self.saver.hurry()
         if kept is None or weights is None:
             return
-        others = [piece for piece in map(open_piece, self._folders(name)) if piece and piece.folder != kept]
+        others = [piece for piece in map(open_piece, piece_folders(home)) if piece and piece.folder != kept]
         covered = [piece for piece in others if piece.numbers.max() < total]
         if covered:
             with weights.open("r+b") as file:
                 os.fsync(file.fileno())
         for piece in covered:
-            _remove(piece.folder)
+            remove_piece(piece.folder)
         if any(piece.record["numbers"][0][0] == 0 and piece.record["numbers"][0][1] > total for piece in others):
-            _remove(kept)
+            remove_piece(kept)
 
     def _made(self, name: str, members: Member, produce: Produce) -> Iterator[Any]:
         numbers, began = np.asarray(members.number), time.monotonic()
@@ -106,29 +111,33 @@ class Checkpoints:
             yield chunk
 
     def _save(self, name: str, numbers: np.ndarray, models: Any) -> None:
+        if self._before_save is not None:
+            self._before_save()
         write_piece(self._home(name), self._owner(name), numbers, models)
 
     def _owner(self, name: str) -> dict[str, Any]:
         return {"job": self._job, "fleet": name}
 
-    def _home(self, name: str) -> Path:
+    def _home(self, name: str) -> Place:
         words = "-".join(re.findall(r"[a-z0-9]+", _title(name).lower()))[:60]
         return self._folder / f"{words}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
 
-    def _folders(self, name: str) -> list[Path]:
-        return sorted(path for path in self._home(name).glob("[0-9]*-*") if path.is_dir())
-
     def _intact_pieces(self, name: str) -> list[Piece]:
-        pieces = []
-        for folder in self._folders(name):
+        def examine(folder: Place) -> tuple[Piece | None, bool]:
             piece = open_piece(folder)
             foreign = piece is not None and {key: piece.record[key] for key in ("job", "fleet")} != self._owner(name)
-            if piece is not None and not foreign and piece.is_intact():
+            return piece if piece is not None and not foreign and piece.is_intact() else None, foreign
+
+        pieces, folders = [], piece_folders(self._home(name))
+        with ThreadPoolExecutor(_READERS) as readers:
+            examined = list(readers.map(examine, folders))
+        for folder, (piece, foreign) in zip(folders, examined, strict=True):
+            if piece is not None:
                 pieces.append(piece)
             elif hosts.is_first():
                 fault = "is from another job" if foreign else "is damaged"
                 self._progress(f"The checkpoint {folder} {fault}, so its models are made again.", 0, 0)
-                _remove(folder)
+                remove_piece(folder)
         return pieces
 
 
@@ -144,13 +153,3 @@ def _locate(numbers: np.ndarray, pieces: list[Piece]) -> tuple[np.ndarray, np.nd
 def _title(name: str) -> str:
     """A fleet's name without the defense's settings, and without the number of a first run."""
     return re.sub(r" 0\b| none$", "", name.partition(" {")[0])
-
-
-def _remove(folder: Path) -> None:
-    # Renamed first, or a kill halfway would leave what looks like damage.
-    doomed = folder.with_name(PARTIAL + folder.name)
-    try:
-        os.rename(folder, doomed)
-    except OSError:
-        return
-    shutil.rmtree(doomed, ignore_errors=True)

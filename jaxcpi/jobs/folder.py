@@ -1,105 +1,145 @@
 """The folder of one job: who may use it, which job it belongs to, and where its checkpoints and results lie."""
 
 import os
-import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from jaxcpi.errors import InputError
 from jaxcpi.formats.atomic import PARTIAL, check_new_file
-from jaxcpi.jobs.pieces import RECORD
+from jaxcpi.jobs import objects
+from jaxcpi.jobs.claim import Claim, has_ended
+from jaxcpi.jobs.pieces import RECORD, remove_unfinished
 from jaxcpi.jobs.results import check_free, publish
 from jaxcpi.jobs.sealed import read_sealed, write_sealed
 from jaxcpi.progress import Progress
+from jaxcpi.storage.address import Place, is_file, is_folder, names_in
+from jaxcpi.storage.remote import Remote
 
 PRIVATE = ".jaxcpi"
+_SCRATCH = "jaxcpi-staged-"
 
 
 class JobFolder:
-    """Only the first host calls the methods that write."""
+    """On a disk or in a bucket. Only the first host calls the methods that write."""
 
-    def __init__(self, out: Path, progress: Progress) -> None:
+    def __init__(self, out: Place, progress: Progress) -> None:
         self.out, self._progress = out, progress
         self._private = out / PRIVATE
         self.checkpoints = self._private / "checkpoints"
-        self.staged = self._private / "staged"
-        """Where results are written. They move to ``out`` once all are complete."""
+        self.claim = Claim(self._private / "claims", out)
+        self.staged: Path | None = None
+        """Once the job has begun, a folder on disk for its results. They move to ``out`` when all are complete."""
         self._job, self._ledger = self._private / "job.json", self._private / "results.json"
 
     def check(self) -> None:
         """Refuse a folder that is neither new, empty nor ours. Nothing is written."""
+        out = self.out
         with self._writing():
-            if not os.path.isdir(self.out):
-                check_new_file(self.out)
-            elif (names := sorted(os.listdir(self.out))) and PRIVATE not in names:
-                raise InputError(f"{self.out} holds other files, such as {names[0]}. Choose an empty or new folder.")
-            if self.out.resolve().name == "share" and (self.out.resolve().parent / PRIVATE).is_dir():
-                raise InputError(f"{self.out} is for handing over, and checkpoints are private. Choose another folder.")
+            if isinstance(out, Path) and not os.path.isdir(out):
+                check_new_file(out)
+            elif isinstance(out, Remote) and out.is_file():
+                raise InputError(f"{out} is a file. Choose an empty or new folder.")
+            elif (names := names_in(out)) and PRIVATE not in names:
+                raise InputError(f"{out} holds other files, such as {names[0]}. Choose an empty or new folder.")
+            real = out.resolve() if isinstance(out, Path) else out
+            if real.name == "share" and is_folder(real.parent / PRIVATE):
+                raise InputError(f"{out} is for handing over, and checkpoints are private. Choose another folder.")
 
     def recorded(self) -> dict[str, Any] | None:
-        """The job that the folder belongs to, if any. Every piece repeats it, in case its own file is damaged."""
-        paths = [self._job, *([] if read_sealed(self._job) else self._pieces())]
-        return next((record["job"] for record in map(read_sealed, paths) if record), None)
+        """The job that the folder belongs to, if any."""
+        return self._record().get("job")
+
+    def began_in_format_1(self) -> bool:
+        record = self._record()
+        return bool(record.get("began", record.get("format")) == 1)
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """The system frees the lock when the process ends, however it ends."""
-        lock = FileLock(self._private / "lock", timeout=0)
-        with self._writing():
-            self.out.mkdir(parents=True, exist_ok=True)
-            self._private.mkdir(mode=0o700, exist_ok=True)
-            try:
-                lock.acquire()
-            except Timeout:
-                raise InputError(f"Another job is using {self.out}. Wait for it, or choose another folder.") from None
+    def claimed(self) -> Iterator[None]:
         try:
+            with self._writing():
+                if isinstance(self._private, Path):
+                    self._private.mkdir(mode=0o700, parents=True, exist_ok=True)
+                self._try_storage()
+                self.claim.acquire(self._progress)
             yield
         finally:
-            shutil.rmtree(self.staged, ignore_errors=True)
-            lock.release()
+            self.release()
 
-    def begin(self, job: Mapping[str, Any], results: tuple[str, ...]) -> str:
-        """Record the job and clear away what a kill left. Returns a token by which other hosts know the folder."""
-        check_free(self.out, self._ledger, results)
-        if self._job.exists() and read_sealed(self._job) is None:
-            self.remark(f"The checkpoint {self._job} is damaged, and is written again.")
+    def release(self) -> None:
+        if self.staged is not None:
+            shutil.rmtree(self.staged, ignore_errors=True)
+        self.claim.release()
+
+    def begin(self, job: Mapping[str, Any], results: tuple[str, ...]) -> None:
+        """Record the job, and clear away what a kill left."""
         with self._writing():
-            for path in [*self._private.glob(f"{PARTIAL}*"), *self.checkpoints.glob(f"*/{PARTIAL}*"), self.staged]:
-                shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
-            write_sealed(self._job, {"job": dict(job)})
-            (self._private / ".gitignore").write_text("*\n")
-            (self.staged / (token := secrets.token_hex(8))).mkdir(parents=True)
-        return token
+            check_free(self.out, self._ledger, results)
+            if is_file(self._job) and read_sealed(self._job) is None:
+                self.remark(f"The checkpoint {self._job} is damaged, and is written again.")
+            remove_unfinished(self.checkpoints)
+            write_sealed(self._job, {"job": dict(job), **({"began": 1} if self.began_in_format_1() else {})})
+            if isinstance(self._private, Path):
+                for path in self._private.glob(f"{PARTIAL}*"):
+                    path.unlink(missing_ok=True)
+                (self._private / ".gitignore").write_text("*\n")
+                left, staged = list(self._private.glob("staged*")), self._private / f"staged-{self.claim.token}"
+            else:
+                staged = Path(tempfile.gettempdir(), _SCRATCH + self.claim.token)
+                others = staged.parent.glob(f"{_SCRATCH}*")
+                left = [path for path in others if has_ended(path.name.removeprefix(_SCRATCH))]
+            for path in left:
+                shutil.rmtree(path, ignore_errors=True)
+            # A folder for each run, so that one which lost its claim cannot touch its successor's.
+            staged.mkdir(mode=0o700)
+            self.staged = staged
 
     def check_shared(self, token: str) -> None:
-        if not (self.staged / token).is_dir():
-            raise InputError(f"{self.out} is not the first host's folder. Put --out on a file system that all share.")
-
-    def prepare(self, token: str) -> None:
-        (self.staged / token).rmdir()
+        """``token`` is that of the first host's claim."""
+        if not self.claim.is_held_by(token):
+            raise InputError(
+                f"{self.out} is not the first host's folder. Put --out in a bucket or on a file system that all share."
+            )
 
     def holds_work(self) -> bool:
-        return self._ledger.exists() or bool(self._pieces())
+        return is_file(self._ledger) or bool(self._pieces())
 
     def abandon(self) -> None:
         """Free the folder for another job."""
-        with suppress(OSError):
+        with suppress(OSError, InputError):
+            self.claim.confirm()
             self._job.unlink()
 
     def publish(self) -> None:
+        assert self.staged is not None
+        self.claim.confirm()
         with self._writing():
             publish(self.staged, self.out, self._ledger, self._progress)
 
     def remark(self, text: str) -> None:
         self._progress(text, 0, 0)
 
-    def _pieces(self) -> list[Path]:
-        return sorted(self.checkpoints.glob(f"*/[0-9]*/{RECORD}"))
+    def _record(self) -> dict[str, Any]:
+        """Every piece repeats the job, in case the job's own file is damaged."""
+        return read_sealed(self._job) or next(filter(None, map(read_sealed, self._pieces())), {})
+
+    def _pieces(self) -> list[Place]:
+        with self._writing():
+            names = sorted(objects.listing(self.checkpoints))
+        return [self.checkpoints / name for name in names if name.endswith(f"/{RECORD}") and PARTIAL not in name]
+
+    def _try_storage(self) -> None:
+        """Do once all that the job will ask of its storage, so that no training is wasted."""
+        folder, name = self._private / "claims", f"{self.claim.token}.trial"
+        objects.write(folder / name, [b"first"])
+        objects.write(folder / name, [b"second"])
+        shown = name in objects.listing(folder) and (folder / name).read_bytes() == b"second"
+        (folder / name).unlink()
+        if not shown:
+            raise InputError(f"The storage of {self.out} does not show a file as it was just written. Choose another.")
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

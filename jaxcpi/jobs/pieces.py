@@ -1,32 +1,35 @@
-"""One piece of a checkpoint: some finished models of one fleet, in a folder that never changes once it has its name."""
+"""One piece of a checkpoint: some finished models of one fleet. Its record is written last, and it never changes."""
 
-import errno
 import math
 import os
 import secrets
-import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from safetensors import safe_open
 
 from jaxcpi.errors import InputError
+from jaxcpi.formats.arrays import open_arrays
 from jaxcpi.formats.atomic import PARTIAL
 from jaxcpi.formats.description import WEIGHTS
 from jaxcpi.formats.outline import put_together, take_apart
-from jaxcpi.jobs.sealed import checksums, read_sealed, write_sealed
+from jaxcpi.jobs import objects
+from jaxcpi.jobs.sealed import GONE, checksum, checksum_of, read_sealed, write_sealed
+from jaxcpi.storage.address import Place, local_copy
+from jaxcpi.storage.bucket import StorageError
 
 RECORD = "piece.json"
-_ARRAYS = "arrays"
+_ARRAYS = "arrays.bin"
+"""The bytes of each leaf in turn. The record has their types and shapes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    folder: Path
+    folder: Place
     record: dict[str, Any]
 
     @property
@@ -38,70 +41,117 @@ class Piece:
         return sum(math.prod(shape) * np.dtype(dtype).itemsize for dtype, shape in self.record["leaves"].values())
 
     def is_intact(self) -> bool:
-        try:
-            found = checksums(self.folder)
-        except OSError:
-            return False
-        return all(found.get(name) == value for name, value in self.record["files"].items())
+        """A read that fails is an error, and not damage: the piece may be whole."""
+        with self._reading():
+            try:
+                return all(checksum(self.folder / name) == value for name, value in self.record["files"].items())
+            except GONE:
+                return False
 
     def reader(self) -> Callable[[int, int], Any]:
         """A function from a range of the piece's rows to those models. It may hold the whole piece in memory."""
-        leaves, arrays = self.record["leaves"], {}
-        if WEIGHTS not in self.record["files"] and self.model_bytes:
-            try:
-                stored = _orbax().load(self.folder / _ARRAYS)
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"Cannot read the checkpoint {self.folder}: {_cause(error)}. Remove it, and run again."
-                ) from error
-            arrays = {name: stored[str(place)] for place, name in enumerate(leaves) if str(place) in stored}
+        outline, leaves = self.record["outline"], self.record["leaves"]
 
-        def read(name: str, start: int, stop: int) -> np.ndarray:
-            dtype, shape = leaves[name]
-            if 0 in shape:
-                return np.empty((stop - start, *shape), dtype)
-            if name in arrays:
-                return np.asarray(arrays[name][start:stop])
-            with safe_open(self.folder / WEIGHTS, framework="numpy") as file:
-                return file.get_slice(name)[start:stop].astype(dtype, copy=False)
+        def from_fleet(start: int, stop: int) -> Any:
+            with open_arrays(self.folder / WEIGHTS) as file:
+                return put_together(outline, lambda name: file.read(name, range(start, stop)).astype(leaves[name][0]))
 
-        return lambda start, stop: put_together(self.record["outline"], lambda name: read(name, start, stop))
+        if WEIGHTS in self.record["files"]:
+            return from_fleet
+        with self._reading():
+            arrays = self._arrays() if _ARRAYS in self.record["files"] else self._orbax_arrays()
+        return lambda start, stop: put_together(outline, lambda name: arrays[name][start:stop])
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        data = (self.folder / _ARRAYS).read_bytes()
+        if checksum_of([data]) != self.record["files"][_ARRAYS]:
+            raise ValueError("it changed after it was checked")
+        arrays, start, count = {}, 0, len(self.numbers)
+        for name, (dtype, shape) in self.record["leaves"].items():
+            arrays[name] = np.frombuffer(data, dtype, count * math.prod(shape), start).reshape(count, *shape).copy()
+            start += arrays[name].nbytes
+        return arrays
+
+    def _orbax_arrays(self) -> dict[str, np.ndarray]:
+        """Format 1 kept each leaf that is not empty under its place, as Zarr in one of TensorStore's databases."""
+        import tensorstore
+
+        arrays = {}
+        with local_copy(self.folder, list(self.record["files"])) as folder:
+            base = {"driver": "file", "path": f"{folder.absolute()}/arrays/"}
+            for place, (name, (dtype, shape)) in enumerate(self.record["leaves"].items()):
+                spec = {"driver": "zarr", "kvstore": {"driver": "ocdbt", "base": base, "path": f"{place}/"}}
+                empty = np.empty((len(self.numbers), *shape), dtype)
+                arrays[name] = tensorstore.open(spec, read=True).result().read().result() if empty.size else empty
+        return arrays
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError) as error:
+            way_out = "Run again" if isinstance(error, StorageError) else "If that lasts, remove it and run again"
+            raise InputError(f"Cannot read the checkpoint {self.folder}: {_cause(error)}. {way_out}.") from error
 
 
-def open_piece(folder: Path) -> Piece | None:
+def open_piece(folder: Place) -> Piece | None:
     record = read_sealed(folder / RECORD)
     return None if record is None else Piece(folder, record)
 
 
-def write_piece(parent: Path, owner: Mapping[str, Any], numbers: np.ndarray, models: Any) -> Path:
-    """Save the models with Orbax. ``owner`` names their job and fleet."""
+def piece_folders(parent: Place) -> list[Place]:
+    """Those that have a record. Another host may still be writing one that has none."""
+    try:
+        names = sorted(objects.listing(parent))
+    except OSError as error:
+        raise InputError(f"Cannot list the checkpoints in {parent}: {_cause(error)}.") from None
+    return [(parent / name).parent for name in names if name[0].isdigit() and name.partition("/")[2] == RECORD]
 
-    def fill(folder: Path) -> None:
-        # Orbax refuses arrays of size zero.
-        arrays = {str(place): leaf for place, leaf in enumerate(take_apart(models)[1].values()) if leaf.size}
-        if arrays:
-            _orbax().save(folder / _ARRAYS, arrays)
+
+def write_piece(parent: Place, owner: Mapping[str, Any], numbers: np.ndarray, models: Any) -> Place:
+    """``owner`` names the models' job and fleet."""
+
+    def fill(folder: Place) -> dict[str, str]:
+        parts = [np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in take_apart(models)[1].values()]
+        objects.write(folder / _ARRAYS, parts)
+        return {_ARRAYS: checksum_of(parts)}
 
     return _commit(parent, owner, numbers, models, fill)
 
 
-def link_piece(parent: Path, owner: Mapping[str, Any], total: int, sample: Any, weights: Path) -> Path:
+def link_piece(parent: Path, owner: Mapping[str, Any], total: int, sample: Any, weights: Path) -> Place:
     """A piece that is a second name for a finished fleet's file, and so takes no space. ``sample`` is any chunk."""
 
-    def fill(folder: Path) -> None:
-        with safe_open(weights, framework="numpy") as file:
-            if set(file.keys()) != set(take_apart(sample)[1]):
-                raise ValueError("the file names its arrays differently")
+    def fill(folder: Any) -> dict[str, str]:
+        with open_arrays(weights) as file:
+            if set(file.shapes) != set(take_apart(sample)[1]):
+                raise InputError("The file names its arrays differently.")
+        folder.mkdir(parents=True)
         os.link(weights, folder / WEIGHTS)
+        return {WEIGHTS: checksum(weights)}
 
     return _commit(parent, owner, np.arange(total), sample, fill)
 
 
+def remove_piece(folder: Place) -> None:
+    # The record first, or a kill halfway would leave what looks like damage.
+    with suppress(OSError):
+        (folder / RECORD).unlink(missing_ok=True)
+        objects.remove_all(folder)
+
+
+def remove_unfinished(checkpoints: Place) -> None:
+    """Only while no host is saving."""
+    names = objects.listing(checkpoints)
+    for folder in {"/".join(name.split("/")[:2]) for name in names if name.count("/") > 1}:
+        if f"{folder}/{RECORD}" not in names or PARTIAL in folder:
+            objects.remove_all(checkpoints / folder)
+
+
 def _commit(
-    parent: Path, owner: Mapping[str, Any], numbers: np.ndarray, sample: Any, fill: Callable[[Path], None]
-) -> Path:
-    token = secrets.token_hex(4)
-    partial, final = parent / f"{PARTIAL}{token}", parent / f"{numbers[0]:08}-{token}"
+    parent: Place, owner: Mapping[str, Any], numbers: np.ndarray, sample: Any, fill: Callable[[Place], dict[str, str]]
+) -> Place:
+    folder = parent / f"{numbers[0]:08}-{secrets.token_hex(4)}"
     outline, leaves = take_apart(sample)
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
     record = {
@@ -112,27 +162,16 @@ def _commit(
         "leaves": {name: [leaf.dtype.name, leaf.shape[1:]] for name, leaf in leaves.items()},
     }
     try:
-        partial.mkdir(parents=True)
-        fill(partial)
-        write_sealed(partial / RECORD, record | {"files": checksums(partial)})
-        os.rename(partial, final)
-    except (OSError, ValueError) as error:  # TensorStore reports a failed write as a ValueError.
+        write_sealed(folder / RECORD, record | {"files": fill(folder)})
+    except OSError as error:
+        if isinstance(folder, Path):
+            remove_piece(folder)
         raise InputError(
             f"Cannot write a checkpoint in {parent}: {_cause(error)}. "
             "What was saved before is kept, and the same command carries on from it."
         ) from error
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
-    return final
-
-
-def _orbax() -> Any:
-    # Imported late, because it takes most of a second, and a short job needs none of it.
-    from jaxcpi.jobs import orbax_arrays
-
-    return orbax_arrays
+    return folder
 
 
 def _cause(error: Exception) -> str:
-    usual = (os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS))
-    return next((text for text in usual if text in str(error)), str(error).partition("\n")[0][:200])
+    return getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]

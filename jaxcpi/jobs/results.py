@@ -4,55 +4,59 @@ import itertools
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from jaxcpi.errors import InputError
 from jaxcpi.formats.description import WEIGHTS
-from jaxcpi.jobs.sealed import checksum, checksums, read_sealed, write_sealed
+from jaxcpi.jobs import objects
+from jaxcpi.jobs.sealed import checksum, read_sealed, write_sealed
 from jaxcpi.progress import Progress
+from jaxcpi.storage.address import Place, is_file, is_taken
 
 
-def check_free(out: Path, ledger: Path, names: tuple[str, ...]) -> None:
+def check_free(out: Place, ledger: Place, names: tuple[str, ...]) -> None:
     """Refuse a result's name that is taken by a file which no run of this job wrote."""
     ours = _written(ledger)
     for name in names:
         parent = (out / name).parent
-        blocked = parent if parent != out and os.path.lexists(parent) and not parent.is_dir() else None
-        if blocked or (ours is not None and name not in ours and os.path.lexists(out / name)):
-            path = blocked or out / name
+        blocked = parent != out and isinstance(parent, Path) and is_taken(parent) and not parent.is_dir()
+        if blocked or (ours is not None and name not in ours and is_taken(out / name)):
+            path = parent if blocked else out / name
             raise InputError(f"{path} was not written by this job, and is in the way. Move it, and run again.")
 
 
-def publish(staged: Path, out: Path, ledger: Path, progress: Progress) -> None:
+def publish(staged: Path, out: Place, ledger: Place, progress: Progress) -> None:
     """Move all that is in ``staged`` to ``out``, and remove the earlier results, which would not fit the new ones."""
-    new = checksums(staged)
+    new = {name: checksum(staged / name) for name in objects.listing(staged)}
     check_free(out, ledger, tuple(new))
     old = _written(ledger) or {}
-    names = sorted(old.keys() | new.keys(), key=lambda name: not name.endswith(WEIGHTS))
+    names = sorted(old.keys() | new.keys(), key=lambda name: (not name.endswith(WEIGHTS), name))
     # Until the moves are over, either run's file may be the one in place.
     both = {name: old.get(name, []) + ([new[name]] if name in new else []) for name in names}
     write_sealed(ledger, {"files": both})
     # Weights go first and come last, so that they never lie beside another run's encoder.
     for name in names:
-        if os.path.lexists(path := out / name):
-            if not path.is_symlink() and path.is_file() and checksum(path) in both[name]:
+        if is_taken(path := out / name):
+            if not (isinstance(path, Path) and path.is_symlink()) and is_file(path) and checksum(path) in both[name]:
                 path.unlink()
             else:
                 _set_aside(path, out, progress)
-            if path.parent != out:
+            if isinstance(path, Path) and path.parent != out:
                 with suppress(OSError):
                     path.parent.rmdir()
-    for folder in [path for path in staged.iterdir() if path.is_dir() and not os.path.lexists(out / path.name)]:
-        os.rename(folder, out / folder.name)
+    if isinstance(out, Path):
+        for folder in [path for path in staged.iterdir() if path.is_dir() and not is_taken(out / path.name)]:
+            with suppress(OSError):  # Where folders cannot be renamed, their files follow one by one.
+                os.rename(folder, out / folder.name)
     for name in reversed(names):
         if (staged / name).exists():
-            (out / name).parent.mkdir(parents=True, exist_ok=True)
-            os.rename(staged / name, out / name)
+            objects.move_in(staged / name, out / name)
     write_sealed(ledger, {"files": {name: [value] for name, value in new.items()}})
 
 
-def _written(ledger: Path) -> dict[str, list[str]] | None:
+def _written(ledger: Place) -> dict[str, list[str]] | None:
     """The checksums that each result may have, or None if the ledger is damaged."""
-    if not ledger.exists():
+    if not is_taken(ledger):
         return {}
     record = read_sealed(ledger)
     if record is None or any(Path(name).is_absolute() or ".." in Path(name).parts for name in record["files"]):
@@ -60,9 +64,9 @@ def _written(ledger: Path) -> dict[str, list[str]] | None:
     return record["files"]  # type: ignore[no-any-return]
 
 
-def _set_aside(path: Path, out: Path, progress: Progress) -> None:
+def _set_aside(path: Any, out: Place, progress: Progress) -> None:
     """Into ``out`` itself, since all that is in ``share`` gets handed over."""
     free = (out / f"changed-{number}-{path.name}" for number in itertools.count(1))
-    target = next(each for each in free if not os.path.lexists(each))
-    os.rename(path, target)
+    target = next(each for each in free if not is_taken(each))
+    path.rename(target)
     progress(f"{path} was changed or damaged after it was written. It is kept as {target.name}.", 0, 0)

@@ -37,11 +37,13 @@ class Saver:
         self._bytes, self._due = 0, math.inf
         self._failure: Exception | None = None
         self._changed = threading.Condition()
+        self._turn = threading.RLock()
+        """When another host is lost, a second thread flushes while the first may still add or flush."""
         self._thread: threading.Thread | None = None
 
     def add(self, fleet: str, numbers: np.ndarray, models: Any, began: float) -> None:
         """``began`` is the ``time.monotonic()`` from which the caller waited for these models."""
-        with self._changed:
+        with self._turn, self._changed:
             # A slow disk holds up training, rather than filling memory.
             self._changed.wait_for(lambda: self._bytes < _PIECE_BYTES or self._failure is not None)
             self._held.setdefault(fleet, []).append((numbers, models))
@@ -52,16 +54,22 @@ class Saver:
                 self._changed.notify_all()
             if self._failure is not None:
                 raise self._failure
-            if self._thread is None:
-                self._thread = threading.Thread(target=self._run, name="jaxcpi checkpoints", daemon=True)
-                self._thread.start()
+            self._start()
+
+    def hurry(self) -> None:
+        """Save all that is held, without waiting for it."""
+        with self._turn, self._changed:
+            self._due = 0
+            self._changed.notify_all()
+            self._start()
 
     def flush(self) -> None:
         """Save all that is held, and wait for it. After a failed save, this is one more try."""
-        self._wait(due=0)
-        with self._changed:
-            held, self._failure = self._take(), None
-        self._write(held)
+        with self._turn:
+            self._wait(due=0)
+            with self._changed:
+                held, self._failure = self._take(), None
+            self._write(held)
 
     def pause(self) -> None:
         """Wait for a save that is under way. What is still held is not saved until the next ``add`` or ``flush``."""
@@ -72,8 +80,13 @@ class Saver:
         with self._changed:
             self._take()
 
+    def _start(self) -> None:
+        if self._thread is None:
+            self._thread = threading.Thread(target=self._run, name="jaxcpi checkpoints", daemon=True)
+            self._thread.start()
+
     def _wait(self, due: float) -> None:
-        with self._changed:
+        with self._turn, self._changed:
             self._due = due
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._thread is None)

@@ -2,41 +2,46 @@
 
 import json
 import zlib
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 from jaxcpi.errors import InputError
-from jaxcpi.formats.atomic import atomic_file
+from jaxcpi.jobs import objects
+from jaxcpi.storage.address import Place
 
-FORMAT = 1
-"""Raise it also when a seed comes to give other models, so that no fleet mixes the two."""
+FORMAT = 2
+"""Format 1 held its arrays in Orbax's folders, and is still read."""
+
+GONE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+"""The errors that tell that a file is not there. Any other may pass."""
 
 
-def checksum(path: Path) -> str:
-    """The file's size and CRC-32. It guards against accidents, not against forgery."""
+def checksum_of(parts: Iterable[Any]) -> str:
+    """The size and CRC-32 of these bytes. It guards against accidents, not against forgery."""
     crc = size = 0
-    with path.open("rb") as file:
-        while block := file.read(1 << 22):
-            crc, size = zlib.crc32(block, crc), size + len(block)
+    for part in parts:
+        crc, size = zlib.crc32(part, crc), size + len(part)
     return f"{size}:{crc:08x}"
 
 
-def checksums(folder: Path) -> dict[str, str]:
-    return {path.relative_to(folder).as_posix(): checksum(path) for path in sorted(folder.rglob("*")) if path.is_file()}
+def checksum(path: Place) -> str:
+    with path.open("rb") as file:
+        return checksum_of(iter(lambda: file.read(1 << 22), b""))
 
 
-def write_sealed(path: Path, record: dict[str, Any]) -> None:
-    with atomic_file(path) as partial:
-        partial.write_text(json.dumps({"format": FORMAT, "crc": _crc(record), **record}) + "\n", encoding="utf-8")
+def write_sealed(path: Place, record: dict[str, Any]) -> None:
+    objects.write(path, [json.dumps({"format": FORMAT, "crc": _crc(record), **record}).encode(), b"\n"])
 
 
-def read_sealed(path: Path) -> dict[str, Any] | None:
-    """The record, or None if it is missing or damaged."""
+def read_sealed(path: Place) -> dict[str, Any] | None:
+    """The record with its ``format``, or None if it is missing or damaged."""
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
-    except PermissionError as error:
+    except GONE:
+        return None
+    except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (OSError, ValueError, RecursionError):
+    except (ValueError, RecursionError):
         return None
     if not isinstance(record, dict) or not isinstance(version := record.pop("format", None), int):
         return None
@@ -44,7 +49,7 @@ def read_sealed(path: Path) -> dict[str, Any] | None:
         raise InputError(
             f"{path} has format {version}, from a newer jaxcpi. This one reads format {FORMAT}: upgrade jaxcpi."
         )
-    return record if record.pop("crc", None) == _crc(record) else None
+    return record | {"format": version} if record.pop("crc", None) == _crc(record) else None
 
 
 def _crc(record: dict[str, Any]) -> int:

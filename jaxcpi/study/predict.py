@@ -1,8 +1,7 @@
 """Run a shared model or a fleet on new rows."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,60 +11,75 @@ from jaxcpi.data.encoder import Encoder, OneHot
 from jaxcpi.data.images import images_for
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.errors import InputError
-from jaxcpi.formats.fleet import NETWORK, open_folder
+from jaxcpi.formats.description import DESCRIPTION
+from jaxcpi.formats.fleet import MODELS, NETWORK, open_folder
 from jaxcpi.formats.forward import checked, mlp_blocks
 from jaxcpi.formats.onnx.share import OnnxShare, open_onnx_share
 from jaxcpi.formats.predictions import Block, Predictions, check_output, write_predictions
+from jaxcpi.formats.share import SHARE_FILES
 from jaxcpi.progress import Progress, silent
+from jaxcpi.storage.address import Address, Place, is_file, local_copy, locate
+from jaxcpi.storage.remote import Remote
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.spelling import listing, match, quoted
 from jaxcpi.tables.table import Table
 
 _ONNX_ROWS = 65_536
 _NETWORK_ROWS = 512
+_NETWORKS = 16
 
 
 def predict(
-    folder: str | os.PathLike[str], data: Any, *, reading: ReadOptions | None = None, progress: Progress = silent
+    folder: Address, data: Any, *, reading: ReadOptions | None = None, progress: Progress = silent
 ) -> NDArray[np.float32]:
     """Probabilities: [rows, classes] for a model, [models, rows, classes] for a fleet. Classes are sorted.
 
     Args:
-        folder: The ``share`` folder of ``protect``, or the folder of ``shadows``.
+        folder: The ``share`` folder of ``protect``, or the folder of ``shadows``, on a disk or in a bucket.
         data: A path or a frame with the model's input columns, in any order, or images. Other columns are passed over.
         reading: How to read a file that is ambiguous.
         progress: Told about a fleet's progress, and about what the reader noticed.
     """
-    predictions = _open(Path(folder), data, reading, progress)
-    shape = predictions.shape
-    try:
-        result = np.empty(shape, np.float32)
-    except MemoryError:
-        raise InputError(f"Probabilities of shape {shape} do not fit in memory. Use `jaxcpi predict`.") from None
-    for model, row, found in predictions.blocks:
-        result.reshape(-1, *shape[-2:])[model : model + len(found), row : row + found.shape[1]] = found
+    with _opened(locate(folder), data, reading, progress) as predictions:
+        shape = predictions.shape
+        try:
+            result = np.empty(shape, np.float32)
+        except MemoryError:
+            raise InputError(f"Probabilities of shape {shape} do not fit in memory. Use `jaxcpi predict`.") from None
+        for model, row, found in predictions.blocks:
+            result.reshape(-1, *shape[-2:])[model : model + len(found), row : row + found.shape[1]] = found
     return result
 
 
 def predict_to_file(
-    folder: str | os.PathLike[str],
+    folder: Address,
     data: Any,
-    out: str | os.PathLike[str],
+    out: str,
     *,
     reading: ReadOptions | None = None,
     progress: Progress = silent,
 ) -> tuple[int, ...]:
     """Like ``predict``, into a new ``.csv`` or ``.npy`` file that may be larger than memory. Returns the shape."""
     check_output(out)
-    predictions = _open(Path(folder), data, reading, progress)
-    write_predictions(out, predictions)
+    with _opened(locate(folder), data, reading, progress) as predictions:
+        write_predictions(out, predictions)
     return predictions.shape
 
 
-def _open(folder: Path, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
-    if os.path.isfile(folder / NETWORK):
+@contextmanager
+def _opened(folder: Place, data: Any, reading: ReadOptions | None, progress: Progress) -> Iterator[Predictions]:
+    """A fleet is read from its bucket a slice at a time. One model is fetched whole."""
+    if isinstance(folder, Remote) and DESCRIPTION in (names := folder.names()) and MODELS not in names:
+        with local_copy(folder, [name for name in names if name in SHARE_FILES]) as copy:
+            yield _open(copy, data, reading, progress)
+    else:
+        yield _open(folder, data, reading, progress)
+
+
+def _open(folder: Place, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
+    if is_file(folder / NETWORK):
         return _of_networks(folder, data, reading, progress)
-    if (share := open_onnx_share(folder)) is not None:
+    if not isinstance(folder, Remote) and (share := open_onnx_share(folder)) is not None:
         return _of_onnx(share, data, reading, progress)
     stored = open_folder(folder)
     table = _read(data, stored.encoder, reading, progress)
@@ -85,12 +99,12 @@ def _of_onnx(share: OnnxShare, data: Any, reading: ReadOptions | None, progress:
     return Predictions(None, len(rows), share.classes, blocks())
 
 
-def _of_networks(folder: Path, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
+def _of_networks(folder: Place, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
     import jax
 
     from jaxcpi.attacks.views import ask
-    from jaxcpi.fleet.mesh import select
-    from jaxcpi.formats.stored_fleet import load_fleet
+    from jaxcpi.fleet.mesh import count, select
+    from jaxcpi.formats.stored_fleet import Fleet, load_fleet
 
     fleet = load_fleet(folder)
     if fleet.model is None:
@@ -98,8 +112,9 @@ def _of_networks(folder: Path, data: Any, reading: ReadOptions | None, progress:
     x, answer = fleet.transform(data, reading=reading), jax.jit(ask, static_argnums=0)
 
     def blocks() -> Iterator[Block]:
-        for number, one in enumerate(fleet.chunks(1)):
-            params = select(one.params(), 0)
+        parts = map(Fleet.params, fleet.chunks(_NETWORKS))
+        models = (select(part, row) for part in parts for row in range(count(part)))
+        for number, params in enumerate(models):
             for start in range(0, len(x), _NETWORK_ROWS):
                 found = answer(fleet.model, params, x[None, start : start + _NETWORK_ROWS])
                 yield Block(number, start, checked(np.asarray(found), folder))

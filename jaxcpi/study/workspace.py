@@ -18,10 +18,11 @@ from jaxcpi.formats.share import SHARE_FILES
 from jaxcpi.jobs.checkpoints import Checkpoints
 from jaxcpi.jobs.folder import JobFolder
 from jaxcpi.progress import Progress, silent
+from jaxcpi.storage.address import Place
 from jaxcpi.study.identity import differences, identify, unknown_parts
 from jaxcpi.study.settings import Settings
 from jaxcpi.study.setup import Setup, set_up
-from jaxcpi.tables.options import ReadOptions
+from jaxcpi.tables.options import FirstReading, ReadOptions
 
 _REPORTS = ("report.json", "report.html")
 # No file of a user's is ever overwritten. For these names, that is found out before the work rather than after it.
@@ -40,7 +41,7 @@ class Request(NamedTuple):
     settings: Settings
     seed_given: bool
     reading: ReadOptions | None
-    out: Path | None
+    out: Place | None
     progress: Progress
     particulars: Mapping[str, Any]
     """The command's own settings, as far as they change its models. A user's objects count by their fingerprints.
@@ -78,46 +79,48 @@ def open_workspace(request: Request, check: Callable[[Setup], Any]) -> Iterator[
         yield Workspace(setup, None)
         return
 
-    checkpoints = Checkpoints(folder.checkpoints, job, progress)
+    checkpoints = Checkpoints(folder.checkpoints, job, progress, folder.claim.confirm if first else None)
     with _claimed(folder, job, _RESULTS.get(request.command, _REPORTS)):
         if unknown := unknown_parts(job):
             progress(f"No checkpoints are kept, because a later run could not tell if {unknown[0]} is the same.", 0, 0)
-        with _saving(checkpoints, folder):
+        with hosts.if_lost(checkpoints.saver.flush), _saving(checkpoints, folder):
             stored = setup if unknown else replace(setup, store=checkpoints)
-            yield Workspace(stored, folder.staged if first else None)
+            yield Workspace(stored, folder.staged)
             with hosts.together():
                 if first:
                     folder.publish()
 
 
 def _prepare(request: Request, folder: JobFolder | None, progress: Progress) -> Setup:
-    settings = request.settings
+    settings, reading, is_old = request.settings, request.reading, False
     with hosts.together():
         if folder is not None and hosts.is_first():
             folder.check()
             if not request.seed_given and (recorded := folder.recorded()):
                 settings = replace(settings, seed=recorded["--seed"])
-        dataset = load_dataset(request.data, request.question, request.reading)
-    seed = hosts.from_all(settings.seed)[0]
+            is_old = folder.began_in_format_1()
+    seed, is_old = hosts.from_all([settings.seed, is_old])[0]
+    if is_old:
+        reading = FirstReading(**vars(reading or ReadOptions()))
+    with hosts.together():
+        dataset = load_dataset(request.data, request.question, reading)
     with hosts.together():
         return set_up(dataset, settings if request.seed_given else replace(settings, seed=seed), progress)
 
 
 @contextmanager
 def _claimed(folder: JobFolder, job: Mapping[str, Any], results: tuple[str, ...]) -> Iterator[None]:
-    """Hold the folder's lock, if the folder is this job's or no job's."""
+    """Hold the folder's claim, if the folder is this job's or no job's."""
     with ExitStack() as held:
-        token = None
         with hosts.together():
             if hosts.is_first():
-                held.enter_context(folder.locked())
+                held.enter_context(folder.claimed())
+                held.enter_context(hosts.if_lost(folder.release))
                 _check_same(folder, job)
-                token = folder.begin(job, results)
-        token = hosts.from_all(token)[0]
+                folder.begin(job, results)
+        token = hosts.from_all(folder.claim.token)[0]
         with hosts.together():
             folder.check_shared(token)
-        if hosts.is_first():
-            folder.prepare(token)
         yield
 
 

@@ -8,13 +8,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO, Any
 
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from jaxcpi.errors import InputError
+from jaxcpi.storage.address import Place, is_file, locate
 from jaxcpi.tables import limits
 from jaxcpi.tables.spelling import quoted
 
@@ -26,13 +26,13 @@ def is_array_file(source: Any) -> bool:
     """Whether ``source`` is the path of an .npz or .npy file, by its name or else by its first bytes."""
     if not isinstance(source, str | os.PathLike):
         return False
-    path = Path(os.path.expanduser(source))
+    path = locate(source)
     if path.suffix.lower() in (".npz", ".npy"):
         return True
     try:
-        if not path.is_file():  # Looking into a pipe would use its bytes up.
+        if not is_file(path):  # Looking into a pipe would use its bytes up.
             return False
-        with path.open("rb") as file:
+        with path.open("rb", 1024) as file:
             start = file.read(1024)
     except (OSError, ValueError):
         return False
@@ -42,12 +42,13 @@ def is_array_file(source: Any) -> bool:
 
 def read_arrays(source: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
     """Every array of an .npz file by its name, or the one array of an .npy file as ``x``."""
-    path = Path(os.path.expanduser(source))
+    path = locate(source)
     with _explained(path), path.open("rb") as file:
         start = file.read(len(npy.MAGIC_PREFIX))
         file.seek(0)
         if start == npy.MAGIC_PREFIX:
-            limits.check_size(size := path.stat().st_size)
+            limits.check_size(size := file.seek(0, os.SEEK_END))
+            file.seek(0)
             _check_header(file, "x", size)
             return {"x": npy.read_array(file, allow_pickle=False)}
         if not start.startswith(b"PK"):
@@ -99,7 +100,7 @@ def check_values(values: int) -> None:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _explained(path: Place) -> Iterator[None]:
     try:
         yield
     except InputError as error:

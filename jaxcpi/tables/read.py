@@ -3,13 +3,14 @@
 import os
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcpi.errors import InputError
+from jaxcpi.storage.address import Place, is_file, is_folder, locate, names_in
+from jaxcpi.storage.remote import Remote
 from jaxcpi.tables import dates, frames
 from jaxcpi.tables.cells import Cells
 from jaxcpi.tables.decode import to_utf8
@@ -25,7 +26,7 @@ from jaxcpi.tables.workbook import read_workbook
 
 
 def read_table(source: Any, options: ReadOptions | None = None) -> Table:
-    """Read a path, a pandas frame or a Polars frame.
+    """Read a path, an address, a pandas frame or a Polars frame.
 
     Raises:
         InputError: If it cannot be read, is past a limit, or is ambiguous. The message names the way out.
@@ -47,19 +48,26 @@ def read_table(source: Any, options: ReadOptions | None = None) -> Table:
 def read_cells(source: Any, options: ReadOptions, expected: Collection[str], notices: list[str]) -> Cells:
     if not isinstance(source, str | os.PathLike):
         return _named(frames.read_frame(source), options, notices)
-    path = Path(os.path.expanduser(source))
-    if os.path.isdir(path):
-        raise InputError(f"{path} is a folder. Give the file that holds the table.")
-    if not os.path.exists(path):
-        others = os.listdir(path.parent) if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK) else []
-        hint = suggestion(path.name, others, "files")
-        raise InputError(f"{path} does not exist." + (f" {hint}" if hint.endswith("?") else ""))
+    _check_is_there(path := locate(source))
     try:
         return _named(_read_file(read_bytes(path), options, expected, notices), options, notices)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except MemoryError:
         raise InputError(f"{path} does not fit in this computer's memory. Use a random sample of it.") from None
+
+
+def _check_is_there(path: Place) -> None:
+    if is_file(path) if isinstance(path, Remote) else os.path.exists(path) and not os.path.isdir(path):
+        return
+    if is_folder(path):
+        raise InputError(f"{path} is a folder. Give the file that holds the table.")
+    try:
+        others = names_in(path.parent)
+    except (OSError, ValueError):
+        others = []
+    hint = suggestion(path.name, others, "files")
+    raise InputError(f"{path} does not exist." + (f" {hint}" if hint.endswith("?") else ""))
 
 
 def _read_file(data: bytes, options: ReadOptions, expected: Collection[str], notices: list[str]) -> Cells:

@@ -7,13 +7,13 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from zlib_ng import gzip_ng, zlib_ng
 
 from jaxcpi.errors import InputError
+from jaxcpi.storage.address import Place
 from jaxcpi.tables import limits
 from jaxcpi.tables.sizes import bzip2_passes, stated_xz_size
 from jaxcpi.tables.spelling import listing
@@ -22,7 +22,10 @@ PARQUET = b"PAR1"
 ZIP = b"PK\x03\x04"
 WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")
 OPEN_DOCUMENT = b"application/vnd.oasis.opendocument"
-_DAMAGE = (EOFError, zlib.error, zlib_ng.error, gzip_ng.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE: Any = (
+    *(EOFError, NotImplementedError, zlib.error, zlib_ng.error),
+    *(gzip_ng.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile),
+)
 _BLOCK = 1_000_000
 """Small enough to stay in a cache while its lines are counted."""
 _HELD = 128_000_000
@@ -30,7 +33,7 @@ _HELD = 128_000_000
 _SPARE_LINES = 1_000
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Place) -> bytes:
     """The unpacked content. A workbook, though it is a zip archive, stays as it is."""
     try:
         with path.open("rb") as file:
@@ -38,7 +41,7 @@ def read_bytes(path: Path) -> bytes:
                 return _unpack(io.BytesIO(_drain(file)))
             limits.check_size(file.seek(0, io.SEEK_END))
             return _unpack(file)
-    except (*_DAMAGE, NotImplementedError) as error:
+    except _DAMAGE as error:
         raise InputError(f"The compressed file is damaged or cut short ({error}).") from None
     except OSError as error:
         raise InputError(f"The file cannot be read: {error.strerror or error}.") from None

@@ -1,3 +1,7 @@
+import errno
+import fcntl
+import os
+import shutil
 import threading
 
 import numpy as np
@@ -7,7 +11,7 @@ from safetensors.numpy import load_file
 import jaxcpi
 from jaxcpi import InputError
 from jaxcpi.api.options import request_of
-from jaxcpi.jobs import pieces
+from jaxcpi.jobs import checkpoints, claim, pieces
 from jaxcpi.study import shadows
 from jaxcpi.study.workspace import open_workspace
 from jaxcpi.trainers import network
@@ -41,9 +45,9 @@ def weights(folder):
     return load_file(folder / "weights.safetensors")
 
 
-def test_a_larger_count_trains_only_the_new_models_and_a_short_job_needs_no_orbax(run, trained, tmp_path, monkeypatch):
+def test_a_larger_count_trains_only_the_new_models_and_a_short_job_writes_no_piece(run, trained, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCPI_CHECKPOINT_SECONDS", "3600")
-    monkeypatch.setattr(pieces, "_orbax", None)
+    monkeypatch.setattr(checkpoints, "write_piece", None)
     seed = run(count=300, seed=None)["seed"]
     assert run(count=256, seed=None)["seed"] == seed
     assert run(count=400, seed=None)["seed"] == seed
@@ -64,6 +68,54 @@ def test_without_hard_links_the_pieces_are_kept(run, trained, monkeypatch):
     run()
     run(count=300)
     assert trained == list(range(300))
+
+
+def refuse(code):
+    def refusing(*_):
+        raise OSError(code, os.strerror(code))
+
+    return refusing
+
+
+def test_a_mounted_bucket_needs_no_renamed_folder_no_link_and_no_lock(run, trained, loans, tiny, tmp_path, monkeypatch):
+    for name in ("rename", "replace"):
+        move = getattr(os, name)
+        monkeypatch.setattr(
+            os, name, lambda a, b, move=move: (refuse(errno.EMFILE) if os.path.isdir(a) else move)(a, b)
+        )
+    monkeypatch.setattr(os, "link", refuse(errno.ENOSYS))
+    monkeypatch.setattr(fcntl, "flock", refuse(errno.ENOSYS))
+    run()
+    run(count=300)
+    assert trained == list(range(300))
+    jaxcpi.protect(loans, **tiny, defense="equalize", out=tmp_path / "protected")
+    assert jaxcpi.predict(tmp_path / "protected" / "share", loans[:3]).shape == (3, 2)
+    assert not list(tmp_path.rglob(".jaxcpi-partial-*"))
+
+
+def test_storage_that_cannot_do_the_job_is_refused_before_any_training(run, trained, monkeypatch):
+    monkeypatch.setattr(os, "replace", refuse(errno.ENOSYS))
+    with pytest.raises(InputError, match=r"Cannot write .*out: Function not implemented"):
+        run()
+    assert trained == []
+
+
+def test_a_fleet_that_the_disk_cannot_hold_is_refused_at_its_first_chunk(run, monkeypatch):
+    usage = shutil.disk_usage(".")
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=1000))
+    with pytest.raises(InputError, match=r"The fleet takes .* GB free"):
+        run()
+
+
+def test_a_job_whose_claim_was_taken_over_publishes_nothing(run, tmp_path):
+    def lose_claim(stage, done, total):
+        for path in tmp_path.glob("out/.jaxcpi/claims/*.claim"):
+            path.unlink()
+
+    with pytest.raises(InputError, match="Another job took"):
+        run(progress=lose_claim)
+    assert os.listdir(tmp_path / "out") == [".jaxcpi"]
+    assert (tmp_path / "out" / ".jaxcpi" / "job.json").exists()
 
 
 def test_another_job_is_refused_with_the_difference_named(run, loans, tmp_path):
@@ -101,7 +153,10 @@ def test_damaged_weights_are_named_and_made_again(run, tmp_path):
     np.testing.assert_equal(weights(tmp_path / "out"), before)
 
 
-def test_a_second_job_cannot_enter_and_a_users_file_stops_a_job_before_it_trains(run, trained, loans, tiny, tmp_path):
+def test_a_second_job_cannot_enter_and_a_users_file_stops_a_job_before_it_trains(
+    run, trained, loans, tiny, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(claim, "RENEW_SECONDS", 0.05)
     options = {name: value for name, value in tiny.items() if name not in ("label", "secret")} | {
         "out": tmp_path / "out"
     }

@@ -18,7 +18,10 @@ from jaxcpi.fleet.train import plan
 from jaxcpi.formats.fleet import write_fleet
 from jaxcpi.jobs import saver
 from jaxcpi.jobs.checkpoints import Checkpoints
+from jaxcpi.jobs.pieces import remove_unfinished
 from jaxcpi.jobs.saver import Saver
+from jaxcpi.storage import bucket as buckets
+from jaxcpi.storage.address import locate
 
 
 class Info(NamedTuple):
@@ -72,8 +75,8 @@ def test_damage_to_any_file_of_a_piece_is_named_and_only_that_piece_is_redone(tm
     Job(tmp_path / "whole").run(range(5))
     Job(tmp_path / "whole").run(range(9))
     files = [path for path in pieces(tmp_path / "whole")[0].rglob("*") if path.is_file() and path.stat().st_size]
-    assert len(files) > 3
-    for number, file in enumerate(files):
+    assert [file.name for file in sorted(files)] == ["arrays.bin", "piece.json"]
+    for number, file in enumerate([min(files), *files]):
         folder = shutil.copytree(tmp_path / "whole", tmp_path / str(number))
         piece, data = pieces(folder)[0], bytearray(file.read_bytes())
         data[len(data) // 2] ^= 1
@@ -84,19 +87,18 @@ def test_damage_to_any_file_of_a_piece_is_named_and_only_that_piece_is_redone(tm
         assert f"{piece} is damaged" in job.told[0]
 
 
-def test_a_piece_of_another_job_is_not_used(tmp_path, caplog):
+def test_a_piece_of_another_job_is_not_used(tmp_path):
     Job(tmp_path, seed=1).run(range(4))
     job = Job(tmp_path, seed=2).run(range(4))
     assert job.made == [0, 1, 2, 3]
     assert "another job" in job.told[0]
-    assert not caplog.records, "Orbax must not log to the user's terminal"
 
 
 def test_a_piece_from_the_future_is_refused_and_kept(tmp_path):
     Job(tmp_path).run(range(4))
     record = pieces(tmp_path)[0] / "piece.json"
-    record.write_text(json.dumps({"format": 2}))
-    with pytest.raises(InputError, match="format 2, from a newer jaxcpi"):
+    record.write_text(json.dumps({"format": 3}))
+    with pytest.raises(InputError, match="format 3, from a newer jaxcpi"):
         Job(tmp_path).run(range(4))
     assert record.exists()
 
@@ -112,6 +114,45 @@ def test_a_write_that_fails_is_told_and_keeps_the_earlier_pieces(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert len(list(tmp_path.glob("*/*"))) == 1
     assert Job(tmp_path, width=50_000).run(range(8)).made == [4, 5, 6, 7]
+
+
+def test_a_piece_without_its_record_is_passed_over_in_silence_and_cleared_away(tmp_path):
+    Job(tmp_path).run(range(4))
+    (pieces(tmp_path)[0] / "piece.json").unlink()
+    job = Job(tmp_path).run(range(4))
+    assert (job.made, job.told, len(pieces(tmp_path))) == ([0, 1, 2, 3], [], 2)
+    remove_unfinished(tmp_path)
+    assert len(pieces(tmp_path)) == 1 and Job(tmp_path).run(range(4)).made == []
+
+
+@pytest.mark.parametrize("name", ["piece.json", "arrays.bin"])
+def test_a_piece_that_the_server_fails_to_send_is_not_taken_for_damaged(bucket, s3_server, monkeypatch, name):
+    monkeypatch.setattr(buckets, "PATIENCE", 0)
+    Job(locate(bucket)).run(range(4))
+    s3_server.fault = lambda method, path: "503" if path.endswith(name) and method != "DELETE" else None
+    with pytest.raises(InputError, match=r"Cannot read.*503"):
+        Job(locate(bucket)).run(range(4))
+    s3_server.fault = lambda method, path: None
+    assert Job(locate(bucket)).run(range(6)).made == [4, 5]
+
+
+def test_a_second_flush_waits_for_the_first_ones_save():
+    entered, saved = threading.Event(), []
+
+    def save(fleet, numbers, models):
+        if not entered.is_set():
+            entered.set()
+            raise InputError("The first try fails, so that a flush itself must save.")
+        second.start()
+        second.join(0.2)
+        saved.append("first")
+
+    saving = Saver(save, seconds=0)
+    second = threading.Thread(target=lambda: (saving.flush(), saved.append("second")))
+    saving.add("fleet", np.arange(2), np.zeros(2), began=0)
+    saving.flush()
+    second.join()
+    assert saved == ["first", "second"]
 
 
 def test_work_is_saved_when_it_is_due_even_if_no_more_comes():
@@ -147,5 +188,4 @@ def test_a_streamed_fleet_is_freed_chunk_by_chunk_without_garbage_collection(tmp
             tracemalloc.stop()
 
     monkeypatch.setattr(saver, "_PIECE_BYTES", 2**21)
-    peak_megabytes(1)  # Imports Orbax.
     assert 1 < peak_megabytes(60) < 30
