@@ -3,7 +3,7 @@
 #
 #   sbatch --nodes=4 scripts/launch_slurm.sh shadows table.csv --label y --secret S --count 100000 --out DIR
 #
-# DIR must be on a file system that all nodes share. Flags given to sbatch override the lines below. Under Slurm, JAX
+# DIR must be in a bucket or on a shared file system. Flags given to sbatch override the lines below. Under Slurm, JAX
 # gives each task one GPU, so keep the tasks per node equal to the GPUs per node.
 #
 #SBATCH --job-name=jaxcpi

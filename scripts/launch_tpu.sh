@@ -2,9 +2,9 @@
 # Run a jaxcpi command on every host of a Cloud TPU slice:
 #
 #   export TPU_NAME=my-slice ZONE=europe-west4-b PROJECT_ID=my-project
-#   scripts/launch_tpu.sh shadows /mnt/shared/table.csv --label y --secret S --count 100000 --out /mnt/shared/fleet
+#   scripts/launch_tpu.sh shadows gs://my-bucket/table.csv --label y --secret S --count 100000 --out gs://my-bucket/fleet
 #
-# Every host needs jaxcpi[tpu], and the same file system mounted at the paths of the data and of --out. Set JAXCPI if
+# Every host needs jaxcpi[tpu,gcs], and a service account that may read and write the bucket. Set JAXCPI if
 # the command is not on the hosts' PATH. After a preemption, create the slice again and repeat the command.
 set -euo pipefail
 

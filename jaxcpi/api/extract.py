@@ -5,7 +5,6 @@ import secrets
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
@@ -29,6 +28,7 @@ from jaxcpi.progress import Progress, silent
 from jaxcpi.report.document import read_report
 from jaxcpi.report.extraction import document
 from jaxcpi.report.extraction_page import page
+from jaxcpi.storage.address import Place, locate
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.spelling import quoted, suggestion
 
@@ -120,7 +120,7 @@ def measure_extraction(
         )
         raise InputError(f"{needy}: give --test too.")
     if out is not None:
-        _check_out(Path(out))
+        _check_out(locate(out))
     served = serve(model, pool, serving or Serving(), progress)
     if served.sample is None:
         raise InputError("The model must be a share folder or an ONNX file.")
@@ -147,12 +147,12 @@ def measure_extraction(
         warnings=info.warnings,
     )
     if out is not None:
-        _check_out(Path(out))
-        write_report(Path(out), document(result), page(result))
+        _check_out(locate(out))
+        write_report(locate(out), document(result), page(result))
     return result
 
 
-def _check_out(out: Path) -> None:
+def _check_out(out: Place) -> None:
     """Only an earlier report of this command is replaced. That of ``protect`` has the same name."""
     try:
         earlier = read_report(out / "report.json")["command"] == "extract"

@@ -4,13 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from difflib import get_close_matches
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from jaxcpi.data.band import Rate
 from jaxcpi.data.groups import Question
 from jaxcpi.errors import InputError
 from jaxcpi.progress import Progress, silent
+from jaxcpi.storage.address import locate
 from jaxcpi.study.settings import Settings
 from jaxcpi.tables.options import ReadOptions
 
@@ -66,7 +66,7 @@ class Options(TypedDict, total=False):
     """A scikit-learn-style classifier or pipeline, in place of the MLP."""
     reading: ReadOptions | None
     out: str | os.PathLike[str] | None
-    """A folder for the results, and for the checkpoints from which the same call carries on."""
+    """A folder or a bucket's address for the results, and for the checkpoints from which the same call carries on."""
     progress: Progress | None
     """Called with a stage's name, the units done and the units in all."""
 
@@ -130,6 +130,7 @@ def request_of(
     check_names(options)
     with hosts.together():
         question, settings = question_of(label, secret, options), settings_of(options)
+        out = None if (given := options.get("out")) is None else locate(given)
     if hasattr(file := settings.model, "columns_in"):
         task = question.task or ("regression" if file.held.regression else "classification")
         question = replace(question, takes=file.columns_in, task=task)
@@ -140,7 +141,7 @@ def request_of(
         settings=settings,
         seed_given=options.get("seed") is not None,
         reading=options.get("reading"),
-        out=None if options.get("out") is None else Path(options["out"]),
+        out=out,
         progress=options.get("progress") or silent,
         particulars=particulars,
     )

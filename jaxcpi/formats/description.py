@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.errors import InputError
+from jaxcpi.storage.address import Place
 
 FORMAT = 1
 DESCRIPTION = "encoder.json"
@@ -21,10 +21,12 @@ def description_text(encoder: Encoder | None, label: str, classes: Sequence[str]
     return json.dumps(stored, indent=1, allow_nan=False) + "\n"
 
 
-def read_stored(path: Path) -> dict[str, Any]:
+def read_stored(path: Place) -> dict[str, Any]:
     """The file's values, with its format, label and classes checked."""
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
+    except InputError:
+        raise
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error}.") from None
     if not isinstance(stored, dict):
@@ -36,7 +38,7 @@ def read_stored(path: Path) -> dict[str, Any]:
     return stored
 
 
-def read_description(path: Path) -> tuple[Encoder, str, tuple[str, ...]]:
+def read_description(path: Place) -> tuple[Encoder, str, tuple[str, ...]]:
     """The encoder, the label and the classes."""
     stored = read_stored(path)
     try:

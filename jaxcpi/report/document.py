@@ -2,14 +2,13 @@
 
 import json
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import asdict, fields
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxcpi
 from jaxcpi.errors import InputError
+from jaxcpi.storage.address import Address, is_folder, locate
 
 if TYPE_CHECKING:
     from jaxcpi.data.groups import Question
@@ -106,10 +105,10 @@ def json_text(report: Mapping[str, Any]) -> str:
     return json.dumps(report, indent=2, allow_nan=False) + "\n"
 
 
-def read_report(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_report(address: Address) -> dict[str, Any]:
     """A stored ``report.json``, given as the file or as its folder."""
-    path = Path(os.path.expanduser(path))
-    path = path / "report.json" if os.path.isdir(path) else path
+    path = locate(address)
+    path = path / "report.json" if is_folder(path) else path
     try:
         report = json.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
