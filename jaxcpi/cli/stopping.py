@@ -10,6 +10,8 @@ from typing import Any
 from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
 
+_RECEIVED: list[int] = []
+
 
 class Stopped(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
@@ -20,13 +22,17 @@ class Stopped(KeyboardInterrupt):
         return "jaxcpi: stopped." + (f" To carry on, run it again with --out {printable(out)}." if out else "")
 
 
+def stop_under_way() -> Stopped | None:
+    return Stopped(_RECEIVED[0]) if _RECEIVED else None
+
+
 @contextmanager
 def stoppable() -> Iterator[None]:
     """Raise ``Stopped`` out of the block on either signal. A second Ctrl-C gives up the last save."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    received: list[int] = []
+    received = _RECEIVED
 
     def stop(number: int, frame: Any) -> None:
         # Schedulers may send SIGTERM more than once.
@@ -55,6 +61,7 @@ def stoppable() -> Iterator[None]:
             raise Stopped(received[0]) from None
         raise
     finally:
+        received.clear()
         sys.unraisablehook = earlier_hook
         for number, handler in earlier.items():
             signal.signal(number, handler or signal.SIG_DFL)
