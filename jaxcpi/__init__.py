@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcpi.api.protect import protect
     from jaxcpi.api.result import Result
     from jaxcpi.api.runtime import speed_up
+    from jaxcpi.api.scan import scan
     from jaxcpi.api.shadows import shadows
     from jaxcpi.errors import InputError
     from jaxcpi.fleet.approximate import Approximation
@@ -49,6 +50,7 @@ _HOMES = {
     "load_fleet": "formats.stored_fleet",
     "predict": "study.predict",
     "protect": "api.protect",
+    "scan": "api.scan",
     "shadows": "api.shadows",
     "speed_up": "api.runtime",
 }
@@ -75,6 +77,7 @@ __all__ = [
     "load_fleet",
     "predict",
     "protect",
+    "scan",
     "shadows",
     "speed_up",
 ]

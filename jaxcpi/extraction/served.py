@@ -28,7 +28,7 @@ from jaxcpi.progress import Progress
 from jaxcpi.tables.npz import read_arrays
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
-from jaxcpi.tables.spelling import find_name, listing, match, quoted, suggestion
+from jaxcpi.tables.spelling import find_name, listing, quoted, suggestion
 from jaxcpi.tables.table import Table
 
 _MOST_CLASSES = 1000
@@ -104,7 +104,7 @@ def _folder(path: Path, pool: Any, serving: Serving, progress: Progress) -> Serv
     def sample(source: Any) -> Sample:
         x, table = encode(source), read_table(source, serving.reading)
         label = serving.label or find_name(stored.label, list(table.kinds))
-        return Sample(x, probabilities(x), _true_classes(table, label, classes))
+        return Sample(x, probabilities(x), _true_classes(table, label, classes, progress))
 
     rows = stored.encoder.transform(_noticed(read_inputs(pool, stored.encoder, serving.reading), progress))
     return Served(rows, classes, lambda x: _labels(probabilities(x), classes), encode, sample)
@@ -114,7 +114,7 @@ def _onnx(path: Path, pool: Any, serving: Serving, progress: Progress) -> Served
     from jaxcpi.formats.onnx.feed import find_column
     from jaxcpi.formats.onnx.model import OnnxModel
 
-    model = OnnxModel(path)
+    model = OnnxModel(path, as_labeled=True)
     classes = _classes(serving.classes, model.classes or (model.outputs and tuple(range(model.outputs))) or None)
     if not _is_table(pool):
         return _onnx_arrays(model, classes, pool, serving, progress)
@@ -136,13 +136,15 @@ def _onnx(path: Path, pool: Any, serving: Serving, progress: Progress) -> Served
 
     table = _noticed(read_table(pool, serving.reading), progress)
     columns = inputs(table)
+    for notice in model.notices(table):
+        progress(notice, 0, 0)
     encoder = fit_encoder(table, columns, np.arange(len(table)))
     rows, encode = encoder.transform(table), _encoding(encoder, serving)
 
     def sample(source: Any) -> Sample:
         x, other = encode(source), read_table(source, serving.reading)
         found = _checked(model.probabilities(other, columns=columns), classes)
-        return Sample(x, found, _true_classes(other, serving.label, classes))
+        return Sample(x, found, _true_classes(other, serving.label, classes, progress))
 
     oracle = _by_place(rows, lambda places: _labels(model.probabilities(table, places, columns=columns), classes))
     return Served(rows, classes, oracle, encode, sample)
@@ -175,7 +177,7 @@ def _onnx_arrays(model: Any, classes: tuple[Any, ...], pool: Any, serving: Servi
         values, names = _array(source, "The owner's data", serving.label or "")
         x, truth = convert(values), None
         if names is not None:
-            truth = _true_classes(read_table(pd.DataFrame({"y": names})), "y", classes)
+            truth = _true_classes(read_table(pd.DataFrame({"y": names})), "y", classes, progress)
         return Sample(x, probabilities(x), truth)
 
     rows = convert(given)
@@ -260,14 +262,20 @@ def _labels(probabilities: NDArray[np.float32], classes: tuple[Any, ...]) -> NDA
     return np.asarray(classes)[_checked(probabilities, classes).argmax(1)]
 
 
-def _true_classes(table: Table, label: str | None, classes: tuple[Any, ...]) -> NDArray[np.int_] | None:
+def _true_classes(
+    table: Table, label: str | None, classes: tuple[Any, ...], progress: Progress
+) -> NDArray[np.int_] | None:
+    from jaxcpi.formats.onnx.outputs import match_classes
+
     if label is None:
         return None
     codes, names = table.labels(label)
-    places = match(names, list(map(str, classes)))
-    if max(places) < 0:
+    if (matched := match_classes(names, list(map(str, classes)))) is None:
         raise InputError(
             f"The label {quoted(label)} holds {listing(names, 5)}, and the model's classes are "
-            f"{listing(list(map(str, classes)), 5)}."
+            f"{listing(list(map(str, classes)), 5)}. Give the label the model's classes."
         )
+    places, notice = matched
+    if notice is not None:
+        progress(notice, 0, 0)
     return np.array([*places, -1])[codes]

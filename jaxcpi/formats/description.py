@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jaxcpi.data.encoder import Encoder
 from jaxcpi.errors import InputError
 from jaxcpi.storage.address import Place
+
+if TYPE_CHECKING:
+    from jaxcpi.data.encoder import Encoder
 
 FORMAT = 1
 DESCRIPTION = "encoder.json"
@@ -14,7 +16,7 @@ WEIGHTS = "weights.safetensors"
 MOST_MODELS = 10_000_000
 
 
-def description_text(encoder: Encoder | None, label: str, classes: Sequence[str], **more: Any) -> str:
+def description_text(encoder: "Encoder | None", label: str, classes: Sequence[str], **more: Any) -> str:
     """A model other than an MLP on a table adds ``form``, and for images ``image``: the shape of one."""
     stored = {"format": FORMAT, "label": label, "classes": list(classes), **more}
     stored |= {} if encoder is None else encoder.to_dict()
@@ -38,8 +40,10 @@ def read_stored(path: Place) -> dict[str, Any]:
     return stored
 
 
-def read_description(path: Place) -> tuple[Encoder, str, tuple[str, ...]]:
+def read_description(path: Place) -> tuple["Encoder", str, tuple[str, ...]]:
     """The encoder, the label and the classes."""
+    from jaxcpi.data.encoder import Encoder  # It loads pandas, which `scan` does without.
+
     stored = read_stored(path)
     try:
         return Encoder.from_dict(stored), stored["label"], tuple(stored["classes"])

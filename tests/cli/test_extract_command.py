@@ -8,6 +8,9 @@ import onnx
 import pandas as pd
 import pytest
 from onnx import helper, numpy_helper
+from skl2onnx import to_onnx
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import SVC
 
 import jaxcpi
 from jaxcpi.cli.main import main
@@ -100,6 +103,22 @@ def test_the_onnx_file_of_a_shared_model_gives_the_same_copy_as_its_folder(capsy
 def test_a_matrix_model_gets_the_tables_columns_without_the_label():
     served = serve("matrix.onnx", "numbers.csv", Serving(label="y"), silent)
     np.testing.assert_array_equal(served.oracle(served.rows), pd.read_csv("numbers.csv").eval("a > b"))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "cuts", "first"),
+    [(SVC(), [0], 0), (SVC(decision_function_shape="ovo"), [-0.6, 0.6], 0), (LogisticRegression(), [0.7], 1)],
+)
+def test_the_models_accuracy_is_that_of_its_own_labels(capsys, estimator, cuts, first):
+    """The table's classes start at ``first``, and the model's at 0."""
+    rows = pd.read_csv("numbers.csv")[["a", "b"]]
+    x, y = rows.to_numpy("float32"), np.digitize(rows.a + rows.b, cuts)
+    onnx.save(to_onnx(estimator.fit(x, y), x[:1]), "own.onnx")
+    rows.assign(y=y + first).to_csv("own.csv", index=False)
+    assert extract("own.onnx --pool own.csv --test own.csv --label y --json") == 0
+    shown = capsys.readouterr()
+    assert json.loads(shown.out)["test"]["target_accuracy"] == pytest.approx(estimator.score(x, y))
+    assert ("classes '0', '1' are taken to stand for the label's '1', '2'" in shown.err) == bool(first)
 
 
 def test_images_are_fitted_to_the_model(capsys):

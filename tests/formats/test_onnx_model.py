@@ -1,17 +1,29 @@
 import numpy as np
 import onnx
+import onnxruntime
 import pandas as pd
 import pytest
+from catboost import CatBoostClassifier
 from onnx import TensorProto, helper, numpy_helper
 from scipy.special import expit, softmax
 from sklearn.compose import ColumnTransformer
-from sklearn.ensemble import GradientBoostingClassifier, RandomForestClassifier
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.ensemble import (
+    BaggingClassifier,
+    GradientBoostingClassifier,
+    RandomForestClassifier,
+    StackingClassifier,
+    VotingClassifier,
+)
+from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeClassifier
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.svm import SVC, LinearSVC, NuSVC
 
 from jaxcpi.errors import InputError
+from jaxcpi.formats.onnx.file import drop_unused
 from jaxcpi.formats.onnx.model import OnnxModel
+from jaxcpi.formats.onnx.outputs import match_classes
 from jaxcpi.formats.onnx.scan import scan_constants
 from jaxcpi.tables.read import read_table
 
@@ -131,6 +143,147 @@ def test_damaged_files_and_references_to_other_files_are_refused(tmp_path, use):
     onnx.save(linear(np.ones((3, 2))), path, save_as_external_data=True, location="weights", size_threshold=0)
     with pytest.raises(InputError, match="initializer 'w' in another file"):
         use(path)
+
+
+TWO = [("a", LogisticRegression()), ("b", GaussianNB())]
+SMALL = (X[:400] - X.mean(axis=0)) / X.std(axis=0)
+SCORE = SMALL.sum(axis=1) + RNG.normal(size=400) / 2
+
+
+def own_labels(path):
+    """Without the ZipMap, on which ONNX Runtime fails where an SVM has more scores than classes."""
+    model = onnx.load(path)
+    for node in [node for node in model.graph.node if node.op_type == "ZipMap"]:
+        model.graph.node.remove(node)
+    del model.graph.output[1:]
+    return np.ravel(onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"X": SMALL})[0]).astype(str)
+
+
+@pytest.mark.parametrize("names", [[1, 2], ["c", "a", "b"], [0, 5, 10, 15]])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        *(SVC(), SVC(decision_function_shape="ovo"), NuSVC(nu=0.2), LinearSVC(), RidgeClassifier()),
+        VotingClassifier(TWO, voting="soft", flatten_transform=False),
+        VotingClassifier(TWO, flatten_transform=False),
+        StackingClassifier(TWO, cv=2),
+        BaggingClassifier(LogisticRegression(), 2, random_state=0),
+    ],
+    ids=lambda each: type(each).__name__,
+)
+def test_a_file_is_read_as_its_own_label_has_it_also_without_its_scores(tmp_path, estimator, names):
+    y = np.array(names)[np.digitize(SCORE, np.linspace(-2, 2, len(names) + 1)[1:-1])]
+    graph = skl2onnx.to_onnx(estimator.fit(SMALL, y), SMALL[:1])
+    for _ in range(2):
+        model = OnnxModel(path := save(tmp_path, graph))
+        assert model.classes == tuple(map(str, sorted(names)))
+        assert (np.array(model.classes)[model.run_matrix(SMALL).argmax(axis=1)] == own_labels(path)).all()
+        del graph.graph.output[1:]
+        drop_unused(graph.graph)
+
+
+def test_a_default_svms_probability_rises_with_its_margin(tmp_path):
+    svm = SVC().fit(SMALL, SCORE > 0)
+    found = OnnxModel(save(tmp_path, skl2onnx.to_onnx(svm, SMALL[:1]))).run_matrix(SMALL)
+    np.testing.assert_allclose(found[:, 1], expit(svm.decision_function(SMALL)), atol=1e-5)
+
+
+@pytest.mark.parametrize("names", [[1, 2], ["no", "yes"], [3, 5, 9]])
+def test_catboosts_export_answers_as_catboost_does(tmp_path, names):
+    y = np.array(names)[np.digitize(SCORE, np.linspace(-2, 2, len(names) + 1)[1:-1])]
+    fitted = CatBoostClassifier(5, verbose=0, allow_writing_files=False).fit(SMALL, y)
+    fitted.save_model(str(tmp_path / "model.onnx"), "onnx")
+    model = OnnxModel(tmp_path / "model.onnx")
+    assert model.classes == tuple(map(str, names))
+    np.testing.assert_allclose(model.run_matrix(SMALL), fitted.predict_proba(SMALL), atol=1e-5)
+
+
+def labeled(relation, threshold):
+    """A logistic model whose label compares its probability with a threshold."""
+    model = linear([[1], [1], [1]], "Sigmoid")
+    model.graph.initializer.append(numpy_helper.from_array(np.float32(threshold), "threshold"))
+    model.graph.node.append(helper.make_node(relation, ["y", "threshold"], ["label"]))
+    model.graph.output.append(helper.make_tensor_value_info("label", TensorProto.BOOL, None))
+    return model
+
+
+def test_a_threshold_moves_the_label_and_only_on_request_the_probabilities(tmp_path):
+    path, second = save(tmp_path, labeled("Greater", 0.9)), expit(SMALL.sum(axis=1))
+    np.testing.assert_allclose(OnnxModel(path).run_matrix(SMALL)[:, 1], second, atol=1e-6)
+    assert (OnnxModel(path, as_labeled=True).run_matrix(SMALL).argmax(axis=1) == (second > 0.9)).all()
+
+
+def test_scores_that_contradict_the_label_are_refused(tmp_path):
+    with pytest.raises(InputError, match="contradict its own label on 400 of 400 rows"):
+        OnnxModel(save(tmp_path, labeled("Less", 0.5))).run_matrix(SMALL)
+
+
+def test_a_network_that_returns_the_place_of_its_highest_score_is_read(tmp_path):
+    weights, steps = np.random.default_rng(0).normal(size=(3, 4)), [helper.make_node("MatMul", ["x", "w"], ["z"])]
+    steps += [helper.make_node("ArgMax", ["z"], ["top"], axis=1), helper.make_node("Cast", ["top"], ["y"], to=1)]
+    found = OnnxModel(save(tmp_path, model_of(steps, {"w": weights}))).run_matrix(SMALL)
+    assert (found == np.eye(4)[(SMALL @ weights).argmax(axis=1)]).all()
+
+
+def test_a_regression_file_gives_one_number_a_row(tmp_path):
+    frame, y = FRAME[["balance", "housing"]], 3.0 * FRAME.balance
+    steps = [("c", OneHotEncoder(), ["housing"])]
+    pipeline = make_pipeline(ColumnTransformer(steps, remainder="passthrough"), LinearRegression()).fit(frame, y)
+    model = OnnxModel(save(tmp_path, skl2onnx.to_onnx(pipeline, frame[:1])), regression=True)
+    np.testing.assert_allclose(model.predictions(read_table(FRAME), [4, 2]), y.to_numpy()[[4, 2], None], atol=1e-5)
+    found = OnnxModel(save(tmp_path, linear([[1], [2], [3]])), regression=True).run_matrix(SMALL)
+    np.testing.assert_allclose(found, SMALL @ [[1], [2], [3]], atol=1e-5)
+    with pytest.raises(InputError, match="2 numbers a row"):
+        OnnxModel(save(tmp_path, linear(np.ones((3, 2)))), regression=True).run_matrix(SMALL)
+    with pytest.raises(InputError, match="is a classifier"):
+        OnnxModel(save(tmp_path, skl2onnx.to_onnx(LogisticRegression().fit(X, Y), X[:1])), regression=True)
+
+
+def test_missing_text_is_spelled_as_each_columns_own_encoder_has_it(tmp_path):
+    frame = FRAME[["job title", "housing"]].mask(RNG.random((ROWS, 2)) < 0.2)
+    frame["housing"] = pd.Series(np.where(frame.housing.isna(), None, frame.housing), dtype=object)
+    pipeline = make_pipeline(ColumnTransformer([("c", OneHotEncoder(), list(frame))]), LogisticRegression()).fit(
+        frame, Y
+    )
+    model, table = (
+        OnnxModel(save(tmp_path, skl2onnx.to_onnx(pipeline, FRAME[list(frame)][:1]))),
+        read_table(frame.assign(n=X[:, 1])),
+    )
+    np.testing.assert_allclose(model.probabilities(table), pipeline.predict_proba(frame), atol=1e-5)
+    assert model.notices(table) == [
+        "Where 'job title' is missing, the model is given 'nan'.",
+        "Where 'housing' is missing, the model is given 'None'.",
+    ]
+
+
+def test_weights_beside_the_file_are_read_only_under_pytorchs_name_for_them(tmp_path):
+    path, beside = tmp_path / "model.onnx", tmp_path / "model.onnx.data"
+    onnx.save(linear([[1], [2], [3]]), path, save_as_external_data=True, location=beside.name, size_threshold=0)
+    np.testing.assert_allclose(OnnxModel(path).run_matrix([[1, 0, 1]])[0, 1], expit(4), atol=1e-6)
+    beside.write_bytes(beside.read_bytes()[:5])
+    with pytest.raises(InputError, match="cut short"):
+        OnnxModel(path)
+    beside.symlink_to(beside.rename(tmp_path / "other"))
+    with pytest.raises(InputError, match="in another file"):
+        OnnxModel(path)
+
+
+@pytest.mark.parametrize(
+    ("names", "classes", "places"),
+    [
+        (["1", "2"], ["0", "1"], [0, 1]),
+        (["10", "9"], ["0", "1"], [1, 0]),
+        (["yes", "no"], ["0", "1"], [1, 0]),
+        (["b", "a"], ["a", "b", "c"], [1, 0]),
+        (["a", "b", "z"], ["a", "b"], [0, 1, -1]),
+        (["0", "1", "2"], ["0", "1"], [0, 1, -1]),
+        (["1", "3"], ["0", "1", "2"], None),
+        (["0", "1"], ["1", "2"], None),
+        (["a", "b"], ["c", "d"], None),
+    ],
+)
+def test_classes_are_matched_or_not_at_all(names, classes, places):
+    assert (match_classes(names, classes) or [None])[0] == places
 
 
 def test_the_scan_finds_a_scalers_mean_and_scale(tmp_path):

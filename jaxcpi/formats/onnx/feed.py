@@ -61,9 +61,13 @@ def texts(table: Table, name: str, rows: Any, known: Collection[str]) -> NDArray
     is_known = np.array([*(text in known for text in written), False])[column.codes]
     spelled = [text if text in known else spellings.get(value_key(text), text) for text in written]
     values = np.array([*spelled, ""], object)[column.codes]
-    # scikit-learn's encoders make a category of a missing value, which skl2onnx then calls "nan" or "None".
-    values[read.isna().to_numpy() & ~is_known] = next((text for text in ("", "nan", "None") if text in known), "")
+    values[read.isna().to_numpy() & ~is_known] = missing_text(known)
     return values
+
+
+def missing_text(known: Collection[str]) -> str:
+    """scikit-learn's encoders make a category of a missing value, which skl2onnx then calls "nan" or "None"."""
+    return next((text for text in ("", "nan", "None") if text in known), "")
 
 
 def iso_dates(table: Table, name: str, rows: Any) -> NDArray[np.object_]:

@@ -36,7 +36,8 @@ def open_onnx_share(folder: str | os.PathLike[str]) -> OnnxShare | None:
         raise InputError(f"The model of {folder} {_NOT_RUN.get(str(form), 'is not in it')}. See its MODEL_CARD.md.")
     from jaxcpi.formats.onnx.model import OnnxModel
 
-    model, classes = OnnxModel(Path(folder) / "model.onnx"), tuple(stored["classes"])
-    if model.classes != classes:
+    classes = tuple(stored["classes"])
+    model = OnnxModel(Path(folder) / "model.onnx", regression=not classes)
+    if (model.classes or ()) != classes:
         raise InputError(f"{model.path} does not fit {DESCRIPTION}. The two files must come from the same run.")
     return OnnxShare(model=model, encoder=None if "image" in stored else read_description(path)[0], classes=classes)

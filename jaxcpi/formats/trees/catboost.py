@@ -28,7 +28,7 @@ def saved(model: Any) -> bytes:
 
 
 def parse(data: bytes) -> dict[str, Any]:
-    return cbm.parse(data) if data.startswith(cbm.MARK) else json.loads(data)  # type: ignore[no-any-return]
+    return cbm.parse(data) if data.startswith(cbm.MARK) else json.loads(data)
 
 
 def forest_in(stored: dict[str, Any]) -> Forest:
@@ -68,8 +68,13 @@ def settings_of(stored: dict[str, Any]) -> dict[str, Any]:
     return stored["model_info"].get("params") or {}
 
 
+def chose_rate_itself(settings: dict[str, Any]) -> bool:
+    """Its learning rate is then as a rule a function of the number of rows."""
+    return not {"learning_rate", "eta"} & set(settings.get("flat_params", ()))
+
+
 def name_of(feature: dict[str, Any]) -> str:
-    return str(feature.get("feature_id") or feature.get("feature_name") or f"input {feature['flat_feature_index']}")
+    return str(feature.get("feature_id") or f"input {feature['flat_feature_index']}")
 
 
 def _symmetric(tree: dict[str, Any], splits: list[Split]) -> Tree:
@@ -136,6 +141,16 @@ def check_loadable(stored: dict[str, Any], forest: Forest) -> None:
     places = sorted(each["flat_feature_index"] for each in (*floats, *categorical))
     require(ordered and places == list(range(len(places))), "its inputs do not add up")
     require(all(each.get("used", True) for each in categorical if each.get("values")), "its inputs do not add up")
+    tests = sum(len(each.get("borders") or each.get("values") or ()) for each in (*floats, *categorical, *info.get("ctrs", ())))
+    nodes = list(stored.get("trees", ()))
+    for node in nodes:
+        nodes += [node["left"], node["right"]] if "split" in node else []
+    splits = [each for tree in stored.get("oblivious_trees", ()) for each in tree["splits"] or ()]
+    splits += [node["split"] for node in nodes if "split" in node]
+    require(all(0 <= each.get("split_index", 0) < tests for each in splits), "a split is astray")
+    widths = {len(tree["leaf_values"]) >> len(tree["splits"] or ()) for tree in stored.get("oblivious_trees", ())}
+    widths |= {np.size(node["value"]) for node in nodes if "split" not in node}
+    require(len(widths) <= 1 and not widths & {0}, "its leaves do not fit its number of classes")
     for counter in info.get("ctrs", ()):
         table = stored["ctr_data"][counter["identifier"]]
         require(0 <= counter["target_border_idx"] < table["hash_stride"] - 1, "a counter is of no class")

@@ -1,6 +1,6 @@
 """CatBoost's binary format, read into the layout of the JSON that it exports.
 
-After a mark comes one FlatBuffer with the trees, then one for each counter. Fields are numbered as in CatBoost's schemas.
+After a mark comes a FlatBuffer with the trees, then one for each counter. Fields are numbered as in its schemas.
 """
 
 import json
@@ -104,6 +104,7 @@ def _features(model: Table) -> dict[str, Any]:
         for each in model.tables(7)
     ]
     texts = [about(each, 0, 2) for each in (*model.tables(12), *model.tables(18))]
+    require(texts or not model.tables(13), "it has figures of texts, and no input of text")
     return {"float_features": floats, "categorical_features": categorical, "ctrs": counters, "text_features": texts}
 
 
@@ -148,7 +149,9 @@ def _trees(model: Table, splits: list[dict[str, Any]], outputs: int) -> dict[str
     ends = np.cumsum([0, *sizes]).tolist()
     fits = starts == ends[:-1] and ends[-1] == len(used) and min(sizes + used, default=0) >= 0
     require(fits and len(weights) == len(values), "its trees' sizes do not add up")
-    if not len(steps := model.array(10, "<u2,<u2")):
+    require(max(used, default=-1) < len(splits), "a split is astray")
+    steps, leaf_of = model.array(10, "<u2,<u2"), model.array(11, "<u4").tolist()
+    if not len(steps) and not leaf_of:
         require(max(sizes, default=0) <= _DEEPEST_SYMMETRIC, "a tree is deeper than CatBoost makes them")
         leaves = np.cumsum([0, *(2**size for size in sizes)]).tolist()
         require(leaves[-1] == len(values), "its leaves are not all there")
@@ -161,7 +164,7 @@ def _trees(model: Table, splits: list[dict[str, Any]], outputs: int) -> dict[str
             for start, size, first in zip(starts, sizes, leaves, strict=False)
         ]
         return {"oblivious_trees": trees}
-    leaf_of, nodes = model.array(11, "<u4").tolist(), [{} for _ in used]  # type: ignore[var-annotated]
+    nodes: list[dict[str, Any]] = [{} for _ in used]
     require(len(steps) == len(leaf_of) == len(used) and all(sizes), "its trees' sizes do not add up")
     last, taken = np.repeat(ends[1:], sizes).tolist(), set()
     for at, (node, sides) in enumerate(zip(nodes, steps.tolist(), strict=True)):
@@ -178,7 +181,7 @@ def _trees(model: Table, splits: list[dict[str, Any]], outputs: int) -> dict[str
 
 
 def cells_of(counter: Table) -> np.ndarray:
-    """[categories, numbers]: its count, its count in each class, or a float's bits for its label's sum and its count."""
+    """For each category: its count, its count in each class, or its labels' sum, as a float's bits, and its count."""
     kind = _COUNTER_KINDS[counter.table(0).number(1, "B")]
     width = 1 if kind in ("Counter", "FeatureFreq") else 2 if kind.endswith("Value") else counter.number(CLASSES, "i")
     require(width > 0, "a counter has no classes")

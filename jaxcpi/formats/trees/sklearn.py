@@ -31,7 +31,7 @@ def from_histograms(model: Any) -> Forest:
     order, categories = np.arange(features), {}
     if encoder is not None:
         order = np.argsort(~model.is_categorical_, kind="stable")
-        listed = zip(order.tolist(), encoder.named_transformers_["encoder"].categories_, strict=False)
+        listed = zip(order.tolist(), encoder.transformers_[0][1].categories_, strict=False)
         categories = {place: list(map(str, names)) for place, names in listed}
     trees = []
     for predictor in (predictor for step in model._predictors for predictor in step):

@@ -28,13 +28,13 @@ def is_binary(data: bytes) -> bool:
 
 def parse(data: bytes) -> dict[str, Any]:
     stored = ubjson.loads(data) if is_binary(data) else json.loads(data)
-    return stored.get("Model", stored)  # type: ignore[no-any-return]
+    return stored.get("Model", stored)
 
 
 def model_in(stored: dict[str, Any]) -> dict[str, Any]:
     """The part with the trees, or with a linear model's weights."""
     booster = stored["learner"]["gradient_booster"]
-    return booster.get("gbtree", booster)["model"]  # type: ignore[no-any-return]
+    return booster.get("gbtree", booster)["model"]
 
 
 def outputs_of(stored: dict[str, Any]) -> int:
