@@ -63,7 +63,7 @@ def extract(
         key: Seeds the choice of queries and the replica's training.
         oracle: A function from rows to one label each, the ``share`` folder of ``protect``, or an ONNX file.
         pool: Unlabeled rows to ask about. For a function, an array or a frame as it takes them; else also a path.
-            Images may be turned into sketches, which keep the pool's shape, type and range.
+            Images may be shifted, mirrored or turned into sketches, within the pool's shape, type and range.
         classes: The number of classes, if the labels are 0, 1, 2, ..., or else the labels. A stored model knows them.
         budget: The most rows that the oracle is asked about, those for validation included.
         strategy: ``marich``, ``random``, ``entropy``, ``k-center``, ``margin``, ``least-confidence``, or a sampler.
@@ -208,13 +208,19 @@ def _attacker(
     modules = {"logistic": logistic(count), "mlp": MLP(hidden=(128,), classes=count), "cnn": CNN(classes=count)}
     if not isinstance(settings, Extraction | None):
         raise InputError(f"settings must be an Extraction, not a {type(settings).__name__}.")
+    settings = settings or Extraction()
+    if served.table:
+        # The model is asked about the table's own rows, so none can be made up, even if the columns are pixels.
+        if settings.prepare:
+            raise InputError("Only an array of images can be prepared, and this pool is a table.")
+        settings = replace(settings, prepare=False)
     return Attacker(
         classes=served.classes,
         budget=int(budget),
         sampler=strategy if callable(strategy) else _named("strategy", "strategies", strategy, SAMPLERS),
         module=hashable(replica) if isinstance(replica, nn.Module) else _named("replica", "replicas", replica, modules),
         validation=int(validation),
-        settings=settings or Extraction(),
+        settings=settings,
     )
 
 

@@ -1,4 +1,4 @@
-"""The rows that may be asked, and a second version of them for targets that see all raw images as alike."""
+"""The rows that may be asked."""
 
 from typing import Any, NamedTuple
 
@@ -13,8 +13,6 @@ from jaxcpi.extraction.oracle import fingerprints
 MOST_CELLS = 500_000_000
 _LARGEST = 1e15  # Squares of sums must still fit float32.
 _SAMPLE = 4000
-# Chosen on logistic targets for MNIST and Fashion-MNIST, scored on rows outside MNIST's test set.
-_LEVELED, _COMPONENTS, _CONTRAST, _BACKGROUND = 40, 256, 1.5, 0.5
 
 
 class Candidates(NamedTuple):
@@ -70,27 +68,6 @@ def principal_axes(centered: NDArray[np.float32], count: int) -> tuple[NDArray[n
     """The spread along each of the leading axes, and those axes as columns."""
     _, singular, axes = randomized_svd(centered, min(count, *centered.shape), n_iter=2, random_state=0)
     return np.maximum(singular / len(centered) ** 0.5, np.float32(1e-12)), axes.T
-
-
-def sketches(rows: NDArray[Any], most: int) -> NDArray[Any]:
-    """Two sparse, high-contrast images from each of at most ``most`` images, with the pool's shape, type and range.
-
-    Photographs differ mostly in brightness and broad shading, and a target from another domain sorts them into a few
-    classes by that alone. So the strongest principal components are leveled, and the finest are damped. What
-    then stands out above the mean becomes one sketch, and what stands out below it another.
-    """
-    flat = sample(rows, most)
-    whole = rows.dtype.kind != "f" or bool((flat % 1 == 0).all())
-    flat -= flat.mean(0)
-    spreads, axes = principal_axes(sample(flat), _COMPONENTS)
-    relative = spreads / spreads[min(_LEVELED, len(spreads) // 4)]
-    flat = (flat @ axes * np.minimum(1 / relative, relative)) @ axes.T
-    flat /= np.maximum(flat.std(1, keepdims=True), 1e-12) ** 0.7  # Faint images are mostly, but not fully, evened out.
-    flat /= max(float(flat.std()), 1e-12)
-    ink = np.clip(_CONTRAST * (np.concatenate([flat, -flat]) - _BACKGROUND), 0, 1).reshape(-1, *rows.shape[1:])
-    low, high = rows.min(0), rows.max(0)
-    values = low.astype(np.float32) * (1 - ink) + high.astype(np.float32) * ink
-    return np.clip((np.rint(values) if whole else values).astype(rows.dtype), low, high)
 
 
 def effective_classes(labels: ArrayLike) -> float:

@@ -16,10 +16,12 @@ from numpy.typing import NDArray
 from jaxcpi.errors import InputError
 from jaxcpi.extraction import rounds
 from jaxcpi.extraction.oracle import UNANSWERED, Answers, Meter, Oracle, fingerprints
-from jaxcpi.extraction.pool import Candidates, distinct, effective_classes, is_pixels, sketches
+from jaxcpi.extraction.pool import Candidates, distinct, effective_classes, is_pixels
 from jaxcpi.extraction.replica import Basis, Replica, fit_basis
 from jaxcpi.extraction.samplers import Sampler
 from jaxcpi.extraction.settings import Extraction
+from jaxcpi.extraction.variants import enlarged, sketches
+from jaxcpi.models.mlp import MLP
 from jaxcpi.progress import Progress, silent
 
 _VARIED = 0.7
@@ -56,7 +58,7 @@ class ExtractionInfo:
 
 
 class QueryPool:
-    """A pool's distinct rows and their sketches, each made once however many runs use them."""
+    """A pool's distinct rows and the images that are made from them, each made once however many runs use them."""
 
     def __init__(self, rows: NDArray[Any], budget: int) -> None:
         self.raw, self._budget = distinct(rows), budget
@@ -64,6 +66,11 @@ class QueryPool:
     @cached_property
     def prepared(self) -> Candidates:
         return distinct(sketches(self.raw.rows, max(_SKETCHED_IMAGES, 2 * self._budget)))
+
+    @cached_property
+    def enlarged(self) -> Candidates:
+        rows = enlarged(self.raw.rows, self._budget)
+        return self.raw if rows is self.raw.rows else distinct(rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +105,9 @@ def extract_many(
     results = {}
     for choice in sorted(set(prepared)):
         runs = [run for run, chosen in enumerate(prepared) if chosen == choice]
-        candidates = pool.prepared if choice else pool.raw
+        # Every round scores the whole pool, which only a dense replica does cheaply.
+        enlarge = type(attacker.module) is MLP and attacker.settings.prepare is None
+        candidates = pool.prepared if choice else pool.enlarged if enlarge else pool.raw
         histories = _play(keys[np.array(runs)], [meters[run] for run in runs], candidates, attacker, progress)
         for run, history in zip(runs, histories, strict=True):
             results[run] = history[-1].replica, _info(meters[run].answers, history, choice, attacker)

@@ -93,18 +93,18 @@ def marich(key: Key[Array, ""], now: Situation) -> Picks:
 def by_entropy_gradient(
     key: Key[Array, ""], logits: Callable[[Array], Array], x: Float[Array, "rows ..."], among: Bool[Array, " rows"]
 ) -> Int[Array, " rows"]:
-    """Lines 25 to 30 of Algorithm 2: rank rows by how near ∇ₓH lies to the k-means centers of all those gradients."""
+    """Lines 25 to 30 of Algorithm 2: the rows whose ∇ₓH lies nearest to each k-means center of all those gradients."""
     gradients = jax.grad(lambda x: _entropy(logits(x)).sum())(x).reshape(len(x), -1)
     centers = k_means(key, gradients, among, jax.eval_shape(logits, x).shape[-1])
-    return _highest(-_squared_distances(gradients, centers).sum(-1), among, len(x))
+    return _in_turns(_squared_distances(gradients, centers), among, jnp.ones(len(centers), bool))
 
 
 def by_loss(now: Situation, x: Float[Array, "rows ..."], among: Bool[Array, " rows"]) -> Int[Array, " rows"]:
-    """Lines 32 to 36 of Algorithm 2: rank rows by how near they lie to the k answers that the replica fits worst."""
+    """Lines 32 to 36 of Algorithm 2: the rows nearest to each of the k answers that the replica fits worst."""
     logits = now.logits(now.x)
     worst = _highest(losses(logits, now.labels), now.labels >= 0, min(logits.shape))
     distances = _squared_distances(x.reshape(len(x), -1), now.x[worst].reshape(len(worst), -1))
-    return _highest(-(distances * (now.labels[worst] >= 0)).sum(-1), among, len(x))
+    return _in_turns(distances, among, now.labels[worst] >= 0)
 
 
 def k_means(
@@ -119,6 +119,18 @@ def k_means(
         return jnp.where(sizes > 0, members.T @ points / jnp.maximum(sizes, 1), centers)
 
     return jax.lax.fori_loop(0, _LLOYD_STEPS, step, points[shuffled[jnp.arange(k) % among.sum()]])
+
+
+def _in_turns(
+    distances: Float[Array, "rows centers"], among: Bool[Array, " rows"], real: Bool[Array, " centers"]
+) -> Int[Array, " rows"]:
+    """Each center's nearest row, then each one's second nearest, and so on, as in the authors' code.
+
+    The paper sums the squared distances. That ranks rows by their distance to the centers' mean, and loses the variety.
+    """
+    ranks = jnp.where(among[:, None], jnp.nan_to_num(distances), jnp.inf).argsort(axis=0).argsort(axis=0)
+    turns = jnp.where(real, ranks * len(real) + jnp.arange(len(real)), distances.size)
+    return _highest(-turns.min(-1), among, len(among))
 
 
 def _entropy(logits: Array) -> Array:

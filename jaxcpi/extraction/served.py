@@ -54,6 +54,7 @@ class Served(NamedTuple):
     """From more data of the pool's kind to such rows."""
     sample: Callable[[Any], Sample] | None = None
     """The owner's own look at a stored model, which no attacker gets."""
+    table: bool = False
 
 
 def serve(model: Any, pool: Any, serving: Serving, progress: Progress) -> Served:
@@ -71,7 +72,7 @@ def serve(model: Any, pool: Any, serving: Serving, progress: Progress) -> Served
         served = (_folder if path.is_dir() else _onnx)(path, pool, serving, progress)
     if not len(served.rows):
         raise InputError("The pool has no rows.")
-    return served
+    return served._replace(table=_is_table(pool))
 
 
 def _function(oracle: Oracle, pool: Any, serving: Serving, progress: Progress) -> Served:

@@ -56,7 +56,7 @@ def class_rows(result: "ExtractionResult") -> Iterator[tuple[str, str, str, str]
 
 
 def method(result: "ExtractionResult") -> str:
-    pool = "sketches made from the pool" if result.prepared else "the pool's rows"
+    pool = "sketches made from the pool" if result.prepared else "the pool"
     return (
         f"Strategy {result.strategy} on {pool}, {result.replica} replica, budget {result.budget:,}, seed {result.seed}."
     )

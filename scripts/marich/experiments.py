@@ -18,7 +18,7 @@ from jaxcpi.models.mlp import logistic
 from jaxcpi.study.settings import Settings
 from scripts.marich import datasets
 from scripts.marich.copying import attack_aucs
-from scripts.marich.targets import Target, train_target
+from scripts.marich.targets import Target, scikit_learn_target, train_target
 from scripts.marich.trial import trial
 
 Measures = dict[str, list[float]]
@@ -58,6 +58,9 @@ def _mnist_target(size: Size, recipe: Recipe) -> Target:
 
 @cache
 def _pool(size: Size, name: str) -> QueryPool:
+    if name.startswith("standardized "):
+        rows = _pool(size, name.removeprefix("standardized ")).raw.rows
+        return QueryPool((rows - rows.mean()) / rows.std(), _BUDGET)
     read = {"CIFAR-10": datasets.gray_cifar, "EMNIST": datasets.emnist_letters}[name]
     return QueryPool(read(_QUICK_POOLS[name] if size.quick else None), _BUDGET)
 
@@ -70,11 +73,19 @@ def logistic_target(size: Size) -> Lines:
         return
     for strategy in ("marich", "random"):
         yield f"raw CIFAR-10, {strategy}", size.run(target, cifar, strategy, _BUDGET, _LOGISTIC, prepare=False)
-    longer = _mnist_target(size, Recipe(model=_LOGISTIC, epochs=10))
-    for strategy in ("marich", "random"):
-        yield f"CIFAR-10, 10 epochs, {strategy}", size.run(longer, cifar, strategy, _BUDGET, _LOGISTIC)
     for strategy in ("marich", "entropy", "k-center", "random"):
         yield f"EMNIST, {strategy}", size.run(target, _pool(size, "EMNIST"), strategy, _BUDGET, _LOGISTIC)
+
+
+def well_trained(size: Size) -> Lines:
+    """scikit-learn's ``LogisticRegression(max_iter=200)``, on pixels from 0 to 1."""
+    target = scikit_learn_target(_mnist(size.quick), 20 if size.quick else 200)
+    for name in size.some("standardized CIFAR-10", "CIFAR-10"):
+        for strategy in size.some("marich", "entropy", "random"):
+            yield f"{name}, {strategy}", size.run(target, _pool(size, name), strategy, _BUDGET, _LOGISTIC)
+    if not size.quick:
+        pool = _pool(size, "standardized CIFAR-10")
+        yield "its own rows alone, marich", size.run(target, pool, "marich", _BUDGET, _LOGISTIC, prepare=False)
 
 
 def cnn_target(size: Size) -> Lines:
@@ -135,6 +146,7 @@ def copied_weights(size: Size) -> Lines:
 
 EXPERIMENTS = {
     "logistic": logistic_target,
+    "well-trained": well_trained,
     "cnn": cnn_target,
     "mismatch": mismatch,
     "resnet": resnet,
@@ -143,5 +155,5 @@ EXPERIMENTS = {
     "laplace": laplace_noise,
     "copying": copied_weights,
 }
-QUICK = ("logistic", "cnn", "mismatch", "dp-sgd", "laplace")
+QUICK = ("logistic", "well-trained", "cnn", "mismatch", "dp-sgd", "laplace")
 """What ``--quick`` runs by default. The others download an encoder, or compile a whole audit."""

@@ -1,17 +1,20 @@
-"""The models to copy, trained by the same engine and through the same defenses as the audit's."""
+"""The models to copy, trained by the audit's engine and through its defenses, or by scikit-learn."""
 
+import warnings
 from dataclasses import dataclass
 
 import flax.linen as nn
 import jax
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
 
 from jaxcpi.extraction.oracle import Oracle
 from jaxcpi.extraction.replica import logits_of
 from jaxcpi.fleet.draw import make_data, take
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.fleet.train import batches, train_model
-from jaxcpi.models.mlp import Params
+from jaxcpi.models.mlp import Params, logistic
 from scripts.marich.datasets import Private
 
 _PADDED = 128
@@ -51,3 +54,11 @@ def train_target(private: Private, recipe: Recipe, defense: Defense = NO_DEFENSE
     order = batches(order_key, rows, recipe)
     params = jax.jit(train_model)(model_key, data, take(data, np.arange(rows)), order, recipe, defense)
     return Target(recipe.model, params, private, defense)
+
+
+def scikit_learn_target(private: Private, iterations: int) -> Target:
+    x, y = private.train
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        fitted = LogisticRegression(max_iter=iterations).fit(x.reshape(len(x), -1), y)
+    layer = {"kernel": fitted.coef_.T.astype(np.float32), "bias": fitted.intercept_.astype(np.float32)}
+    return Target(logistic(len(fitted.classes_)), {"layer0": layer}, private, NO_DEFENSE)

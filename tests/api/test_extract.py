@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.ndimage import gaussian_filter
 from sklearn.linear_model import LogisticRegression
 
 from jaxcpi.api import extract as api
@@ -221,6 +222,21 @@ def test_a_function_of_frames_gets_the_frames_own_rows_and_names_its_classes():
     assert (replica.predict(test[list("edcba")]) == names[truth(TEST)]).mean() > 0.9
 
 
+def test_a_small_pool_of_images_is_enlarged_unless_that_is_forbidden_or_it_is_a_table():
+    pool = gaussian_filter(np.random.default_rng(0).normal(size=(40, 10, 10)), (0, 1.5, 1.5))
+    own, halves = set(map(tuple, pool.reshape(40, -1))), lambda x: x[:, :5].mean((1, 2)) > x[:, 5:].mean((1, 2))
+    free, bound = Counting(halves), Counting(halves)
+    run(free, pool, classes=2, strategy="random")
+    assert len(set(free.seen)) == 120
+    with pytest.warns(UserWarning, match="ran out"):
+        run(bound, pool, classes=2, strategy="random", settings=Extraction(prepare=False))
+    assert set(bound.seen) == own
+    frame = Counting(lambda rows: halves(rows.to_numpy().reshape(-1, 10, 10)))
+    with pytest.warns(UserWarning, match="ran out"):
+        run(frame, pd.DataFrame(pool.reshape(40, -1)).add_prefix("pixel"), classes=2, strategy="random")
+    assert set(frame.seen) == own
+
+
 def test_the_docstrings_example_runs():
     assert doctest.testmod(api) == (0, 3)
 
@@ -238,3 +254,16 @@ def test_mnist_is_copied_from_cifar_better_than_by_random_queries(public_data):
         assert pool.min() <= np.min(oracle.seen) and np.max(oracle.seen) <= pool.max()
         accuracy[strategy] = (replica.predict(test) == labels).mean()
     assert accuracy["marich"] >= max(0.85, accuracy["random"] + 0.02)
+
+
+@pytest.mark.slow
+def test_a_well_trained_target_is_copied_from_standardized_photographs(public_data):
+    with np.load(public_data / "mnist.npz") as mnist, np.load(public_data / "cifar10_12k.npz") as cifar:
+        x, test = (mnist[name][:10_000].reshape(-1, 784) / np.float32(255) for name in ("x_train", "x_test"))
+        target, labels = LogisticRegression(max_iter=200).fit(x, mnist["y_train"][:10_000]), mnist["y_test"]
+        pool = cifar["x_train"][:, 2:30, 2:30].mean(-1, dtype=np.float32).reshape(-1, 784)
+    oracle, pool = Counting(target.predict), (pool - pool.mean()) / pool.std()
+    replica, _ = extract(KEY, oracle, pool, classes=10, budget=1420)
+    assert len(oracle.seen) == len(set(oracle.seen)) == 1420
+    assert pool.min() <= np.min(oracle.seen) and np.max(oracle.seen) <= pool.max()
+    assert (replica.predict(test) == labels).mean() >= 0.85

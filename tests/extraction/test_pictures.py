@@ -3,7 +3,8 @@ import pytest
 
 from jaxcpi.errors import InputError
 from jaxcpi.extraction.pictures import picture_for
-from jaxcpi.extraction.pool import effective_classes, is_pixels, sketches
+from jaxcpi.extraction.pool import effective_classes, is_pixels
+from jaxcpi.extraction.variants import sketches
 
 IMAGES = np.random.default_rng(0).integers(10, 200, size=(40, 8, 8, 3), dtype=np.uint8)
 

@@ -76,16 +76,16 @@ def test_k_means_finds_the_means_of_two_clumps_and_ignores_other_rows():
     np.testing.assert_allclose(np.sort(centers[..., 0]), [[1, 11]] * 8)
 
 
-def test_entropy_gradient_sampling_ranks_by_distance_to_the_centers():
-    # For logits (z, 0), dH/dz = -z·p·(1 - p): 0.210, 0.197, -0.025, -0.074 and -0.118. The centers are 0.203 and
-    # -0.072, and the summed squared distance grows with the distance from their middle, 0.066.
-    x = jnp.array([[-2.0], [-1.0], [0.1], [0.3], [0.5]])
-    order = jax.jit(lambda: samplers.by_entropy_gradient(KEY, binary, x, jnp.ones(5, bool)))()
-    assert order.tolist() == [2, 1, 3, 0, 4]
+def test_entropy_gradient_sampling_takes_each_centers_nearest_rows_in_turn():
+    # For logits (z, 0), dH/dz = -z·p·(1 - p): 0.210, 0.197, 0.224, -0.025, -0.074 and -0.118. The centers are 0.210
+    # and -0.072. Summed distances would start with rows 3 and 1, which lie between the two.
+    x = jnp.array([[-2.0], [-1.0], [-1.5], [0.1], [0.3], [0.5]])
+    order = jax.jit(lambda: samplers.by_entropy_gradient(KEY, binary, x, jnp.ones(6, bool)))().tolist()
+    assert set(order[:2]) == {0, 4} and set(order[2:4]) in ({1, 5}, {2, 5})
 
 
-def test_loss_sampling_ranks_by_distance_to_the_worst_fitted_answers():
-    # Of the answers at -4, 1 and 3, the last two are wrong: a positive z stands for class 0. Their middle is 2.
+def test_loss_sampling_takes_the_rows_nearest_each_of_the_worst_fitted_answers_in_turn():
+    # Of the answers at -4, 1 and 3, the last two are wrong, and 3 more so: a positive z stands for class 0.
     now = situation([[-4], [1], [3], [0], [-50]], asked=(0, 1, 2), labels=(1, 1, 1), logits=binary)
     x = jnp.array([[-4.0], [2.5], [0.0], [2.0], [5.0]])
     order = jax.jit(lambda: samplers.by_loss(now, x, jnp.array([True, True, True, False, True])))()
@@ -94,11 +94,14 @@ def test_loss_sampling_ranks_by_distance_to_the_worst_fitted_answers():
 
 @pytest.mark.parametrize("width", [2, 3])
 def test_marich_narrows_by_entropy_then_gradient_then_loss(width):
-    # Entropy keeps the five rows nearest 0, which are those of the gradient test. Gradients keep 0.1, -1 and 0.3.
-    # The worst answers, at 6 and 8, then pull toward 0.3 and 0.1, though 0.5 and 7 are nearer to them.
-    pool = [[-2], [-1], [0.1], [0.3], [0.5], [7], [-9], [6], [8]]
-    now = situation(pool, (7, 8), (1, 1), 2, width, binary, gradient_ratio=0.6, loss_ratio=2 / 3)
-    assert picks(samplers.marich, now) == [3, 2]
+    # Entropy keeps the six rows nearest 0, which are those of the gradient test. Gradients keep two of each cluster,
+    # and drop 0.1. The worst answers, at 8 and 6, then pull toward 0.5 and 0.3, though 7 is nearer to them.
+    pool = [[-2], [-1], [-1.5], [0.1], [0.3], [0.5], [7], [-9], [6], [8]]
+    now = situation(pool, (8, 9), (1, 1), 2, width, binary, gradient_ratio=2 / 3, loss_ratio=0.5)
+    assert picks(samplers.marich, now) == [5, 4]
+    # Answers at -9 and 8 pull opposite ways, and each gets its row.
+    now = situation(pool, (7, 9), (0, 1), 2, width, binary, gradient_ratio=2 / 3, loss_ratio=0.5)
+    assert picks(samplers.marich, now) == [0, 5]
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
