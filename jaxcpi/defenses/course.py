@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import partial
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from jaxcpi.models.mlp import Params
 _LIMITS = {"rounds": 1000, "defender_steps": 10_000, "attacker_steps": 10_000, "shadows": 100_000, "queries": 100_000}
 _FEWEST_SHADOWS = 16
 _FEWEST_QUERIES = 50
-_FIRST_FIT_STEPS = 200
+FIT_STEPS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,14 +53,14 @@ def harden(
     return race(key, params, Owner(data, draw, true_class(rates, cuts)), course)
 
 
-@partial(jax.jit, static_argnames=("model", "count"))
+@partial(jax.jit, static_argnames="count")
 def static_attacker(
-    key: Key[Array, ""], model: nn.Module, shadows: Params, classes: Array, count: int, queries: Array | None
+    key: Key[Array, ""], rules: Rules, shadows: Params, classes: Array, count: int, queries: Array | None
 ) -> tuple[Shadows, Network]:
     """The shadows' views, and the paper's network fitted on them."""
     init_key, train_key = jax.random.split(key)
-    views = jax.lax.map(lambda params: race_view(model, params, queries), shadows)
-    network = train_network(train_key, init_network(init_key, views, count), views, classes, steps=_FIRST_FIT_STEPS)
+    views = jax.lax.map(lambda params: race_view(rules.model, params, queries, rules.aligned), shadows)
+    network = train_network(train_key, init_network(init_key, views, count), views, classes, steps=FIT_STEPS)
     return Shadows(views, classes, (views**2).sum(axis=1)), network
 
 
@@ -78,7 +77,6 @@ def racing(
     # Shadows whose solve failed are made up for by repeats, so that their number never asks for a new program.
     kept = np.arange(settings.shadows) % len(simulation.classes)
     shadows, classes = jax.tree.map(lambda leaf: leaf[kept], (simulation.params, simulation.classes))
-    seen, attacker = static_attacker(attacker_key, recipe.model, shadows, classes, class_count(arena), queries)
     rules = Rules(
         model=recipe.model,
         rounds=settings.rounds,
@@ -87,6 +85,8 @@ def racing(
         attacker_steps=settings.attacker_steps,
         batch_size=recipe.batch_size,
         kernel_width=settings.kernel_width,
+        aligned=recipe.start is not None,
     )
+    seen, attacker = static_attacker(attacker_key, rules, shadows, classes, class_count(arena), queries)
     course = Course(rules, Aim(*map(float, aim)), responsive, seen, attacker, queries)
     return Defense(harden=Partial(harden, course, cuts_of(arena)))

@@ -36,6 +36,8 @@ class Rules:
     batch_size: int = 32
     learning_rate: float = 1e-3
     kernel_width: float | None = None
+    aligned: bool = False
+    """Whether all models share their start. Their neurons then line up, and sorting would only scramble them."""
 
 
 class Aim(NamedTuple):
@@ -69,6 +71,9 @@ class Course(NamedTuple):
     queries: Float[Array, "queries ..."] | None
     """None where the attacker reads the weights."""
 
+    def view(self, params: Params) -> Float[Array, " features"]:
+        return race_view(self.rules.model, params, self.queries, self.rules.aligned)
+
 
 class Owner(NamedTuple):
     """One model's training set, and the class that its rate is in."""
@@ -91,10 +96,12 @@ class RaceInfo(NamedTuple):
     task_loss: Float[Array, ""]
 
 
-def race_view(model: nn.Module, params: Params, queries: Array | None) -> Float[Array, " features"]:
-    """The paper's F: sorted weights, or the answers to the queries."""
+def race_view(
+    model: nn.Module, params: Params, queries: Array | None, aligned: bool = False
+) -> Float[Array, " features"]:
+    """The paper's F: the weights, sorted unless they are aligned, or the answers to the queries."""
     if queries is None:
-        return sort_weights(params)
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(params)]) if aligned else sort_weights(params)
     return chances_of(logits_of(model, params, queries))[:, 1:].ravel()
 
 
@@ -116,7 +123,7 @@ def defend(key: Key[Array, ""], model: Params, attacker: Network, owner: Owner, 
     rules, aim, (data, draw, truth) = course.rules, course.aim, owner
 
     def loss(params: Params, batch: Int[Array, " batch"]) -> Float[Array, ""]:
-        logs = jax.nn.log_softmax(attacker.logits(race_view(rules.model, params, course.queries)[None])[0])
+        logs = jax.nn.log_softmax(attacker.logits(course.view(params)[None])[0])
         right, sure = logs @ jax.nn.one_hot(truth, len(logs)), ((jnp.exp(logs) - 1 / len(logs)) ** 2).sum() / 2
         task = task_loss(rules.model, params, data.x[draw.index[batch]], draw.labels[batch])
         return aim.task * task + aim.wrong * jnp.maximum(right, jnp.log(_LEAST_BELIEF)) + aim.unsure * sure
@@ -132,7 +139,7 @@ def race_init(model: Params, course: Course) -> RaceState:
 def race_step(key: Key[Array, ""], state: RaceState, owner: Owner, course: Course) -> tuple[RaceState, RaceInfo]:
     """One round: the attacker responds to the model (Eq. 5; line 8 or 12), then the defender moves (Eq. 6; line 11)."""
     attacker_key, defender_key = jax.random.split(key)
-    view = race_view(course.rules.model, state.model, course.queries)
+    view = course.view(state.model)
     attacker, effective = respond(attacker_key, state.attacker, view, course)
     model = defend(defender_key, state.model, attacker, owner, course)
     index, labels = (column[:_WATCHED_ROWS] for column in owner.draw)

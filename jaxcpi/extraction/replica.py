@@ -16,9 +16,11 @@ from scipy.special import softmax
 
 from jaxcpi.errors import InputError
 from jaxcpi.extraction.pool import checked_rows, is_pixels, principal_axes, sample
+from jaxcpi.extraction.variants import grid_of
 from jaxcpi.models.mlp import MLP, Params
 
-_LEVELED = 10
+# An image's strongest axes, such as brightness, are levers on the answers that a copy must get right.
+_LEVELED, _LEVELED_IN_IMAGES = 10, 4
 _BATCH = 500
 
 
@@ -50,7 +52,8 @@ def fit_basis(rows: NDArray[Any], module: nn.Module, budget: int) -> Basis:
         center = np.full_like(center, center.mean()) if pixels else center
         return Basis(center.reshape(shape), scale.reshape(shape), None)
     spreads, axes = principal_axes((flat - center) / scale, min(max(200, budget // 8), 1024))
-    kept = np.minimum(spreads, spreads[min(_LEVELED, len(spreads) // 4, len(flat) // 4)])
+    leveled = _LEVELED_IN_IMAGES if pixels and grid_of(rows) else _LEVELED
+    kept = np.minimum(spreads, spreads[min(leveled, len(spreads) // 4, len(flat) // 4)])
     # Length 1 gives the logistic fit's penalty one meaning for every pool; hidden layers want inputs of variance 1.
     length = math.sqrt(len(kept)) if module.hidden else 1.0
     return Basis(center.reshape(shape), scale.reshape(shape), axes * (kept / spreads * length / np.linalg.norm(kept)))

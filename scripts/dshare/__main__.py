@@ -1,4 +1,4 @@
-"""Run ``python -m scripts.dshare [EXPERIMENT ...] [--quick]``. Each line of output is one JSON record."""
+"""Run ``python -m scripts.dshare [EXPERIMENT ...] [--quick]``. Each line of output is one split's JSON record."""
 
 import argparse
 import json
@@ -7,8 +7,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
-
-import numpy as np
 
 from jaxcpi.api.runtime import speed_up
 from jaxcpi.attacks.table import ACCESS
@@ -19,28 +17,28 @@ from scripts.dshare.scenarios import QUICK, SCENARIOS, Size
 from scripts.dshare.strict import audit_line, open_audit
 
 
-def records(args: argparse.Namespace, size: Size) -> Iterator[dict[str, Any]]:
+def records(args: argparse.Namespace, size: Size, number: int) -> Iterator[dict[str, Any]]:
+    """One split's records. Its experiments share their fleets, and the lines that they have in common."""
     splits, audits = cache(Split), cache(open_audit)
 
     @cache
-    def measure(scenario: str, line: Line, access: str, strict: bool, timed: bool) -> dict[str, Any]:
-        if strict:
-            return audit_line(*audits(SCENARIOS[scenario], size, access), line)
-        each = [splits(SCENARIOS[scenario], size, number).score(line, access, timed) for number in range(size.splits)]
-        return {name: float(np.mean([found[name] for found in each])) for name in each[0]}
+    def measure(scenario: str, line: Line, access: str, way: str) -> dict[str, Any]:
+        if way == "strict":
+            return audit_line(*audits(SCENARIOS[scenario], replace(size, seed=size.seed + number), access), line)
+        split = splits(SCENARIOS[scenario], size, number)
+        return split.score_informed(line, access) if way == "informed" else split.score(line, access, way == "timed")
 
     for name in args.experiments or EXPERIMENTS:
-        scenario, lines, timed, only_strict = EXPERIMENTS[name]
-        strict = args.strict or only_strict
+        scenario, lines, way = EXPERIMENTS[name]
+        way = "strict" if args.strict else way
+        start = "shared" if size.shared_start and way != "strict" else "own"
         for access in [args.access] if args.access else ACCESS:
             for line in lines:
                 if (args.lines and line.name not in args.lines) or (line.defense, access) == ("unlearn", "queries"):
                     continue
-                found = measure(scenario, line._replace(name=""), access, strict, timed)
-                yield {"experiment": name, "access": access, "line": line.name, "strict": strict} | {
-                    key: np.round(value, 4).tolist() if isinstance(value, float | list) else value
-                    for key, value in found.items()
-                }
+                found = measure(scenario, line._replace(name=""), access, way)
+                place = {"experiment": name, "start": start, "access": access, "line": line.name, "split": number}
+                yield place | {key: round(x, 4) if isinstance(x, float) else x for key, x in found.items()}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -51,7 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--strict", action="store_true", help="score with `jaxcpi audit --quick`, and not as the paper does")
     add("--access", choices=ACCESS, help="default: both")
     add("--lines", nargs="+", metavar="LINE", help="only these, such as none 'dshare 0.3'")
-    add("--splits", type=int, help="splits of the table to spread the cases over (default: 1; the paper has 100)")
+    add("--splits", type=int, default=1, help="splits of the table (default: 1; the paper has 100)")
+    add("--first-split", type=int, default=0, help="to add to an earlier run")
+    add("--own-starts", action="store_true", help="every model has its own initialization, and weights are sorted")
     add("--epochs", type=int, help=f"default: {Size.epochs}")
     add("--seed", type=int, help=f"default: {Size.seed}")
     args = parser.parse_args(argv)
@@ -60,14 +60,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     known = {line.name for name in args.experiments or EXPERIMENTS for line in EXPERIMENTS[name].lines}
     if unknown := set(args.lines or ()) - known:
         parser.error(f"there is no line {min(unknown)!r}, only {', '.join(sorted(known))}")
-    given = {name: value for name in ("splits", "epochs", "seed") if (value := getattr(args, name)) is not None}
-    size = replace(QUICK if args.quick else Size(), **given)
-    if size.splits < 1 or size.seed < 0:
-        parser.error("--splits must be at least 1, and --seed at least 0")
+    given = {name: value for name in ("epochs", "seed") if (value := getattr(args, name)) is not None}
+    size = replace(QUICK if args.quick else Size(), shared_start=not args.own_starts, **given)
+    if args.splits < 1 or min(size.seed, args.first_split) < 0:
+        parser.error("--splits must be at least 1, and --seed and --first-split at least 0")
     speed_up()
     try:
-        for record in records(args, size):
-            print(json.dumps(record), flush=True)
+        for number in range(args.first_split, args.first_split + args.splits):
+            for record in records(args, size, number):
+                print(json.dumps(record), flush=True)
     except InputError as error:
         print(error, file=sys.stderr)
         return 2

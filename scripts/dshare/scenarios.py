@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,13 +23,16 @@ class Size:
     hidden: tuple[int, ...] = (32, 16)
     shadows: int = 500
     queries: int = 1000
-    cases: int = 100
-    splits: int = 1
-    """The paper gives every case a split of its own, and so two fleets of shadows of its own."""
+    cases: int = 16
+    """Targets in each split. The paper has one in each of 100."""
+    informed_cases: int = 48
+    informed_shadows: int = 96
+    """Those that an attacker takes through the defense."""
+    shared_start: bool = True
     seed: int = 0
 
 
-QUICK = Size(quick=True, rows=512, epochs=8, hidden=(8,), shadows=256, queries=250, cases=16)
+QUICK = Size(quick=True, rows=512, epochs=8, hidden=(8,), shadows=256, queries=250, informed_shadows=64)
 
 
 class Scenario(NamedTuple):
@@ -50,6 +54,7 @@ SCENARIOS = {
 }
 
 
+@cache
 def load(scenario: Scenario, size: Size) -> Dataset:
     """Bank Marketing, or at the quick size an invented table, which needs no download."""
     data: Any

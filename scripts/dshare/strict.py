@@ -8,7 +8,7 @@ from jaxcpi.study.audit import Audited, audit_control, audit_defense
 from jaxcpi.study.choice import choose
 from jaxcpi.study.dealt import Dealt, dealt_of
 from jaxcpi.study.settings import Settings
-from scripts.dshare.protocol import Line
+from scripts.dshare.protocol import Line, full_race
 from scripts.dshare.scenarios import Scenario, Size, load
 
 
@@ -25,7 +25,8 @@ def open_audit(scenario: Scenario, size: Size, access: str) -> tuple[Dealt, Audi
 
 
 def audit_line(dealt: Dealt, control: Audited, line: Line) -> dict[str, Any]:
-    outcome = audit_defense(dealt, dealt.build(choose(line.defense, line.strength, dict(line.settings))), control)
+    settings = dict(line.settings) | (full_race(dealt.recipe) if line.full else {})
+    outcome = audit_defense(dealt, dealt.build(choose(line.defense, line.strength, settings)), control)
     leak = outcome.headline.leak
     blends = {score.informed: score.auc for score in outcome.headline.attacks if score.attack == COMBINATION}
     return {

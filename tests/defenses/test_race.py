@@ -78,6 +78,12 @@ def test_the_attacker_weighs_its_shadows_by_equation_5(game):
     assert not np.array_equal(flat(state.attacker), flat(course.attacker))
 
 
+def test_only_weights_from_a_shared_start_are_read_as_they_lie():
+    model = weights(np.random.default_rng(0), [3, 5, 2])
+    np.testing.assert_array_equal(race_view(MLP((5,)), model, None, aligned=True), flat(model))
+    assert not np.array_equal(race_view(MLP((5,)), model, None)[:15], model["layer0"]["kernel"].ravel())
+
+
 def test_in_ours_r_the_attacker_never_changes(game):
     model, owner, course = game
     state, _ = step(KEY, race_init(model, course), owner, course._replace(responsive=False))
