@@ -1,177 +1,168 @@
-"""Trained against approximated shadows: their cost, the attack that they yield, and how true they are.
+"""Attack strength against cost, for trained and approximated shadows: convex models, networks and fine-tuning.
 
     python -m benchmarks.approximation
 
-Every attack is scored on the same fully trained victims, whose rows no shadow has. Times are CPU seconds, without
-compiling.
+Every attack is scored on fully trained victims, whose rows no shadow has. Times are CPU seconds, without compiling.
 """
 
-import tempfile
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from sklearn.linear_model import RidgeCV
-from sklearn.preprocessing import StandardScaler
 
-from benchmarks.fidelity import against_retraining, rate_effect
-from benchmarks.output import BANK_FLAGS, Row, parser_for, publish
-from benchmarks.process import run_jaxcpi
+from benchmarks.fidelity import against_retraining
+from benchmarks.output import Row, parser_for, publish
 from jaxcpi.api.runtime import speed_up
-from jaxcpi.attacks.probes import probes
+from jaxcpi.attacks.table import load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.data.band import spread_rates
+from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.defenses.arena import columns_of
 from jaxcpi.fleet.approximate import Approximation, stream_siblings
 from jaxcpi.fleet.brief import brief_pace, full_pace
 from jaxcpi.fleet.draw import make_pool
-from jaxcpi.fleet.fleet import chunk_size, stream_trained
+from jaxcpi.fleet.fleet import stream_trained, train_fleet
 from jaxcpi.fleet.mesh import count, join, select
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.train import Job, Member, plan
-from jaxcpi.study.dealt import dealt_of
+from jaxcpi.models.mlp import MLP, logistic
+from jaxcpi.study.dealt import Dealt, dealt_of
+from jaxcpi.study.fleet_attack import fit_kinds, scores_of
 from jaxcpi.study.settings import Settings
+from jaxcpi.trainers.convex import params_of
 from jaxcpi.verdict.auc import auc
 
-# References K, siblings of each, and δ. The paper's own setting is (100, 4, 1000).
-INFLUENCE = [(50, 9, 1000), (100, 4, 250), (100, 4, 1000), (100, 4, 4000), (400, 4, 1000)]
+# Each with the attack that suits it. A shared start lines the weights up.
+KINDS = {"logistic": "aligned", "network": "probes", "fine-tuning": "aligned"}
+VICTIMS, TRAINED = 512, (25, 100, 400)
+# References, and all shadows. The paper's own setting is (100, 500).
+STEPPED, BRIEF, PAPER = ((9, 100), (9, 400), (9, 2000)), ((25, 500), (100, 500), (100, 2000), (400, 2000)), (100, 500)
 
 
 class Shadows(NamedTuple):
-    probes: dict[str, np.ndarray]
+    views: Any
     rates: np.ndarray
     seconds: np.ndarray
 
 
-def attack_aucs(shadows: Shadows, victims: Shadows) -> tuple[float, float]:
-    """Of the audit's sum of one ridge per family, and of one ridge on all probes. Both tune by leaving one out."""
-
-    def estimate(families: list[str]) -> np.ndarray:
-        known, unknown = (np.hstack([f.probes[name] for name in families], dtype=float) for f in (shadows, victims))
-        scaler = StandardScaler().fit(known)
-        ridge = RidgeCV(len(known) * np.logspace(-2.5, 3.5, 13)).fit(scaler.transform(known), shadows.rates)
-        return ridge.predict(scaler.transform(unknown))
-
-    summed = np.sum([estimate([name]) for name in shadows.probes], axis=0)
-    return auc(summed, victims.rates > 0.5), auc(estimate(list(shadows.probes)), victims.rates > 0.5)
-
-
-def cpu_seconds(warm_up: Callable[[], Any], work: Callable[[], Any]) -> tuple[float, Any]:
-    warm_up()
-    began = time.process_time()
-    result = work()
-    return time.process_time() - began, result
+def set_up(dataset: Dataset, kind: str, seed: int) -> Dealt:
+    """Fine-tuning is two epochs from a public start, which was trained on rows that no other model has."""
+    options: dict[str, Any] = {"estimator": "logistic"} if kind == "logistic" else {}
+    dealt = dealt_of(dataset, Settings(seed=seed, **options), crossed=False)
+    if kind != "fine-tuning":
+        return dealt
+    public = make_pool(dealt.data, dealt.pools.selection)
+    start = select(train_fleet(dealt.key("start"), dealt.data, public, [0.5], dealt.recipe), 0)
+    return dealt_of(dataset, Settings(seed=seed, model=MLP(), start=start, epochs=2), crossed=False)
 
 
 class Bench:
-    def __init__(self, path: str, most: int) -> None:
-        self.dealt = dealt = dealt_of(
-            load_dataset(path, Question(secrets=("housing=yes",), label="y"), None), Settings(seed=1), crossed=False
-        )
-        rows = np.concatenate([dealt.pools.shadows, dealt.pools.selection, dealt.pools.test])
-        job = Job(dealt.key("benchmark"), dealt.data, make_pool(dealt.data, rows), dealt.recipe)
-        self.job = job._replace(pace=full_pace(job))
-        self.members = plan(spread_rates(dealt.generator("benchmark"), dealt.dataset.bands, most))
-        victim_job, victims = dealt.fleet_plan("victims", NO_DEFENSE, 1024)
-        self.victims = self._train(victim_job._replace(pace=self.job.pace), victims)[1]
-        self.params, self.trained = self._train(self.job, self.members)
-        self.brief = self._train(job._replace(pace=brief_pace(job)), self.members)[1]
+    def __init__(self, dataset: Dataset, kind: str, seed: int) -> None:
+        self.dealt = dealt = set_up(dataset, kind, seed)
+        self.kind, self.attack = kind, load_attack(KINDS[kind])
+        rows = np.concatenate([dealt.pools.shadows, dealt.pools.test])
+        self.job = Job(dealt.key("benchmark"), dealt.data, make_pool(dealt.data, rows), dealt.recipe)
+        self.members = plan(spread_rates(dealt.generator("benchmark"), dataset.bands, 2000))
+        job, victims = dealt.fleet_plan("victims", NO_DEFENSE, VICTIMS, twins=False)
+        self.victims = self._seen(self._train(job, victims), victims.rates, 0)
+        self.params, self.trained = self._timed(lambda some: self._train(self.job, some), max(TRAINED))
 
-    def _train(self, job: Job, members: Member) -> tuple[Any, Shadows]:
-        def train(some: Member) -> Any:
-            return join(stream_trained(job, some, chunk_size(job, self.dealt.mesh, 2**20), self.dealt.mesh))
+    def _train(self, job: Job, members: Member, references: int | None = None) -> Any:
+        dealt = self.dealt
+        if self.kind == "logistic":
+            made = dealt.trainer.shadows(job, members, select(members, slice(references)), dealt.mesh)
+            return params_of(join(made).weights, dealt.dataset)
+        paced = job._replace(pace=full_pace(job) if references is None else brief_pace(job))
+        return join(stream_trained(paced, members, 8 * dealt.mesh.size, dealt.mesh))
 
-        seconds, params = cpu_seconds(lambda: train(select(members, slice(1))), lambda: train(members))
-        return params, self._seen(params, members.rates, seconds)
+    def _timed(self, make: Callable[[Member], Any], models: int, warm_up: int = 16) -> tuple[Any, Shadows]:
+        make(select(self.members, slice(warm_up)))
+        began, members = time.process_time(), select(self.members, slice(models))
+        params = make(members)
+        return params, self._seen(params, members.rates, time.process_time() - began)
 
     def _seen(self, params: Any, rates: Any, seconds: float) -> Shadows:
-        viewing = Viewing(self.job.key, Viewer((probes,), self.dealt.recipe.model), self.dealt.queries[0])
-        views = join(stream_views(viewing, [params], self.dealt.mesh))[view_name(probes)]
-        flat = {name: family.reshape(len(family), -1) for name, family in views.items()}
-        return Shadows(flat, np.ravel(rates), np.full(len(rates), seconds / len(rates)))
+        model = logistic() if self.kind == "logistic" else self.dealt.recipe.model
+        viewing = Viewing(self.job.key, Viewer((self.attack.view,), model), self.dealt.queries[0])
+        views = join(stream_views(viewing, [params], self.dealt.mesh))[view_name(self.attack.view)]
+        return Shadows(views, np.ravel(rates), np.full(len(rates), seconds / len(rates)))
 
-    def siblings(self, method: str, references: int, each: int, budget: int) -> tuple[Shadows, np.ndarray, int]:
-        dealt, way = self.dealt, Approximation(method=method, budget=budget)
+    def _siblings(self, method: str, references: int, total: int) -> Shadows:
+        dealt, way, each = self.dealt, Approximation(method=method), total // references - 1
 
         def approximate(some: int) -> Any:
-            members, params = select((self.members, self.params), slice(some))
+            members, params = select((select(self.members, slice(some)), self.params), slice(some))
             band, columns = dealt.dataset.bands[0], columns_of(dealt.dataset)
             return join(stream_siblings(self.job, members, [params], each, band, way, columns, dealt.mesh))
 
-        seconds, made = cpu_seconds(lambda: approximate(1), lambda: approximate(references))
-        return self._seen(made.params, made.rates, seconds), made.reference, int(np.count_nonzero(made.status))
+        approximate(1)
+        began, made = time.process_time(), approximate(references)
+        return self._seen(made.params, made.rates, time.process_time() - began)
 
-    def row(self, way: str, fleets: list[Shadows], **more: Any) -> Row:
-        summed, single = np.mean([attack_aucs(fleet, self.victims) for fleet in fleets], axis=0).tolist()
-        cost = {"CPU s": float(fleets[0].seconds.sum()), "fleets": len(fleets)}
-        return {"way": way, "N": count(fleets[0]), **more, **cost, "AUC": summed, "AUC, one ridge": single}
+    def strength(self, fleet: Shadows, trained: int, brief: int = 0) -> float:
+        """The AUC of ``fit_attack``, where the first shadows count in full and the next ones are brief."""
+        kinds = np.arange(trained), np.arange(trained, trained + brief)
+        fits = fit_kinds(self.job.key, self.attack, lambda some: select(fleet.views, some), fleet.rates, kinds, 4096)
+        return auc(scores_of(self.attack, fits, [self.victims.views]), self.victims.rates > 0.5)
 
-    def strengths(self) -> Iterator[Row]:
-        """Where there are enough models, a row is the mean over up to five disjoint fleets."""
-        most = count(self.members)
+    def row(self, way: str, fleet: Shadows, references: int) -> Row:
+        total = count(fleet)
+        alone, alike = self.strength(fleet, references), self.strength(fleet, total)
+        found = self.strength(fleet, references, total - references) if way == "brief" else alike
+        figures = {"CPU s": float(fleet.seconds.sum()), "AUC": found, "references": alone, "all alike": alike}
+        return {"kind": self.kind, "way": way, "K": references, "N": total, **figures}
 
-        def mixed(references: int, total: int) -> list[Shadows]:
-            starts = range(0, most - total + 1, max(total, most // 5))
-            cuts = [(slice(at, at + references), slice(at + references, at + total)) for at in starts]
-            return [join([select(self.trained, full), select(self.brief, short)]) for full, short in cuts]
-
-        brief = [(k, n) for k, n in ((100, 500), (100, 2000), (400, 2000), (400, 10_000)) if n <= most]
-        # The honest rival of each brief fleet: as many trained shadows as cost the same.
-        same_cost = [round(mixed(k, n)[0].seconds.sum() / self.trained.seconds[0]) for k, n in brief]
-        for total in sorted({100, 400, 2000, most, *same_cost}):
-            yield self.row("trained", mixed(total, total), K=total)
-        for references, total in brief:
-            yield self.row("brief", mixed(references, total), K=references)
-
-    def influence(self) -> Iterator[Row]:
-        truth = np.hstack(list(self.trained.probes.values()))
-        effect = rate_effect(np.hstack(list(self.brief.probes.values())), self.brief.rates, truth, self.trained.rates)
-        yield {"way": "brief", **effect}
-        for references in sorted({k for k, _, _ in INFLUENCE}):
-            yield self.row("trained", [select(self.trained, slice(references))], K=references)
-        for method in ("paper", "swap"):
-            for references, each, budget in INFLUENCE:
-                made, parent, failed = self.siblings(method, references, each, budget)
-                fleet = join([select(self.trained, slice(references)), made])
-                moved = np.hstack(list(made.probes.values())) - truth[parent], made.rates - self.trained.rates[parent]
-                effect = rate_effect(*moved, truth, self.trained.rates)
-                yield self.row(method, [fleet], K=references, δ=budget, failed=failed) | effect
+    def rows(self) -> Iterator[Row]:
+        for total in TRAINED:
+            yield self.row("trained", select(self.trained, slice(total)), total)
+        if self.kind == "logistic":
+            for k, total in STEPPED:
+                fleet = self._timed(lambda some, k=k: self._train(self.job, some, k), total, total)[1]
+                yield self.row("stepped", fleet, k)
+            return
+        brief = self._timed(lambda some: self._train(self.job, some, 0), count(self.members))[1]
+        for k, total in BRIEF:
+            yield self.row("brief", join([select(self.trained, slice(k)), select(brief, slice(k, total))]), k)
+        for way in ("swap", "paper")[: 1 + (self.kind == "network")]:
+            yield self.row(way, join([select(self.trained, slice(PAPER[0])), self._siblings(way, *PAPER)]), PAPER[0])
 
 
-def memory(path: str) -> Iterator[Row]:
-    """Peak memory of the whole process. It does not depend on the epochs, so there is one."""
-    ways = {"trained": ()} | {way: ("--references", 400, "--approximation", way) for way in ("brief", "swap")}
-    with tempfile.TemporaryDirectory() as folder:
-        for way, total in (("trained", 1000), ("trained", 10_000), ("brief", 1000), ("swap", 1000)):
-            words = ("shadows", path, *BANK_FLAGS, "--epochs", 1, "--count", total, *ways[way])
-            done = run_jaxcpi((*words, "--out", Path(folder, f"{way}{total}")), Path(folder, f"cache {way}{total}"))
-            yield {"way": way, "N": total, "CPU s": done.cpu_seconds, "peak MB": done.peak_mb}
+def over_seeds(runs: list[list[Row]]) -> Iterator[Row]:
+    for rows in zip(*runs, strict=True):
+        columns = {name: np.array([row[name] for row in rows]) for name in ("CPU s", "AUC", "references", "all alike")}
+        means = {name: float(values.mean()) for name, values in columns.items()}
+        gains = columns["AUC"] - columns["references"]
+        yield rows[0] | means | {"sd": float(columns["AUC"].std()), "least gain": gains.min(), "most gain": gains.max()}
 
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--most", type=int, default=10_000, help="the largest fleet, at least 2,000")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13, 14, 15])
     args = parser.parse_args()
     speed_up()
-    bench = Bench(args.data, args.most)
-    tables = {"Trained and brief": list(bench.strengths()), "Influence steps": list(bench.influence())}
-    tables["One step against retraining"] = list(against_retraining(bench.job, jax.random.key(0), bench.dealt.dataset))
-    tables["Memory"] = list(memory(args.data))
+    dataset = load_dataset(args.data, Question(secrets=("housing=yes",), label="y"), None)
+    runs = [[row for kind in KINDS for row in Bench(dataset, kind, seed).rows()] for seed in args.seeds]
+    rows, dealt = list(over_seeds(runs)), set_up(dataset, "network", args.seeds[0])
+    steps = against_retraining(dealt.fleet_plan("shadows", NO_DEFENSE, 2)[0], jax.random.key(0), dataset)
 
     def draw(axes: Any) -> None:
-        rows = tables["Trained and brief"] + [row for row in tables["Influence steps"] if "δ" in row]
-        for way, style in (("trained", "o-"), ("brief", "s"), ("swap", "^"), ("paper", "v")):
-            axes.semilogx(
-                *zip(*((r["CPU s"], r["AUC"]) for r in rows if r["way"] == way), strict=True), style, label=way
-            )
-        axes.set(xlabel="CPU seconds for the shadows", ylabel="Attack AUC on trained victims")
-        axes.legend()
+        figure = axes.figure
+        axes.remove()
+        figure.set_size_inches(10, 3.4)
+        styles = {"trained": "o-C0", "stepped": "s-C2", "brief": "sC1", "swap": "^C3", "paper": "vC4"}
+        for kind, panel in zip(KINDS, figure.subplots(1, len(KINDS)), strict=True):
+            for way, style in styles.items():
+                if own := [(r["CPU s"], r["AUC"], r["sd"]) for r in rows if (r["kind"], r["way"]) == (kind, way)]:
+                    panel.errorbar(*zip(*own, strict=True), fmt=style, label=way, elinewidth=0.7)
+            panel.set(title=kind, xscale="log", xlabel="CPU seconds for the shadows")
+            panel.legend(loc="lower right")
+        figure.axes[0].set_ylabel("Attack AUC on trained victims")
 
+    tables = {"Means over the seeds": rows, "A network's step against retraining": list(steps)}
     publish(args.out, "approximation", tables, draw)
 
 

@@ -28,8 +28,9 @@ def shadows(
 ) -> dict[str, Any]:
     """Train ``count`` models, each on its own draw from the table at its own rate, and write them to ``out``.
 
-    With ``references``, only that many are trained, and the rest are approximated from them. The other arguments are
-    those of ``audit``. The same call carries on after a stop, and a larger ``count`` trains only the new models.
+    With ``references``, only that many are trained, and the rest are approximated from them. With
+    ``estimator="logistic"``, influence steps then take each of these to its own optimum. The other arguments are those
+    of ``audit``. The same call carries on after a stop, and a larger ``count`` trains only the new models.
 
     Returns:
         A summary: the folder, the seed, how many models were trained and approximated, and how many solves failed.
@@ -38,6 +39,8 @@ def shadows(
     trained = total if references is None else whole_number("references", references, 1, total)
     if options.get("out") is None:
         raise InputError("Give the folder for the fleet, as out=.")
+    if approximation is not None and options.get("estimator") is not None:
+        raise InputError("The approximation's settings are for networks. An estimator needs only --references.")
     choice, method = choose(defense, strength, defense_settings), approximation or Approximation()
     particulars = choice.particulars
     if references is not None:

@@ -85,8 +85,9 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
     add("--batch-size", type=int, metavar="N", help="default: 32")
     add("--learning-rate", type=float, metavar="X", help="of Adam (default: 0.001)")
     add("--known-seed", action="store_true", help="the seed of the initialization is fixed or public, as 42 is")
+    estimators = ", ".join(TRAINERS) if audits else "logistic"
+    add("--estimator", metavar="NAME", help=f"in place of the neural network: {estimators}")
     if audits:
-        add("--estimator", metavar="NAME", help=f"in place of the neural network: {', '.join(TRAINERS)}")
         add("--model", metavar="FILE", help="take the kind of model, its settings and its columns from its own file")
         add("--train", metavar="FILE.py:NAME", help="your own function of rows and a seed, which returns a model")
         add = parser.add_argument_group("the audit's size").add_argument

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--approximation",
         dest="method",
         metavar="NAME",
-        help="brief (the default), or by influence functions: swap or paper",
+        help="for a network: brief (the default), or by influence functions: swap or paper",
     )
     add("--perturbation-size", dest="budget", type=int, metavar="N", help="the most rows or cells that change")
     add("--curvature", metavar="NAME", help="gauss-newton (the default) or exact")
@@ -42,12 +42,12 @@ def run(args: argparse.Namespace) -> int:
     def given(*names: str) -> dict[str, Any]:
         return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
-    if given("method", "budget", "curvature", "damping") and args.references is None:
+    if (tuned := given("method", "budget", "curvature", "damping")) and args.references is None:
         raise InputError("The flags of the approximation need --references.")
     # Only an influence step has a budget or a solver.
     implied: dict[str, Any] = {"method": "swap"} if given("budget", "curvature", "damping") else {}
     solver = Solver(**given("curvature", "damping"))
-    approximation = Approximation(**implied | given("method", "budget"), solver=solver)
+    approximation = Approximation(**implied | given("method", "budget"), solver=solver) if tuned else None
     args.out = args.out or free_folder("jaxcpi-shadows")
     with progress_display() as progress:
         options = {**defense_options(args), **study_options(args), "progress": progress}
@@ -58,5 +58,6 @@ def run(args: argparse.Namespace) -> int:
     parts = f" ({made['trained']:,} trained, {made['approximated']:,} approximated)" if args.references else ""
     show(printable(f"Wrote {made['count']:,} models{parts} to {args.out}. Seed: {made['seed']}"))
     if failed := sum(made["failed_solves"].values()):
-        show(f"{failed:,} solves failed, and those models were trained instead. More --damping avoids that.")
+        hint = "" if args.estimator else " More --damping avoids that."
+        show(f"{failed:,} solves failed, and those models were trained instead.{hint}")
     return 0

@@ -14,6 +14,7 @@ from jaxcpi.tables.spelling import find_name, is_missing, match, number_text, qu
 from jaxcpi.tables.table import Table
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+MEAN = re.compile(r"\s*mean\s*\((.+)\)\s*", re.IGNORECASE | re.DOTALL)
 _FORMS = "Write COL=VALUE, COL=A,B, COL>N, COL<N or mean(COL), in quotes if it has <, > or brackets."
 
 
@@ -77,7 +78,7 @@ def parse_secret(text: str, table: Table) -> Secret:
 
 def parse_mean(text: str, table: Table) -> str | None:
     """The column of ``mean(COL)``, or None for a secret of another form."""
-    if not (found := isinstance(text, str) and re.fullmatch(r"\s*mean\s*\((.+)\)\s*", text, re.IGNORECASE | re.DOTALL)):
+    if not (found := isinstance(text, str) and MEAN.fullmatch(text)):
         return None
     column = table.column(found[1].strip())
     if (kind := table.kinds[column]) != "number":

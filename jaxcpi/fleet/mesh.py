@@ -137,6 +137,13 @@ def rechunk(chunks: Iterable[Any], size: int) -> Iterator[Any]:
         yield join(held)
 
 
+def beside(chunks: Iterable[Any], whole: Any) -> Iterator[tuple[Any, Any]]:
+    """Each chunk, with the same models' part of ``whole``."""
+    done = 0
+    for chunk in chunks:
+        yield chunk, select(whole, slice(done, done := done + count(chunk)))
+
+
 def counted(chunks: Iterable[Any], progress: Progress, stage: str, total: int) -> Iterator[Any]:
     """Pass the chunks on, and tell ``progress`` how many models have gone by."""
     done = 0

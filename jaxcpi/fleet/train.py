@@ -106,12 +106,17 @@ def source_rows(job: Job, member: Member) -> Draw:
     return draw_rows(_draw_key(job, member), job.data, job.pool, member.rates, rows)
 
 
-def member_rows(job: Job, member: Member) -> Draw:
-    """The member's training set, after the defense has had its say, in an order of the member's own."""
+def defended_rows(job: Job, member: Member) -> Draw:
+    """The member's training set, after the defense has had its say."""
     draw = source_rows(job, member)
-    if job.defense.rows is not None:
-        draw = job.defense.rows(jax.random.fold_in(_draw_key(job, member), _ROWS), draw, job.data)
-    return _mix(member_key(job, member), draw)
+    if job.defense.rows is None:
+        return draw
+    return job.defense.rows(jax.random.fold_in(_draw_key(job, member), _ROWS), draw, job.data)  # type: ignore[no-any-return]
+
+
+def member_rows(job: Job, member: Member) -> Draw:
+    """The same rows, in an order of the member's own."""
+    return _mix(member_key(job, member), defended_rows(job, member))
 
 
 def _mix(key: Key[Array, ""], draw: Draw) -> Draw:

@@ -1,4 +1,4 @@
-"""``network.json``: what a stored fleet's network is, where it is not the MLP on a table."""
+"""``network.json``: what a stored fleet's network is, where it is not the MLP that classifies a table."""
 
 import json
 from typing import Any, NamedTuple
@@ -31,12 +31,15 @@ class Described(NamedTuple):
     outline: Any
     shapes: dict[str, tuple[int, ...]]
     """Each array's shape, with the models' axis."""
+    target: dict[str, float] | None = None
 
 
 def describe_network(model: nn.Module, dataset: Dataset) -> dict[str, Any] | None:
-    if type(model) is MLP and dataset.encoder is not None:
+    if type(model) is MLP and dataset.encoder is not None and dataset.target is None:
         return None
-    shape = {"input_shape": list(dataset.x.shape[1:])}
+    shape: dict[str, Any] = {"input_shape": list(dataset.x.shape[1:])}
+    if dataset.target is not None:
+        shape["target"] = {"mean": dataset.target.mean, "scale": dataset.target.scale}
     for kind, (network, names) in _KINDS.items():
         if type(model) is network:
             return {"kind": kind, **shape, **{name: list(getattr(model, name)) for name in names}}
@@ -70,9 +73,10 @@ def _any_network(folder: Place) -> Described:
         label, classes, names = str(stored["label"]), tuple(map(str, stored["classes"])), []  # type: ignore[var-annotated]
         put_together(stored["params"], names.append)
         input_shape, model = tuple(map(int, stored["input_shape"])), None
+        target = {name: float(stored["target"][name]) for name in ("mean", "scale")} if "target" in stored else None
         if stored["kind"] != "custom":
             network, settings = _KINDS[stored["kind"]]
-            model = network(classes=len(classes), **{name: tuple(map(int, stored[name])) for name in settings})
+            model = network(classes=len(classes) or 1, **{name: tuple(map(int, stored[name])) for name in settings})
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -81,4 +85,4 @@ def _any_network(folder: Place) -> Described:
     if sorted(names) != sorted(shapes):
         raise InputError(f"{folder / WEIGHTS} does not fit {NETWORK}. The two files must come from the same run.")
     encoder = read_description(folder / DESCRIPTION)[0] if is_file(folder / DESCRIPTION) else None
-    return Described(folder, model, encoder, label, classes, input_shape, stored["params"], shapes)
+    return Described(folder, model, encoder, label, classes, input_shape, stored["params"], shapes, target)

@@ -14,7 +14,7 @@ from jaxcpi.data.inputs import read_inputs
 from jaxcpi.errors import InputError, whole_number
 from jaxcpi.formats.arrays import Arrays, open_arrays
 from jaxcpi.formats.description import MOST_MODELS, WEIGHTS
-from jaxcpi.formats.fleet import read_rates
+from jaxcpi.formats.fleet import MODELS, read_rates
 from jaxcpi.formats.network import Described, read_fleet
 from jaxcpi.formats.outline import put_together, take_apart
 from jaxcpi.models.mlp import Params
@@ -31,6 +31,8 @@ class Fleet:
         """The Flax module. It is None for your own, unless you gave it to ``load_fleet``."""
         self.label = described.label
         self.classes = described.classes
+        self.target = described.target
+        """For a regression, the ``mean`` and ``scale`` that turn a model's output into the label's units."""
 
     def __len__(self) -> int:
         return len(self._models)
@@ -47,6 +49,20 @@ class Fleet:
         """Each model's rate of the secret with that place among those that the fleet was trained with."""
         column = f"rate{secret + 1}" if secret else "rate"
         return read_rates(self._described.folder, _count(self._described), column)[self._models.start :][: len(self)]
+
+    def references(self) -> np.ndarray:
+        """For each model, the one that it is a near copy of, which for a brief model is itself.
+
+        It is -1 for a model that was trained in full, or stepped all the way to its own optimum.
+        """
+        folder = self._described.folder
+        try:
+            names = (folder / MODELS).read_bytes().partition(b"\n")[0].strip().split(b",")
+        except FileNotFoundError:
+            names = []
+        if b"reference" not in names or b"steps" in names:
+            return np.full(len(self), -1)
+        return read_rates(folder, _count(self._described), "reference")[self._models.start :][: len(self)].astype(int)
 
     def params(self, mesh: Mesh | None = None) -> Params:
         """The parameters, with a leading axis over the models: NumPy arrays, or JAX arrays on ``mesh``.

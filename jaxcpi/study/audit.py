@@ -70,6 +70,7 @@ def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
     findings = [_with_unseen(finding, secret, dealt, bool(unread)) for secret, finding in enumerate(findings)]
     victims = fleets["victims"]
     assert victims.test_answers is not None and victims.history is not None
+    refitted = sum(fleet.refitted for fleet in fleets.values())
     outcome = Outcome(
         defense=choice.name,
         defense_settings=choice.values,
@@ -81,7 +82,7 @@ def _audit(dealt: Dealt, built: Built, control: Audited | None) -> Audited:
         secrets=tuple(findings),
         utility=measure_utility(predictions_in(victims.test_answers, dealt.dataset), dealt.dataset, dealt.test_rows),
         models=stage.totals,
-        details=built.details,
+        details=built.details | ({"refitted_models": refitted} if refitted else {}),
         history=victims.history,
     )
     return Audited(outcome, lineups, fleets)

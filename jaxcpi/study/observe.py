@@ -32,6 +32,7 @@ class Observed(NamedTuple):
     """The first victims' probabilities on ``test_rows``."""
     history: dict[str, Any] | None = None
     """The mean of what the defense recorded while it hardened each model."""
+    refitted: int = 0
 
     def first(self, secret: int, models: int) -> "Sample":
         return Sample(select(self.views[secret], slice(models)), self.rates[:models, secret])
@@ -118,10 +119,10 @@ def observe(
     views = [
         look(views_for(dealt.attacks(built.choice)), *each) | numbers for each in zip(dealt.queries, given, strict=True)
     ]
-    found = Observed(np.asarray(members.rates), views, releases.trained)
+    found = Observed(np.asarray(members.rates), views, releases.trained, refitted=releases.refitted)
     if before is not None:
         rates, views, trained = join([before[:3], found[:3]])
-        return before._replace(rates=rates, views=views, trained=trained)
+        return before._replace(rates=rates, views=views, trained=trained, refitted=before.refitted + found.refitted)
     if role != "victims":
         return found
     # Every second victim, since twins share their rows.

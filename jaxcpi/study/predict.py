@@ -107,6 +107,8 @@ def _of_networks(folder: Place, data: Any, reading: ReadOptions | None, progress
     from jaxcpi.formats.stored_fleet import Fleet, load_fleet
 
     fleet = load_fleet(folder)
+    if not fleet.classes:
+        raise InputError(f"The models of {folder} are regressions. Open them with jaxcpi.load_fleet(folder).")
     if fleet.model is None:
         raise InputError(f"The network of {folder} is your own. Open it with jaxcpi.load_fleet(folder, model=...).")
     x, answer = fleet.transform(data, reading=reading), jax.jit(ask, static_argnums=0)

@@ -13,12 +13,13 @@ from jaxcpi.fleet.approximate import Approximation, stream_siblings
 from jaxcpi.fleet.brief import brief_pace, full_pace
 from jaxcpi.fleet.draw import pool_for
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
-from jaxcpi.fleet.mesh import count, join, rechunk, select
+from jaxcpi.fleet.mesh import beside, count, join, rechunk, select
 from jaxcpi.fleet.solve import Status
 from jaxcpi.fleet.train import Job, Member, plan
 from jaxcpi.models.mlp import Params
 from jaxcpi.study.choice import Choice
 from jaxcpi.study.setup import Setup
+from jaxcpi.trainers.convex import ConvexTrainer, Optima, params_of
 from jaxcpi.trainers.network import require_finite
 
 
@@ -29,6 +30,8 @@ class Shadows(NamedTuple):
     """-1 for a model that was trained in full. Else the model whose weights it started from, which may be itself."""
     status: np.ndarray
     """How each approximation's solve ended. Where it failed, the model was trained instead."""
+    steps: np.ndarray | None = None
+    """For convex models, which all end at their optimum: how many steps each took."""
 
 
 def stream_shadows(
@@ -36,6 +39,7 @@ def stream_shadows(
 ) -> Iterator[Shadows]:
     """``total`` models on the whole table: first the trained ``references``, then the approximated ones."""
     dataset, rows = setup.dataset, np.arange(len(setup.dataset.y))
+    trainer = setup.trainer
     by_influence = references < total and approximation.method != "brief"
     if by_influence and (len(dataset.groups) > 1 or not dataset.plain):
         raise InputError("Influence steps work with one rate of all rows. Otherwise, use --approximation brief.")
@@ -44,10 +48,13 @@ def stream_shadows(
     ).defense
     if defense.answers is not None:
         raise InputError(f"The defense {choice.name} changes a model's answers, which stored weights cannot hold.")
+    trainer.check(defense, choice.proof)
     if references < total and (defense.changes_training if by_influence else defense.update is not None):
         raise InputError(f"--references cannot approximate {choice.name}, which changes training itself. Leave it out.")
     job = Job(setup.key("shadows"), setup.data, pool_for(dataset.groups, setup.data, rows), setup.recipe, defense)
     members = plan(spread_rates(setup.generator("shadows"), dataset.bands, references if by_influence else total))
+    if isinstance(trainer, ConvexTrainer):
+        return _convex(setup, trainer, job, members, references)
     size = chunk_size(job, setup.mesh, references)
     if by_influence:
         return _by_influence(setup, job, members, size, total, approximation)
@@ -65,15 +72,23 @@ def stream_shadows(
     return _labeled(setup.store("shadows", members, produce), members, references)
 
 
+def _convex(setup: Setup, trainer: ConvexTrainer, job: Job, members: Member, references: int) -> Iterator[Shadows]:
+    def produce(todo: Member) -> Iterator[dict[str, np.ndarray]]:
+        return (chunk._asdict() for chunk in trainer.shadows(job, todo, select(members, slice(references)), setup.mesh))
+
+    for chunk, rates in beside(setup.store("shadows", members, produce), members.rates):
+        found = Optima(**chunk)
+        status = np.where(found.refitted, Status.NOT_CONVERGED, Status.SOLVED)
+        yield Shadows(params_of(found.weights, setup.dataset), rates, found.reference, status, found.steps)
+
+
 def _hardened(setup: Setup, job: Job, members: Member, trained: Iterable[Params]) -> Iterator[Params]:
     return (params for params, _ in stream_hardened(job, members, trained, setup.mesh))
 
 
 def _labeled(chunks: Iterable[Params], members: Member, references: int) -> Iterator[Shadows]:
-    done = 0
-    for params in chunks:
+    for params, own in beside(chunks, members):
         require_finite(params)
-        own, done = select(members, slice(done, done + count(params))), done + count(params)
         yield Shadows(params, own.rates, np.where(own.number < references, -1, own.number), np.zeros_like(own.number))
 
 

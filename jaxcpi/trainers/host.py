@@ -15,7 +15,6 @@ from joblib.parallel import LokyBackend, get_active_backend
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.groups import strata_of
-from jaxcpi.errors import InputError
 from jaxcpi.fleet.gradients import chances_of
 from jaxcpi.fleet.mesh import count, counted, join, split
 from jaxcpi.fleet.recipe import Defense
@@ -28,7 +27,7 @@ from jaxcpi.tables.own import own_names
 from jaxcpi.trainers.fitting import Fit, Fitter, Reading, fit_and_read
 from jaxcpi.trainers.inputs import Way, class_values, inputs_in, own_labels
 from jaxcpi.trainers.table import Training
-from jaxcpi.trainers.trainer import PUBLIC_SEED, Asked, Order, Picked, Releases, Survey
+from jaxcpi.trainers.trainer import PUBLIC_SEED, Asked, Order, Picked, Releases, Survey, cells_of, check_for_estimator
 from jaxcpi.trainers.trial import Trial, try_out
 
 _MODELS_PER_TASK = 8
@@ -55,14 +54,10 @@ class HostTrainer:
 
     @property
     def contents(self) -> list[np.ndarray]:
-        """A pipeline may get the raw columns, which hold more than their encoding."""
-        table, columns = self.dataset.table, list(self.dataset.columns)
-        return [] if table is None else [pd.util.hash_pandas_object(table.frame[columns], index=False).to_numpy()]
+        return cells_of(self.dataset)
 
     def check(self, defense: Defense, proof: bool) -> None:
-        # Under a proof, hardening only clears untrained weights, which an estimator does not have.
-        if defense.update is not None or defense.inputs is not None or (defense.harden is not None and not proof):
-            raise InputError("This defense works inside a neural network's training. With an estimator, use equalize.")
+        check_for_estimator(defense, proof)
 
     def fleet(self, order: Order) -> Releases:
         # Another release of a library may store other numbers.

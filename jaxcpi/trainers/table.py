@@ -40,7 +40,7 @@ class Entry(NamedTuple):
 
 
 TRAINERS = {
-    "logistic": Entry("estimator", "sklearn.linear_model.LogisticRegression", (("max_iter", 1000),), encoded=True),
+    "logistic": Entry("convex", "sklearn.linear_model.LogisticRegression", (("max_iter", 1000),), encoded=True),
     "decision-tree": Entry("estimator", "sklearn.tree.DecisionTreeClassifier"),
     "random-forest": Entry("estimator", "sklearn.ensemble.RandomForestClassifier"),
     "gradient-boosting": Entry("estimator", "sklearn.ensemble.GradientBoostingClassifier"),
@@ -56,7 +56,8 @@ def make_trainer(dataset: "Dataset", training: Training) -> "Trainer":
     module = "model_file" if hasattr(training.model, "layout_in") else module
     if isinstance(name := training.estimator, str):
         module, training = (entry := _entry(name)).module, replace(training, name=name)
-        training = replace(training, estimator=_new(name, entry, bool(dataset.classes)), encoded=entry.encoded)
+        estimator = new_estimator(name, bool(dataset.classes)) if module == "estimator" else None
+        training = replace(training, estimator=estimator, encoded=entry.encoded)
     return import_module(f"jaxcpi.trainers.{module}").make(dataset, training)  # type: ignore[no-any-return]
 
 
@@ -69,8 +70,8 @@ def _entry(name: str) -> Entry:
     raise InputError(f"There is no estimator {name!r}. The estimators are {', '.join(TRAINERS)}.")
 
 
-def _new(name: str, entry: Entry, classes: bool) -> Any:
-    if entry.estimator is None:
+def new_estimator(name: str, classes: bool) -> Any:
+    if (entry := _entry(name)).estimator is None:
         return None
     module, _, kind = entry.estimator.rpartition(".")
     kind = kind if classes else kind.replace("Classifier", "Regressor").replace("LogisticRegression", "Ridge")

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple, Protocol
 
 import flax.linen as nn
 import numpy as np
+import pandas as pd
 from jax.sharding import Mesh
 from jaxtyping import Array, Key
 
 from jaxcpi.data.dataset import Dataset
+from jaxcpi.errors import InputError
 from jaxcpi.fleet.recipe import Defense, Recipe
 from jaxcpi.fleet.store import Store
 from jaxcpi.fleet.train import Job, Member
@@ -81,6 +83,8 @@ class Releases(NamedTuple):
     """Weights before any hardening."""
     info: Any = None
     """What the defense recorded while it hardened each model."""
+    refitted: int = 0
+    """How many models' influence steps fell short, so that they were fitted in full."""
 
 
 class Picked(NamedTuple):
@@ -122,3 +126,15 @@ class Trainer(Protocol):
     def fleet(self, order: Order) -> Releases: ...
 
     def release(self, picked: Picked) -> Release: ...
+
+
+def cells_of(dataset: Dataset) -> list[np.ndarray]:
+    """An estimator's ``contents``. A pipeline may get the raw columns, which hold more than their encoding."""
+    table, columns = dataset.table, list(dataset.columns)
+    return [] if table is None else [pd.util.hash_pandas_object(table.frame[columns], index=False).to_numpy()]
+
+
+def check_for_estimator(defense: Defense, proof: bool) -> None:
+    # Under a proof, hardening only clears untrained weights, which an estimator does not have.
+    if defense.update is not None or defense.inputs is not None or (defense.harden is not None and not proof):
+        raise InputError("This defense works inside a neural network's training. With an estimator, use equalize.")

@@ -1,4 +1,4 @@
-"""The three large programs lower for accelerators. That does not show that they run there."""
+"""The large programs lower for accelerators. That does not show that they run there."""
 
 import re
 from types import SimpleNamespace
@@ -14,6 +14,7 @@ from jaxcpi.data.loading import load_dataset
 from jaxcpi.defenses.arena import columns_of
 from jaxcpi.fleet.approximate import Approximation, approximate_members
 from jaxcpi.fleet.mesh import AXIS, models_per_device, select, sharded
+from jaxcpi.fleet.optima import References, Stepping, fit_members, fitting_of, step_members
 from jaxcpi.fleet.perturb import Change
 from jaxcpi.fleet.recipe import NO_DEFENSE, Count
 from jaxcpi.fleet.train import harden_members, train_members, visiting_order
@@ -47,7 +48,11 @@ def programs(loans):
     params = jax.tree.map(lambda leaf: np.zeros((MODELS, *leaf.shape), np.float32), shapes)
     changes = Change(np.zeros((MODELS, 4), np.int32), *np.zeros((2, MODELS, 4), bool))
     dshare = dealt.build(choose("dshare", changes={"form": "paper", "shadows": 128, "approximate": False})).defense
+    fitting, inputs = fitting_of(job, 1, 100), dataset.x.shape[1] + 1
+    references = References(np.zeros((3, 1, inputs), np.float32), np.zeros((3, 1, inputs, inputs), np.float32))
     return {
+        "convex fit": (fit_members, fitting, members),
+        "convex steps": (step_members, Stepping(fitting, references, np.float32(1), Count(1)), (members, members.draw)),
         "training": (train_members, (job, visiting_order(job)), members),
         "solve": (
             approximate_members,
@@ -59,14 +64,14 @@ def programs(loans):
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
-@pytest.mark.parametrize("name", ["training", "solve", "race"])
+@pytest.mark.parametrize("name", ["training", "solve", "race", "convex fit", "convex steps"])
 def test_a_program_lowers_for_64_devices_that_never_talk_to_each_other_or_to_the_host(programs, name, platform):
     exported = lower(*programs[name], platform)
     text = exported.mlir_module()
     assert (exported.platforms, exported.nr_devices) == ((platform,), 64)
     assert "stablehlo.while" in text
     assert not re.search(TRAFFIC, text)
-    if name == "solve":
+    if name in ("solve", "convex fit", "convex steps"):
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,8 +6,10 @@ from safetensors.numpy import load_file
 from sklearn.metrics import roc_auc_score
 
 import jaxcpi
+from jaxcpi.attacks.table import load_attack
 from jaxcpi.fleet.approximate import Approximation
 from jaxcpi.fleet.influence import Solver
+from jaxcpi.study.fleet_attack import fit_kinds, scores_of
 
 
 @pytest.fixture
@@ -52,3 +55,63 @@ def test_a_failed_solve_is_counted_and_its_model_is_trained_instead(make):
     assert sum(summary["failed_solves"].values()) == 10
     assert summary["trained"] == 14 and (listing.reference == -1).all()
     assert min(distances(kernels[4:], reference[None]).min() for reference in kernels[:4]) > 1
+
+
+def test_a_convex_fleet_is_the_same_with_references_and_without(loans, tmp_path):
+    options = {"label": "accepts", "secret": "arrears=yes", "estimator": "logistic", "rows": 2000, "seed": 0}
+    summary = jaxcpi.shadows(loans, count=40, references=3, out=tmp_path / "stepped", **options)
+    assert (summary["trained"], summary["approximated"]) == (3, 37)
+    told = []
+    options["progress"] = lambda text, *_: told.append(text)
+    jaxcpi.shadows(loans, count=48, references=3, out=tmp_path / "stepped", **options)
+    assert any(text.startswith("Found 40 of 48") for text in told)
+    jaxcpi.shadows(loans, count=48, out=tmp_path / "full", **options)
+    stepped, full = (jaxcpi.predict(tmp_path / name, loans[:500])[..., 1] for name in ("stepped", "full"))
+    assert (np.abs(stepped - full) < 0.25 * full.std(axis=0)).all()
+    assert roc_auc_score(loans.accepts[:500] == "yes", stepped[-1]) > 0.7
+    assert set(pd.read_csv(tmp_path / "stepped" / "models.csv").reference[3:]) == {0, 1, 2}
+    assert (jaxcpi.load_fleet(tmp_path / "stepped").references() == -1).all()
+
+
+def test_ridge_regressions_at_a_mean_within_a_group_are_stored_and_attacked(tmp_path):
+    generator = np.random.default_rng(0)
+    table = pd.DataFrame({"age": generator.normal(40, 10, 6000), "site": generator.choice(["a", "b"], 6000)})
+    table["cost"] = 900 + (table.age - 40) ** 2 + generator.normal(0, 20, 6000)
+    secret = {"secret": "mean(age)", "within": "site=a", "seed": 0}
+    sizes = {"estimator": "logistic", "count": 128, "references": 3, "rows": 1000}
+    jaxcpi.shadows(table, label="cost", between=(36, 44), out=tmp_path, **secret, **sizes)
+    fleet = jaxcpi.load_fleet(tmp_path)
+    outputs = jax.vmap(lambda params: fleet.model.apply({"params": params}, fleet.transform(table)))(fleet.params())
+    assert outputs.mean() * fleet.target["scale"] + fleet.target["mean"] == pytest.approx(table.cost.mean(), abs=15)
+    scores = jaxcpi.fit_attack(fleet[:96], table, **secret).score(fleet[96:])
+    assert np.corrcoef(scores, fleet[96:].rates())[0, 1] > 0.8
+    with pytest.raises(jaxcpi.InputError, match="needs classes"):
+        jaxcpi.fit_attack(fleet, table, attack="kl", **secret)
+    with pytest.raises(jaxcpi.InputError, match="are regressions"):
+        jaxcpi.predict(tmp_path, table)
+
+
+def test_near_copies_leave_an_attack_as_their_references_alone_make_it(make, loans):
+    fleet = jaxcpi.load_fleet(make(48, references=16, approximation=Approximation(method="swap", budget=60))[3])
+    assert fleet[14:18].references().tolist() == [-1, -1, 0, 0]
+    whole, alone, copies = (
+        jaxcpi.fit_attack(part, loans, secret="arrears=yes", seed=0, attack="aligned").score(fleet)
+        for part in (fleet, fleet[:16], fleet[16:])
+    )
+    np.testing.assert_array_equal(whole, alone)
+    assert not np.allclose(copies, alone)
+
+
+@pytest.mark.parametrize(("likeness", "least_gain"), [(1, 0.05), (0, -0.01), (-1, 0)])
+def test_brief_shadows_count_as_far_as_they_help_on_the_trained_ones(likeness, least_gain):
+    generator, attack, gains = np.random.default_rng(0), load_attack("aligned"), []
+    for _ in range(8):
+        rates, (effect, other) = generator.uniform(-1, 1, 1600), generator.normal(0, 0.3, (2, 100))
+        views = generator.normal(size=(1600, 100)) + rates[:, None] * effect
+        views[60:1000] += rates[60:1000, None] * ((likeness - 1) * effect + (likeness == 0) * other)
+        found = []
+        for brief in (np.arange(60, 1000), np.arange(0)):
+            fits = fit_kinds(jax.random.key(0), attack, views.__getitem__, rates, (np.arange(60), brief), 500)
+            found.append(np.corrcoef(scores_of(attack, fits, [views[1000:]]), rates[1000:])[0, 1])
+        gains.append(found[0] - found[1])
+    assert np.mean(gains) >= least_gain

@@ -1,0 +1,169 @@
+"""Logistic and ridge regression at their optimum. Fleets come from influence steps, and releases from scikit-learn.
+
+The optimum is unique, so both give the same model for the same rows.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.fleet.convex import Descent, hessian_shape
+from jaxcpi.fleet.gradients import chances_of
+from jaxcpi.fleet.mesh import beside, count, counted, join, select, split
+from jaxcpi.fleet.optima import References, stream_fitted, stream_stepped
+from jaxcpi.fleet.recipe import Defense
+from jaxcpi.fleet.train import Job, Member, defended_rows, plan
+from jaxcpi.formats.release import Release
+from jaxcpi.models.mlp import Params
+from jaxcpi.trainers.table import Training, new_estimator
+from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey, Trainer, cells_of, check_for_estimator
+
+if TYPE_CHECKING:
+    from jaxcpi.trainers.linear import Linear
+
+AUDITED, STORED = 0.02, 0.25
+"""How far from its optimum a model may be before its last step, in standard errors: in an audit, and in ``shadows``."""
+MOST_CURVATURE = 1 << 25
+"""How many numbers of Hessians are kept. A model whose own has more is fitted as any other estimator is."""
+_MOST_REFERENCES = 64
+# An audit draws its reference again if that lacks a class.
+_TRIES = 8
+_rows_of = jax.jit(defended_rows)
+
+
+class Optima(NamedTuple):
+    """Models at their optimum, with a leading axis."""
+
+    weights: np.ndarray
+    """[models, outputs, inputs and the intercept]"""
+    reference: np.ndarray
+    """The model that each was stepped from, or -1."""
+    steps: np.ndarray
+    refitted: np.ndarray
+    """Whether its steps fell short, so that scikit-learn fitted it."""
+
+
+@dataclass(frozen=True, eq=False)
+class ConvexTrainer:
+    dataset: Dataset
+    training: Training
+    cost: str = "estimator"
+    network: None = None
+
+    @cached_property
+    def _linear(self) -> "Linear":
+        """Only on demand, since importing scikit-learn takes as long as a thousand shadows do."""
+        from jaxcpi.trainers.linear import Linear
+
+        return Linear(self.dataset, self.training)
+
+    @property
+    def survey(self) -> Survey:
+        return self._linear.host.survey
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._linear.host.settings
+
+    @property
+    def contents(self) -> list[np.ndarray]:
+        return cells_of(self.dataset)
+
+    def check(self, defense: Defense, proof: bool) -> None:
+        check_for_estimator(defense, proof)
+
+    def release(self, picked: Picked) -> Release:
+        return self._linear.host.release(picked)
+
+    def fleet(self, order: Order) -> Releases:
+        """All models start from one reference, so that nothing but their rows sets them apart, not even a residue."""
+        job, mesh, outputs = order.job, order.mesh, _outputs(self.dataset)
+        middles = plan(np.tile([band.middle for band in self.dataset.bands], (_TRIES, 1)))
+
+        def produce(todo: Member) -> Iterator[dict[str, np.ndarray]]:
+            for found, inverse in (next(stream_fitted(job, one, outputs, mesh)) for one in split(middles, 1)):  # noqa: B007
+                if found.distance <= AUDITED:
+                    break
+            # Twins have the same rows, and so the same optimum.
+            _, first, copies = np.unique(todo.draw, return_index=True, return_counts=True)
+            members, nearest = select(todo, first), np.zeros(len(first), np.int32)
+            stepped = stream_stepped(job, members, References(found.weights, inverse), nearest, AUDITED, mesh)
+            for chunk, own in beside(self._finished(job, members, stepped, nearest, AUDITED), copies):
+                yield select(chunk._asdict(), np.repeat(np.arange(len(own)), own))
+
+        stream = order.store(f"{order.name} {order.defense} optima", order.members, produce)
+        found = Optima(**join(counted(stream, order.progress, f"Fitting {order.noun}", count(order.members))))
+        layer, given = params_of(found.weights, self.dataset)["layer0"], []
+        for asked in order.asked:
+            logits = np.reshape(asked.x, (asked.source.size, -1)) @ layer["kernel"] + layer["bias"][:, None]
+            given.append(np.asarray(chances_of(logits)).reshape(len(logits), *asked.source.shape, -1))
+        numbers = self._linear.numbers(found.weights) if order.whole else found.weights[:, 0, :0]
+        return Releases(given, numbers, refitted=int(found.refitted.sum()))
+
+    def shadows(self, job: Job, members: Member, references: Member, mesh: Mesh) -> Iterator[Optima]:
+        """The ``members``. Those among the ``references`` are trained from zero, and the others stepped from these."""
+        (blocks, side), outputs = _hessian_shape(self.dataset), _outputs(self.dataset)
+        numbers, most = np.asarray(members.number), min(_MOST_REFERENCES, MOST_CURVATURE // (blocks * side**2))
+        kept = select(references, slice(most if numbers[-1] >= count(references) else 0))
+        first, stepped = numbers < count(kept), numbers >= count(references)
+
+        def trained(which: np.ndarray, found: Iterable[Descent]) -> Iterator[Optima]:
+            return self._finished(job, select(members, which), found, np.full(which.sum(), -1), STORED)
+
+        if count(kept):
+            found, inverse = join(stream_fitted(job, kept, outputs, mesh))
+            yield from trained(first, [select(found, numbers[first])] * bool(first.any()))
+        if (rest := ~first & ~stepped).any():
+            yield from trained(rest, (own for own, _ in stream_fitted(job, select(members, rest), outputs, mesh)))
+        if count(kept):
+            members = select(members, stepped)
+            nearest = _nearest(members.rates, kept.rates, found.distance <= STORED, self.dataset)
+            chunks = stream_stepped(job, members, References(found.weights, inverse), nearest, STORED, mesh)
+            yield from self._finished(job, members, chunks, nearest, STORED)
+
+    def _finished(
+        self, job: Job, members: Member, found: Iterable[Descent], starts: np.ndarray, tolerance: float
+    ) -> Iterator[Optima]:
+        for chunk, (own, start) in beside(found, (members, starts)):
+            weights, failed = np.array(chunk.weights), ~(chunk.distance <= tolerance)
+            for place in np.flatnonzero(failed):
+                weights[place] = self._linear.refit(*map(np.asarray, _rows_of(job, select(own, place))))
+            yield Optima(weights, np.where(failed, -1, start).astype(np.int32), chunk.steps, failed)
+
+
+def make(dataset: Dataset, training: Training) -> Trainer:
+    blocks, side = _hessian_shape(dataset)
+    if blocks * side**2 <= MOST_CURVATURE:
+        return ConvexTrainer(dataset, training)
+    from jaxcpi.trainers import estimator
+
+    return estimator.make(dataset, replace(training, estimator=new_estimator("logistic", bool(dataset.classes))))
+
+
+def params_of(weights: np.ndarray, dataset: Dataset) -> Params:
+    """A fleet as that of ``models.mlp.logistic``. Of two classes, the first has zeros."""
+    weights = np.pad(weights, ((0, 0), (dataset.outputs - weights.shape[1], 0), (0, 0)))
+    return {"layer0": {"kernel": weights[:, :, :-1].swapaxes(1, 2), "bias": weights[:, :, -1]}}
+
+
+def _nearest(rates: Any, references: Any, usable: np.ndarray, dataset: Dataset) -> np.ndarray:
+    widths = np.array([band.high - band.low for band in dataset.bands])
+    nearest, least = np.zeros(len(rates), np.int32), np.full(len(rates), np.inf)
+    for place in np.flatnonzero(usable):
+        gaps = (((rates - references[place]) / widths) ** 2).sum(axis=1)
+        nearest[gaps < least], least = place, np.minimum(gaps, least)
+    return nearest
+
+
+def _outputs(dataset: Dataset) -> int:
+    return dataset.outputs if dataset.outputs > 2 else 1
+
+
+def _hessian_shape(dataset: Dataset) -> tuple[int, int]:
+    return hessian_shape(_outputs(dataset), dataset.x[0].size + 1)
