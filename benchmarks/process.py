@@ -21,14 +21,18 @@ class Finished(NamedTuple):
     """Each line of stderr, with the CPU seconds used until then. Needs Linux."""
 
 
-def run_jaxcpi(words: Sequence[object], cache: Path) -> Finished:
-    """``cache`` holds the compiled programs. With an empty one, this is a first run."""
+def run_jaxcpi(words: Sequence[object], cache: Path, checkout: Path | None = None) -> Finished:
+    """``cache`` holds the compiled programs. With an empty one, this is a first run.
+
+    ``checkout`` is a folder with another version of jaxcpi, to run in place of this one.
+    """
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment["XDG_CACHE_HOME"] = str(cache)
     command = [sys.executable, "-m", "jaxcpi", *map(str, words)]
     with tempfile.TemporaryFile("w+") as stdout:
         began = time.perf_counter()
         child = subprocess.Popen(
-            command, stdout=stdout, stderr=subprocess.PIPE, text=True, env=environment | {"XDG_CACHE_HOME": str(cache)}
+            command, stdout=stdout, stderr=subprocess.PIPE, text=True, env=environment, cwd=checkout
         )
         assert child.stderr is not None
         with child.stderr, ThreadPoolExecutor(1) as watcher:

@@ -3,8 +3,8 @@
     python -m scripts.calibration coins --data $JAXCPI_DATA/bank-full.csv.gz
     python -m scripts.calibration coverage
 
-``coins`` adds a coin flip that no model sees to a real table. ``coverage`` audits tables drawn from a synthetic
-population, and then scores the same attack on victims whose rows are fresh from that population.
+``coins`` adds a coin flip or a random number that no model sees to a real table. ``coverage`` audits tables drawn from
+a synthetic population, and then scores the same attack on victims whose rows are fresh from that population.
 """
 
 import argparse
@@ -13,10 +13,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from jaxcpi.api.runtime import speed_up
 from jaxcpi.data.dataset import table_dataset
@@ -33,11 +37,39 @@ from jaxcpi.verdict.auc import leak_auc
 
 Run = dict[str, Any]
 
-# Rows (None for all), the coin's chance, and the share of --runs.
-COINS = {"whole table": (None, 0.5, 1), "3,000 rows": (3000, 0.5, 1), "rare, 2%": (None, 0.02, 0.5)}
-# Rows, the group's share, how much the group differs, and whether its column is an input.
-Population = tuple[int, float, float, bool]
-POPULATIONS: list[Population] = [
+
+class Coin(NamedTuple):
+    share: float
+    """Of --runs."""
+    rows: int | None = None
+    chance: float = 0.5
+    secret: str = "coin=yes"
+    between: tuple[tuple[float, float], ...] = ()
+    within: tuple[str, ...] = ()
+    pipeline: bool = False
+
+
+class Population(NamedTuple):
+    rows: int
+    rate: float
+    effect: float
+    """How much the group differs."""
+    is_input: bool
+    """Whether the secret's column is one."""
+    mean: tuple[str, float, float] | None = None
+    """In place of the group's rate: a column, and the band of its mean."""
+
+
+COINS = {
+    "whole table": Coin(1),
+    "3,000 rows": Coin(0.5, rows=3000),
+    "rare, 2%": Coin(0.5, chance=0.02),
+    "a pipeline": Coin(0.5, pipeline=True),
+    "within a group": Coin(0.25, within=("inside=yes",)),
+    "a normal mean": Coin(0.5, secret="mean(normal)", between=((-0.4, 0.4),)),
+    "a long-tailed mean, 3,000 rows": Coin(0.5, rows=3000, secret="mean(tailed)", between=((1.3, 2.0),)),
+}
+POPULATIONS: list[tuple[Any, ...]] = [
     (45_000, 0.4, 0, False),
     (45_000, 0.4, 0.15, False),
     (45_000, 0.4, 0.25, False),
@@ -47,6 +79,10 @@ POPULATIONS: list[Population] = [
     (10_000, 0.03, 2, True),
     (2_000, 0.4, 0.5, True),
     (2_000, 0.4, 2, True),
+    (45_000, 0.4, 1, False, ("minutes_on_calls", 27, 33)),
+    (45_000, 0.4, 1, False, ("age", 44, 46)),
+    (10_000, 0.4, 1, True, ("income", 37_000, 43_000)),
+    (2_000, 0.4, 1, False, ("savings", 14_000, 16_000)),
 ]
 # In a population this large, a model's 2,000 rows are as good as never drawn before.
 FRESH_ROWS = 400_000
@@ -72,30 +108,44 @@ def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tupl
 
 def coins(path: str, label: str, runs: int, settings: Settings) -> Iterator[Run]:
     table = read_table(path).frame
-    for number, (case, (rows, chance, share)) in enumerate(COINS.items()):
-        sample = table if rows is None else table.sample(min(rows, len(table)), random_state=0)
-        for run in range(round(runs * share)):
-            seed = settings.seed + 1000 * number + run
-            coin = np.where(np.random.default_rng(seed).random(len(sample)) < chance, "yes", "no")
-            question = Question(secrets=("coin=yes",), label=label, drop=("coin",))
-            *_, found = audited(sample.assign(coin=coin), question, replace(settings, seed=seed))
+    for number, (case, coin) in enumerate(COINS.items()):
+        sample = table if coin.rows is None else table.sample(min(coin.rows, len(table)), random_state=0)
+        for run in range(round(runs * coin.share)):
+            generator = np.random.default_rng(seed := settings.seed + 1000 * number + run)
+            flip, inside = np.where(generator.random((2, len(sample))) < [[coin.chance], [0.3]], "yes", "no")
+            normal = generator.normal(size=len(sample))
+            unseen = {"coin": flip, "inside": inside, "normal": normal, "tailed": np.exp(normal)}
+            asked = {"between": coin.between, "within": coin.within, "drop": tuple(unseen)}
+            own = replace(settings, seed=seed, estimator=pipeline() if coin.pipeline else None)
+            *_, found = audited(sample.assign(**unseen), Question(secrets=(coin.secret,), label=label, **asked), own)
             yield {"case": case, **found, "truth": 0.5}
 
 
-def coverage(runs: int, settings: Settings, populations: list[Population], fresh_rows: int) -> Iterator[Run]:
-    for number, (rows, rate, effect, is_input) in enumerate(populations):
-        question = Question(secrets=("arrears=yes",), label="accepts", drop=() if is_input else ("arrears",))
+def pipeline() -> Pipeline:
+    texts = (OneHotEncoder(handle_unknown="ignore", sparse_output=False), make_column_selector(dtype_exclude="number"))
+    one_hot = make_column_transformer(texts, remainder="passthrough")
+    return make_pipeline(one_hot, StandardScaler(), LogisticRegression())
+
+
+def coverage(runs: int, settings: Settings, populations: list[tuple[Any, ...]], fresh_rows: int) -> Iterator[Run]:
+    for number, (rows, rate, effect, is_input, mean) in enumerate(Population(*each) for each in populations):
+        column = mean[0] if mean else "arrears"
+        question = Question(secrets=("arrears=yes",), label="accepts", drop=() if is_input else (column,))
+        question = replace(question, secrets=(f"mean({column})",), between=(mean[1:],)) if mean else question
         # Within a side, rows do not depend on the rate, so an even population gives both sides the most rows.
-        population = read_table(loan_book(np.random.default_rng([settings.seed, number]), fresh_rows, 0.5, effect))
+        generator = np.random.default_rng([settings.seed, number])
+        population = read_table(loan_book(generator, fresh_rows, rate if mean else 0.5, effect))
         fresh = table_dataset(population, question)
         for run in range(runs):
             seed = settings.seed + 1000 * number + run
             frame = loan_book(np.random.default_rng([seed, number, 1]), rows, rate, effect)
             dealt, control, found = audited(frame, question, replace(settings, seed=seed))
             assert dealt.dataset.encoder is not None
-            dataset = replace(fresh, x=dealt.dataset.encoder.transform(population), groups=dealt.dataset.groups)
-            case = f"{rows:,} rows, group {rate:.0%}, effect {effect}" + ("" if is_input else ", dropped")
-            yield {"case": case, **found, "truth": true_auc(dealt, control, dealt_of(dataset, dealt.settings))}
+            groups = fresh.groups if mean else dealt.dataset.groups
+            dataset = replace(fresh, x=dealt.dataset.encoder.transform(population), groups=groups)
+            case = f"{rows:,} rows, " + (f"mean({column})" if mean else f"group {rate:.0%}, effect {effect}")
+            truth = true_auc(dealt, control, dealt_of(dataset, dealt.settings))
+            yield {"case": case + ("" if is_input else ", dropped"), **found, "truth": truth}
 
 
 def true_auc(dealt: Dealt, control: Audited, unlimited: Dealt) -> float:

@@ -40,7 +40,7 @@ def examples(page):
 def test_the_examples_on_the_invented_lender_run(tiny, tmp_path, monkeypatch):
     def small(options):
         given = {name: value for name, value in options.items() if value is not None}
-        return settings_of(tiny | ({"hidden": None} if "estimator" in given else {}) | given)
+        return settings_of(tiny | ({"hidden": None} if given.keys() & {"estimator", "model", "train"} else {}) | given)
 
     monkeypatch.setattr(arguments, "settings_of", small)
     monkeypatch.chdir(tmp_path)

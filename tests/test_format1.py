@@ -56,6 +56,22 @@ def test_an_unfinished_job_carries_on_with_the_columns_that_it_began_with(tmp_pa
         assert biases[[0, 99], 1].tolist() == [0.0019828947260975838, -0.002001337707042694]
 
 
+@pytest.mark.parametrize(
+    ("job", "kind", "said"),
+    [
+        ("audit", {"hidden": (), "epochs": 2}, ["Its models are used", "Found 32 of 32", "Found 16 of 16"]),
+        ("estimator", {"estimator": "decision-tree"}, ["fitted anew"]),
+    ],
+)
+def test_an_unfinished_audit_finishes_and_says_what_it_reused(tmp_path, job, kind, said):
+    shutil.copytree(FORMAT_1 / "unfinished" / job, tmp_path / ".jaxcpi")
+    frame, told = loan_book(np.random.default_rng(0), 1200)[["age", "income", "arrears", "accepts"]], []
+    sizes = {"rows": 64, "shadows": 32, "selection": 16, "victims": 32, "out": tmp_path}
+    options = {"label": "accepts", "secret": "arrears=yes", "progress": lambda text, *_: told.append(text)}
+    result = jaxcpi.audit(frame, **options, **sizes, **kind)
+    assert result.to_dict()["leak"]["victims"] == 32 and [text for text in said if text not in str(told)] == []
+
+
 @pytest.mark.skipif(hasattr(LogisticRegression(), "multi_class"), reason="a later scikit-learn made the pickle")
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
 def test_a_pickled_pipeline_loads_and_answers_as_it_did():

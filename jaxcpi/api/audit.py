@@ -10,7 +10,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.formats.detect import kind_of
 from jaxcpi.report.document import audit_report, plain
 from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import check_auditable, deal_out
+from jaxcpi.study.dealt import check_auditable, deal_for_job
 from jaxcpi.study.whole_audit import audit_of
 from jaxcpi.study.workspace import open_workspace
 
@@ -49,7 +49,7 @@ def audit(
         options |= {"model": None, "access": "queries"}
     request = request_of("audit", data, label, secret, options, **choice.particulars)
     with open_workspace(request, check_auditable) as (setup, out):
-        found = audit_of(deal_out(setup), choice, file if is_onnx else None, handed_over)
+        found = audit_of(deal_for_job(setup), choice, file if is_onnx else None, handed_over)
         report = audit_report("audit", found.dealt, request.question, found.outcome, found.control) | plain(found.more)
         if out is not None:
             write_report(out, report)

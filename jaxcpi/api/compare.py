@@ -9,7 +9,7 @@ from jaxcpi.report.comparison import comparison_report
 from jaxcpi.report.comparison_page import comparison_page
 from jaxcpi.report.comparison_text import comparison_summary
 from jaxcpi.study import compare as study
-from jaxcpi.study.dealt import check_auditable, deal_out
+from jaxcpi.study.dealt import check_auditable, deal_for_job
 from jaxcpi.study.workspace import open_workspace
 
 
@@ -43,7 +43,7 @@ def compare(
     # Each defense's fleets are stored under its own name, so a run with other defenses may share the folder.
     request = request_of("compare", data, label, secret, options)
     with open_workspace(request, check_auditable) as (setup, out):
-        dealt = deal_out(setup)
+        dealt = deal_for_job(setup)
         result = Comparison(comparison_report(dealt, request.question, study.compare(dealt, field)))
         if out is not None:
             write_report(out, result.to_dict(), result.to_html())

@@ -10,7 +10,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.report.document import protect_report
 from jaxcpi.study import protect as study
 from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import check_auditable, deal_out
+from jaxcpi.study.dealt import check_auditable, deal_for_job
 from jaxcpi.study.setup import Setup
 from jaxcpi.study.shared_model import try_hand_over
 from jaxcpi.study.workspace import open_workspace
@@ -43,7 +43,7 @@ def protect(
     particulars = choice.particulars if choice else {"defense": "auto"}
     request = request_of("protect", data, label, secret, options, **particulars)
     with open_workspace(request, check) as (setup, out):
-        dealt = deal_out(setup)
+        dealt = deal_for_job(setup)
         protection = study.protect(dealt, choice)
         report = protect_report(dealt, request.question, protection)
         if out is not None:

@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
     from jaxcpi.study.predict import predict_to_file
 
     with progress_display() as progress:
-        shape = predict_to_file(args.folder, args.data, args.out, reading=read_options(args), progress=progress)
-    models = f" from {shape[0]:,} models" if len(shape) == 3 else ""
-    print(printable(f"Wrote predictions for {shape[-2]:,} rows{models} to {args.out}."), file=sys.stderr)
+        made = predict_to_file(args.folder, args.data, args.out, reading=read_options(args), progress=progress)
+    models = "" if made.models is None else f" from {made.models:,} models"
+    print(printable(f"Wrote predictions for {made.rows:,} rows{models} to {args.out}."), file=sys.stderr)
     return 0

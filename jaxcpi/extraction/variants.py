@@ -32,6 +32,7 @@ def enlarged(rows: NDArray[Any], budget: int) -> NDArray[Any]:
 def grid_of(rows: NDArray[Any]) -> tuple[int, ...] | None:
     """The shape [planes, height, width, channels] in which neighboring pixels are most alike, if they are in any."""
     shape, flat = rows.shape[1:], sample(rows, 200)
+    grids: list[tuple[int, ...]]
     if len(shape) == 1:
         sides = ((math.isqrt(shape[0] // colors), colors) for colors in (1, 3))
         grids = [grid for side, colors in sides for grid in ((1, side, side, colors), (colors, side, side, 1))]

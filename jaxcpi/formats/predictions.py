@@ -1,4 +1,4 @@
-"""Probabilities, written to a file a block at a time."""
+"""Probabilities or a regression's numbers, written to a file a block at a time."""
 
 import math
 import os
@@ -30,12 +30,14 @@ class Predictions(NamedTuple):
     """None for a single model."""
     rows: int
     classes: tuple[str, ...]
+    """Empty for a regression, whose blocks have one number in place of the classes."""
     blocks: Iterator[Block]
     """In row-major order: a block has either every row or only one model."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*([] if self.models is None else [self.models]), self.rows, len(self.classes))
+        models, classes = [] if self.models is None else [self.models], [len(self.classes)] if self.classes else []
+        return (*models, self.rows, *classes)
 
 
 def check_output(path: str | os.PathLike[str]) -> None:
@@ -66,7 +68,9 @@ def write_predictions(path: str | os.PathLike[str], predictions: Predictions) ->
 def _write_lines(file: BinaryIO, block: Block, whole: Predictions) -> None:
     models, rows, classes = block.probabilities.shape
     flat = block.probabilities.reshape(-1, classes)
-    columns = [pa.array([csv_field(name) for name in whole.classes]).take(flat.argmax(1)), *map(pa.array, flat.T)]
+    columns = list(map(pa.array, flat.T))
+    if whole.classes:
+        columns.insert(0, pa.array([csv_field(name) for name in whole.classes]).take(flat.argmax(1)))
     if whole.models is not None:
         model, row = np.divmod(np.arange(models * rows), rows)
         columns = [pa.array(block.model + model), pa.array(block.row + row), *columns]

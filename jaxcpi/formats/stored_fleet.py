@@ -18,6 +18,7 @@ from jaxcpi.formats.fleet import MODELS, read_rates
 from jaxcpi.formats.network import Described, read_fleet
 from jaxcpi.formats.outline import put_together, take_apart
 from jaxcpi.models.mlp import Params
+from jaxcpi.models.own import adapt
 from jaxcpi.storage.address import Address, locate
 from jaxcpi.tables.options import ReadOptions
 
@@ -96,16 +97,17 @@ class Fleet:
         return images_for(data, shape) if encoder is None else encoder.transform(read_inputs(data, encoder, reading))
 
 
-def load_fleet(folder: Address, *, model: nn.Module | None = None) -> Fleet:
+def load_fleet(folder: Address, *, model: Any = None) -> Fleet:
     """Open the folder of ``shadows``, without reading the weights yet.
 
     Args:
         folder: The folder, as a path or as a ``gs://``, ``s3://`` or ``file://`` address.
-        model: The Flax module, for a fleet that was trained with ``model=``. Its code is not stored.
+        model: For a fleet that was trained with ``model=``, the same again. Its code is not stored.
     """
     described = read_fleet(locate(folder))
     if model is not None:
-        described = described._replace(model=model)
+        rows = np.zeros((2, *described.input_shape), np.float32)
+        described = described._replace(model=adapt(model, rows, len(described.classes) or 1))
     if described.model is not None:
         _check_fits(described.model, described)
     return Fleet(described, range(_count(described)))

@@ -70,6 +70,19 @@ def check_auditable(setup: Setup) -> None:
     require_rows(setup.dataset.groups, setup.dataset.cell, FEWEST_ROWS)
 
 
+def deal_for_job(setup: Setup) -> Dealt:
+    """Checkpoints of format 1 hold networks on pools that are not crossed, and of estimators only the answers."""
+    networks = setup.trainer.network is not None
+    if setup.began_in_format_1:
+        way = (
+            "Its models are used and the rest are trained, on its own pools. A new --out gives a steadier verdict."
+            if networks
+            else "It kept only its models' answers, and an audit reads all that they store, so they are fitted anew."
+        )
+        setup.progress(f"An earlier jaxcpi began this job. {way}", 0, 0)
+    return deal_out(setup, crossed=not (setup.began_in_format_1 and networks))
+
+
 def deal_out(setup: Setup, crossed: bool = True) -> Dealt:
     dataset, generator = setup.dataset, setup.generator("queries")
     pools = deal(setup.generator("pools"), dataset.cell, dataset.y, crossed)

@@ -34,6 +34,8 @@ def predict(
 ) -> NDArray[np.float32]:
     """Probabilities: [rows, classes] for a model, [models, rows, classes] for a fleet. Classes are sorted.
 
+    A regression gives its predictions: [rows], or [models, rows].
+
     Args:
         folder: The ``share`` folder of ``protect``, or the folder of ``shadows``, on a disk or in a bucket.
         data: A path or a frame with the model's input columns, in any order, or images. Other columns are passed over.
@@ -45,9 +47,10 @@ def predict(
         try:
             result = np.empty(shape, np.float32)
         except MemoryError:
-            raise InputError(f"Probabilities of shape {shape} do not fit in memory. Use `jaxcpi predict`.") from None
+            raise InputError(f"Answers of shape {shape} do not fit in memory. Use `jaxcpi predict`.") from None
         for model, row, found in predictions.blocks:
-            result.reshape(-1, *shape[-2:])[model : model + len(found), row : row + found.shape[1]] = found
+            blocks = result.reshape(predictions.models or 1, predictions.rows, -1)
+            blocks[model : model + len(found), row : row + found.shape[1]] = found
     return result
 
 
@@ -58,12 +61,12 @@ def predict_to_file(
     *,
     reading: ReadOptions | None = None,
     progress: Progress = silent,
-) -> tuple[int, ...]:
-    """Like ``predict``, into a new ``.csv`` or ``.npy`` file that may be larger than memory. Returns the shape."""
+) -> Predictions:
+    """Like ``predict``, into a new ``.csv`` or ``.npy`` file that may be larger than memory."""
     check_output(out)
     with _opened(locate(folder), data, reading, progress) as predictions:
         write_predictions(out, predictions)
-    return predictions.shape
+    return predictions
 
 
 @contextmanager
@@ -107,11 +110,9 @@ def _of_networks(folder: Place, data: Any, reading: ReadOptions | None, progress
     from jaxcpi.formats.stored_fleet import Fleet, load_fleet
 
     fleet = load_fleet(folder)
-    if not fleet.classes:
-        raise InputError(f"The models of {folder} are regressions. Open them with jaxcpi.load_fleet(folder).")
     if fleet.model is None:
         raise InputError(f"The network of {folder} is your own. Open it with jaxcpi.load_fleet(folder, model=...).")
-    x, answer = fleet.transform(data, reading=reading), jax.jit(ask, static_argnums=0)
+    x, answer, target = fleet.transform(data, reading=reading), jax.jit(ask, static_argnums=0), fleet.target
 
     def blocks() -> Iterator[Block]:
         parts = map(Fleet.params, fleet.chunks(_NETWORKS))
@@ -119,6 +120,7 @@ def _of_networks(folder: Place, data: Any, reading: ReadOptions | None, progress
         for number, params in enumerate(models):
             for start in range(0, len(x), _NETWORK_ROWS):
                 found = answer(fleet.model, params, x[None, start : start + _NETWORK_ROWS])
+                found = found if target is None else found * target["scale"] + target["mean"]
                 yield Block(number, start, checked(np.asarray(found), folder))
             progress("Predicting", number + 1, len(fleet))
 

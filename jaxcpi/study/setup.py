@@ -39,6 +39,7 @@ class Setup:
     store: Store = no_store
     mesh: Mesh = field(default_factory=default_mesh)
     own_shadows: OwnShadows = field(default_factory=OwnShadows)
+    began_in_format_1: bool = False
 
     def key(self, purpose: str) -> Key[Array, ""]:
         return _derive_key(np.uint32(self.settings.seed), np.uint32(zlib.crc32(purpose.encode())))  # type: ignore[no-any-return]

@@ -61,7 +61,10 @@ def estimate_rates(dealt: Dealt, control: Audited, answers: Sequence[np.ndarray]
 
 def ask_file(path: str | os.PathLike[str], dealt: Dealt) -> list[np.ndarray]:
     """The file's answers to each secret's queries, with the classes in the data's order."""
-    model, dataset, answers = OnnxModel(path), dealt.dataset, []
+    dataset, answers = dealt.dataset, []
+    model = OnnxModel(path, regression=dataset.target is not None)
+    for notice in () if dataset.table is None else model.notices(dataset.table):
+        dealt.progress(notice, 0, 0)
     for group, queries in zip(dataset.groups, dealt.queries, strict=True):
         if dataset.table is None or dataset.rows is None:
             variants = [model.run_matrix(x) for x in np.asarray(queries.x)]
@@ -69,7 +72,10 @@ def ask_file(path: str | os.PathLike[str], dealt: Dealt) -> list[np.ndarray]:
             rows, *_ = donors = dataset.rows[np.asarray(queries.source)]
             tables = (_switched(dataset.table, str(group.column), rows, donor) for donor in donors)
             variants = [model.probabilities(table, columns=list(dataset.columns)) for table in tables]
-        answers.append(np.stack(variants)[..., _class_places(model, dataset, variants[0].shape[1])])
+        if (target := dataset.target) is None:
+            answers.append(np.stack(variants)[..., _class_places(model, dataset, variants[0].shape[1])])
+        else:
+            answers.append(((np.stack(variants) - target.mean) / target.scale).astype(np.float32))
     return answers
 
 

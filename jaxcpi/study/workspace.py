@@ -105,7 +105,8 @@ def _prepare(request: Request, folder: JobFolder | None, progress: Progress) -> 
     with hosts.together():
         dataset = load_dataset(request.data, request.question, reading)
     with hosts.together():
-        return set_up(dataset, settings if request.seed_given else replace(settings, seed=seed), progress)
+        setup = set_up(dataset, settings if request.seed_given else replace(settings, seed=seed), progress)
+    return replace(setup, began_in_format_1=is_old)
 
 
 @contextmanager

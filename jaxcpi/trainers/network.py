@@ -23,7 +23,7 @@ from jaxcpi.formats.place import Place
 from jaxcpi.formats.release import signature
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP, Params
-from jaxcpi.trainers.own_network import adapt, is_nnx
+from jaxcpi.models.own import adapt, is_nnx
 from jaxcpi.trainers.table import Training
 from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey
 

@@ -4,7 +4,10 @@ import json
 
 import numpy as np
 import onnxruntime
+import pandas as pd
 import pytest
+from skl2onnx import to_onnx
+from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 
 import jaxcpi
@@ -18,8 +21,9 @@ def words(result):
     return " ".join(str(result).split())
 
 
-def test_a_mean_is_found_and_closed_and_told_in_its_units(loans, tiny):
-    result = jaxcpi.protect(loans, **tiny | {"secret": "mean(age)", "between": (41, 49), "defense": "equalize"})
+def test_a_mean_is_found_and_closed_and_told_in_its_units(loans):
+    asked = {"label": "accepts", "secret": "mean(age)", "between": (41, 49)}
+    result = jaxcpi.protect(loans, **asked, **BOOSTED, estimator="lightgbm")
     report = result.to_dict()
     before = report["undefended"]["leak"]
     assert report["undefended"]["verdict"] == "leaks" and report["proof"] and report["passes"]
@@ -32,7 +36,7 @@ def test_a_mean_is_found_and_closed_and_told_in_its_units(loans, tiny):
 
 def test_a_rate_within_a_group_is_found_and_closed(loans, tiny_flags, tmp_path, capsys):
     loans.to_csv(tmp_path / "loans.csv", index=False)
-    asked = ["--secret", "accepts=yes", "--within", "age<42", "--between", "40%", "70%", "--defense", "equalize"]
+    asked = ["--secret", "accepts=yes", "--within", "age<42", "--between", "25%", "55%", "--defense", "equalize"]
     flags = [flag for flag in tiny_flags if not flag.startswith("--secret")]
     assert main(["protect", str(tmp_path / "loans.csv"), *flags, *asked, "--out", str(tmp_path / "out")]) == 0
     text, report = " ".join(capsys.readouterr().out.split()), json.loads((tmp_path / "out/report.json").read_text())
@@ -71,7 +75,28 @@ def test_a_regression_ends_in_an_onnx_model_that_runs_alone(loans, tmp_path, kin
     assert r2_score(new["spend"], predictions) == pytest.approx(report["model"]["utility"]["r2"], abs=0.03)
     assert r2_score(new["spend"], predictions) > 0.85
     assert np.isclose(result.model.predict(new), predictions, rtol=1e-4).mean() > 0.99
-    assert np.isclose(np.ravel(jaxcpi.predict(tmp_path / "share", new)), predictions, rtol=1e-4).mean() > 0.99
+    assert np.isclose(jaxcpi.predict(tmp_path / "share", new), predictions, rtol=1e-4).mean() > 0.99
+    new.to_csv(tmp_path / "new.csv", index=False)
+    assert main(["predict", *(str(tmp_path / name) for name in ("share", "new.csv")), f"--out={tmp_path}/p.csv"]) == 0
+    written = pd.read_csv(tmp_path / "p.csv")
+    assert list(written) == ["prediction"] and np.isclose(written["prediction"], predictions, rtol=1e-4).mean() > 0.99
+
+
+def test_a_fleet_of_regressions_predicts_in_the_labels_units(loans, tmp_path):
+    asked = {"label": "income", "secret": "arrears=yes", "task": "regression", "rows": 2000, "seed": 0}
+    jaxcpi.shadows(loans, **asked, estimator="logistic", count=3, out=tmp_path)
+    found = jaxcpi.predict(tmp_path, loans)
+    assert found.shape == (3, len(loans)) and found.mean(axis=1) == pytest.approx(loans["income"].mean(), rel=0.05)
+
+
+def test_an_onnx_regression_is_read_in_the_labels_units(loans, tmp_path):
+    frame = loans[["age", "savings", "income"]].astype(np.float32)
+    rows = frame.sample(2000, weights=np.exp(frame["income"] / 2e5), replace=True, random_state=0)
+    x, middle = rows[["age", "savings"]].to_numpy(), frame["income"].mean()
+    (tmp_path / "m.onnx").write_bytes(to_onnx(Ridge().fit(x, rows["income"]), x[:1]).SerializeToString())
+    asked = {"label": "income", "secret": "mean(income)", "task": "regression", "between": (middle - 4e3, middle + 4e3)}
+    report = jaxcpi.audit(frame, **asked, model=tmp_path / "m.onnx", estimator="logistic", seed=0, quick=True).to_dict()
+    assert report["trained"]["secrets"][0]["estimate"] == pytest.approx(rows["income"].mean(), abs=600)
 
 
 def test_a_label_of_few_numbers_is_a_regression_only_on_request(loans):

@@ -185,8 +185,8 @@ def _class_labels(found: Found, step: _Step, counts: Counts, softmax: bool, name
         starts.append((float(to_score(rate)), rate))
     elif not softmax:
         starts += [(start, float(expit(start))) for start in _starts_with_a_weight_of_one(step)]
-    for start, factor in product(starts, factors) if counts.skew == 1 else ():
-        if (hits := first_step.without_class_weights(*step.masses(*start, factor), step.rows)) is not None:
+    for pair, factor in product(starts, factors) if counts.skew == 1 else ():
+        if (hits := first_step.without_class_weights(*step.masses(*pair, factor), step.rows)) is not None:
             labels = Labels(step.tree, first_step.at_nodes(counts.layout, step.leaves, hits), name)
             found.add(counts.label_overall(labels))
             return [labels]

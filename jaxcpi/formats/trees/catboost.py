@@ -141,7 +141,9 @@ def check_loadable(stored: dict[str, Any], forest: Forest) -> None:
     places = sorted(each["flat_feature_index"] for each in (*floats, *categorical))
     require(ordered and places == list(range(len(places))), "its inputs do not add up")
     require(all(each.get("used", True) for each in categorical if each.get("values")), "its inputs do not add up")
-    tests = sum(len(each.get("borders") or each.get("values") or ()) for each in (*floats, *categorical, *info.get("ctrs", ())))
+    tests = sum(
+        len(each.get("borders") or each.get("values") or ()) for each in (*floats, *categorical, *info.get("ctrs", ()))
+    )
     nodes = list(stored.get("trees", ()))
     for node in nodes:
         nodes += [node["left"], node["right"]] if "split" in node else []
