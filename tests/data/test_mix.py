@@ -77,6 +77,17 @@ def test_equalized_rows_are_alike_whatever_the_mean():
         assert abs(low[column].std() - high[column].std()) < 3 * error
 
 
+def test_a_shift_of_every_value_still_shows_in_the_equalized_rows():
+    """The proof assumes a tilt. docs/defenses.md says what is left without one."""
+    skewed = PEOPLE.assign(age=18 + np.random.default_rng(0).gamma(4, 6, ROWS).round())
+    low, high = (
+        jaxcpi.equalize(skewed.assign(age=skewed["age"] + shift), secret="mean(age)", between=(38, 46), seed=0)["age"]
+        for shift in (-2.5, 2.5)
+    )
+    assert high.min() - low.min() == pytest.approx(5, abs=1) and low.std() - high.std() > 1
+    assert abs(high.mean() - low.mean()) < 1
+
+
 def test_equalized_rows_are_the_same_in_number_whatever_the_rate_within_a_group():
     tables = [people(1, young_rate=rate) for rate in (0.12, 0.28)]
     kept = [jaxcpi.equalize(table, secret="late=yes", within="student=yes", between=(0.1, 0.3)) for table in tables]

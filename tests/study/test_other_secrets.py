@@ -12,6 +12,8 @@ from sklearn.metrics import r2_score
 
 import jaxcpi
 from jaxcpi.cli.main import main
+from jaxcpi.data.synthetic import loan_book
+from jaxcpi.trainers.table import new_estimator
 
 SMALL = {"seed": 0, "quick": True, "rows": 512, "epochs": 8, "learning_rate": 0.01}
 BOOSTED = {"seed": 0, "quick": True, "rows": 400, "shadows": 32, "selection": 16, "victims": 48}
@@ -80,6 +82,24 @@ def test_a_regression_ends_in_an_onnx_model_that_runs_alone(loans, tmp_path, kin
     assert main(["predict", *(str(tmp_path / name) for name in ("share", "new.csv")), f"--out={tmp_path}/p.csv"]) == 0
     written = pd.read_csv(tmp_path / "p.csv")
     assert list(written) == ["prediction"] and np.isclose(written["prediction"], predictions, rtol=1e-4).mean() > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("library", "file"), [("lightgbm", "model.txt"), ("xgboost", "model.json")])
+def test_scan_reads_a_labels_mean_and_from_a_protected_file_the_same_figure_at_any(tmp_path, library, file):
+    asked, read = {"label": "age", "secret": "mean(age)", "between": (41, 49), "task": "regression"}, []
+    for seed, mean in enumerate((42, 48)):
+        frame = loan_book(np.random.default_rng(seed), 12_000)[["age", "income", "savings"]]
+        frame["age"] = np.random.default_rng(seed).normal(mean, 11, len(frame)).round(1)
+        own = new_estimator(library, classes=False).set_params(n_estimators=5).fit(frame.iloc[:, 1:], frame["age"])
+        getattr(own, "booster_", own).save_model(old := str(tmp_path / f"{mean}-{file}"))
+        jaxcpi.protect(frame, **asked, model=old, out=tmp_path / str(mean), **BOOSTED)
+        before, after = (
+            jaxcpi.scan(path, secret="mean(age)")["secrets"][0] for path in (old, tmp_path / str(mean) / "share" / file)
+        )
+        assert [before["low"], before["high"]] == pytest.approx([frame["age"].mean()] * 2, abs=0.01)
+        read += [after["low"], after["high"]]
+    assert read == pytest.approx([45] * 4, abs=0.3)
 
 
 def test_a_fleet_of_regressions_predicts_in_the_labels_units(loans, tmp_path):
