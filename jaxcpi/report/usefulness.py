@@ -42,9 +42,8 @@ def beside_a_constant(utility: Report) -> str:
 
 def utility_sentence(report: Report) -> str:
     if model := priced(report):
-        cost, name = model["cost"][0], measure_name(model["utility"])
         return (
-            f"Protection costs {cost_text(cost)} of {name}: {worth(model['utility']):.3f}, against "
+            f"Protection costs {cost_text(model['cost'][0])}: {worth(model['utility']):.3f}, against "
             f"{worth(model['unprotected']):.3f} for the same model on all the rows. "
             f"{beside_a_constant(model['utility'])} The shared model has {model['rows']:,} of the table's "
             f"{report['data']['rows']:,} rows."
@@ -59,7 +58,7 @@ def utility_sentence(report: Report) -> str:
 
 def cost_text(cost: Report) -> str:
     value, low, high = (f"{each:z.3f}" for each in (cost["value"], *cost["interval"]))
-    return f"{value} ({low} to {high})"
+    return f"{value} ({low} to {high}) of {MEASURES[cost['measure']]}"
 
 
 def dearest_group(report: Report) -> list[str]:

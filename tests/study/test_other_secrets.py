@@ -45,6 +45,9 @@ def test_a_rate_within_a_group_is_found_and_closed(loans, tiny_flags, tmp_path, 
     assert report["undefended"]["verdict"] == "leaks" and report["proof"] and report["passes"]
     assert report["secrets"][0]["rate"] == pytest.approx((loans["accepts"][loans["age"] < 42] == "yes").mean())
     assert "number of rows with age<42 is public" in text and "over all rows is not" in text
+    # A group of one class has no AUC, so each cost names its own measure.
+    page = (tmp_path / "out/report.html").read_text()
+    assert ") of accuracy</td>" in page and ") of task AUC</td>" in page
 
 
 def test_within_needs_a_secret_before_it(capsys):
