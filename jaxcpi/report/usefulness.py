@@ -75,7 +75,10 @@ def weakness(report: Report) -> list[str]:
     """A warning where the audited models, or the shared one, have learned too little."""
     model, baseline = priced(report), report.get("baseline")
     if model and (fault := _fault(model["utility"], baseline)):
-        return [f"Warning: the protected model {fault}. Try a stronger one, such as --estimator lightgbm."]
+        advice = "The columns may say little about the label"
+        if not report["settings"].get("estimator"):
+            advice = "Try a stronger one, such as --estimator lightgbm"
+        return [f"Warning: the protected model {fault}. {advice}."]
     if not report["proof"] and (fault := _fault(report["undefended"]["utility"], baseline)):
         moral = (
             "A better one may leak more" if report["verdict"] == "leaks" else "The verdict says little of a better one"

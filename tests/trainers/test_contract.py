@@ -64,3 +64,16 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     if kind in ("mlp", "cnn") or (kind in TRAINERS and TRAINERS[kind].estimator):
         ours = release.answers(release.transform(data))
         assert np.isclose(jaxcpi.predict(tmp_path / "share", data), ours, atol=1e-4).mean() > 0.99
+
+
+@pytest.mark.parametrize("kind", ["mlp", *(name for name, entry in TRAINERS.items() if entry.estimator)])
+def test_a_regression_is_handed_over_as_onnx(loans, tmp_path, kind):
+    data = loans[:1500].assign(spend=loans["income"] / 100 + 10 * loans["age"] + 200 * (loans["arrears"] == "yes"))
+    dataset = load_dataset(data, Question(secrets=("arrears=yes",), label="spend", task="regression"), None)
+    dealt = dealt_of(dataset, Settings(seed=0, rows=256, epochs=20, learning_rate=0.01, **KINDS[kind]))
+    release, _ = train_shared(dealt, dealt.build(choose("equalize")))
+    share = write_share(tmp_path / "share", release, dataset, {}, None)
+    assert "model.onnx" in share.files and "model.joblib" not in share.files
+    predictions = jaxcpi.predict(tmp_path / "share", data)
+    assert np.isclose(predictions, release.answers(release.transform(data))[:, 0], rtol=1e-4).mean() > 0.99
+    assert np.corrcoef(predictions, data["spend"])[0, 1] > 0.8

@@ -87,9 +87,12 @@ def _converted(estimator: Any, types: list[tuple[str, Any]], classifier: bool) -
         if (library := library_of(part)) in _CONVERTERS:
             module, name = _CONVERTERS[library]
             convert = getattr(import_module(f"onnxmltools.convert.{library}.operator_converters.{module}"), name)
-            options = {"nocl": [True, False], "zipmap": [True, False, "columns"], "split": None}
-            shapes = shapes_of.calculate_linear_classifier_output_shapes
-            shapes = shapes if is_classifier(part) else shapes_of.calculate_linear_regressor_output_shapes
+            # skl2onnx takes whatever has the option zipmap for a classifier.
+            options: dict[str, Any] = {"split": None}
+            shapes = shapes_of.calculate_linear_regressor_output_shapes
+            if is_classifier(part):
+                options |= {"nocl": [True, False], "zipmap": [True, False, "columns"]}
+                shapes = shapes_of.calculate_linear_classifier_output_shapes
             update_registered_converter(type(part), library + type(part).__name__, shapes, convert, options=options)
     opsets = {"": OPSET, "ai.onnx.ml": 3}
     return convert_sklearn(
