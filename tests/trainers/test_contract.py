@@ -3,6 +3,7 @@
 import flax.linen as nn
 import numpy as np
 import pytest
+from catboost import CatBoostClassifier
 
 import jaxcpi
 from jaxcpi.attacks.statements import stored_numbers
@@ -61,7 +62,9 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     )
     share = write_share(tmp_path / "share", release, dataset, {}, None)
     assert share.runnable and {"MODEL_CARD.md", "encoder.json"} < set(share.files)
-    if kind in ("mlp", "cnn") or (kind in TRAINERS and TRAINERS[kind].estimator):
+    if kind == "catboost":
+        assert "model.cbm" in share.files and "has categories" in share.notes[0]
+    elif kind in ("mlp", "cnn") or (kind in TRAINERS and TRAINERS[kind].estimator):
         ours = release.answers(release.transform(data))
         assert np.isclose(jaxcpi.predict(tmp_path / "share", data), ours, atol=1e-4).mean() > 0.99
 
@@ -69,7 +72,8 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
 @pytest.mark.parametrize("kind", ["mlp", *(name for name, entry in TRAINERS.items() if entry.estimator)])
 def test_a_regression_is_handed_over_as_onnx(loans, tmp_path, kind):
     data = loans[:1500].assign(spend=loans["income"] / 100 + 10 * loans["age"] + 200 * (loans["arrears"] == "yes"))
-    dataset = load_dataset(data, Question(secrets=("arrears=yes",), label="spend", task="regression"), None)
+    data = data.select_dtypes("number") if kind == "catboost" else data
+    dataset = load_dataset(data, Question(secrets=("age<40",), label="spend", task="regression"), None)
     dealt = dealt_of(dataset, Settings(seed=0, rows=256, epochs=20, learning_rate=0.01, **KINDS[kind]))
     release, _ = train_shared(dealt, dealt.build(choose("equalize")))
     share = write_share(tmp_path / "share", release, dataset, {}, None)
@@ -77,3 +81,13 @@ def test_a_regression_is_handed_over_as_onnx(loans, tmp_path, kind):
     predictions = jaxcpi.predict(tmp_path / "share", data)
     assert np.isclose(predictions, release.answers(release.transform(data))[:, 0], rtol=1e-4).mean() > 0.99
     assert np.corrcoef(predictions, data["spend"])[0, 1] > 0.8
+
+
+def test_catboost_without_categories_is_handed_over_as_onnx(loans, tmp_path):
+    data = loans[:1500].select_dtypes("number").assign(accepts=loans["accepts"])
+    dataset = load_dataset(data, Question(secrets=("age<40",), label="accepts"), None)
+    dealt = dealt_of(dataset, Settings(seed=0, rows=256, estimator=CatBoostClassifier(iterations=20, verbose=0)))
+    release, _ = train_shared(dealt, dealt.build(choose("equalize")))
+    assert {"model.onnx", "model.cbm"} < set(write_share(tmp_path / "share", release, dataset, {}, None).files)
+    own = CatBoostClassifier().load_model(str(tmp_path / "share/model.cbm")).predict_proba(data.drop(columns="accepts"))
+    np.testing.assert_allclose(jaxcpi.predict(tmp_path / "share", data), own, atol=1e-4)

@@ -1,8 +1,10 @@
-"""A fitted estimator as an ONNX graph, through skl2onnx, and onnxmltools for the boosting libraries."""
+"""A fitted estimator as an ONNX graph, through skl2onnx, onnxmltools or CatBoost's own export."""
 
+import os
 from collections.abc import Sequence
 from copy import deepcopy
 from importlib import import_module
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -74,6 +76,8 @@ def _as_number(graph: Graph, feed: str, feature: Feature, sample: pd.Series, enc
 
 
 def _converted(estimator: Any, types: list[tuple[str, Any]], classifier: bool) -> onnx.ModelProto:
+    if library_of(estimator) == "catboost":
+        return _exported(estimator)
     from skl2onnx import convert_sklearn, update_registered_converter
     from skl2onnx.common import shape_calculator as shapes_of
 
@@ -98,6 +102,19 @@ def _converted(estimator: Any, types: list[tuple[str, Any]], classifier: bool) -
     return convert_sklearn(
         estimator, initial_types=types, options={"zipmap": False} if classifier else None, target_opset=opsets
     )  # type: ignore[no-any-return]
+
+
+def _exported(catboost_model: Any) -> onnx.ModelProto:
+    """By CatBoost itself, whose classifiers end in a map from classes to chances."""
+    if catboost_model.get_cat_feature_indices():
+        raise ValueError("CatBoost exports no model that has categories")
+    with TemporaryDirectory() as folder:
+        catboost_model.save_model(path := os.path.join(folder, "model.onnx"), format="onnx")
+        model = onnx.load(path)
+    if (last := model.graph.node[-1]).op_type == "ZipMap":
+        model.graph.output[-1].name = last.input[0]
+        model.graph.node.pop()
+    return model
 
 
 def _append(graph: Graph, model: onnx.ModelProto, feeds: Sequence[str]) -> str:
