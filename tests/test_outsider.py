@@ -12,6 +12,7 @@ import numpy as np
 import onnx
 import pandas as pd
 import pytest
+from catboost import CatBoost
 from safetensors.numpy import load_file
 from scipy.stats import mannwhitneyu, rankdata
 from sklearn.calibration import CalibratedClassifierCV
@@ -85,6 +86,9 @@ def numbers_in(folder):
             add(path.name, joblib.load(path))
         elif path.suffix == ".json":
             add(path.name, json.loads(path.read_text()))
+        elif path.suffix == ".cbm":
+            CatBoost().load_model(str(path)).save_model(str(text := folder.with_suffix(".json")), format="json")
+            add(path.name, json.loads(text.read_text()))
         elif path.suffix == ".jaxexport":
             from jax import export
 
@@ -102,7 +106,8 @@ def table(generator, rate):
 def telling(folder, defense, settings, make=table, secret="arrears=1", read=True):
     """The names of the numbers that part the rates and should not. ``settings`` may be a function of the table."""
     outside, inside = [], []
-    for number, rate in enumerate(np.repeat(RATES, SHARES)):
+    # The rates take turns, or a file's time of writing would part them.
+    for number, rate in enumerate(np.tile(RATES, SHARES)):
         data = make(np.random.default_rng(number), rate)
         dataset = load_dataset(data, Question(secrets=(secret,), label="accepts", between=((0.25, 0.75),)), None)
         given = settings(data) if callable(settings) else settings
@@ -121,7 +126,7 @@ def telling(folder, defense, settings, make=table, secret="arrears=1", read=True
     )
     stored = stored.loc[:, stored.nunique() > 1]
     assert stored.shape[1] > 5
-    chances = mannwhitneyu(stored[:SHARES], stored[SHARES:], method="exact").pvalue
+    chances = mannwhitneyu(stored[::2], stored[1::2], method="exact").pvalue
     parting = stored.loc[:, chances * stored.shape[1] < ALPHA]
     if choice.proof or not read:
         return list(parting)
@@ -141,7 +146,7 @@ OWN = {
     "neighbors": {"estimator": GridSearchCV(KNeighborsClassifier(), {"n_neighbors": [3]}, cv=2)},
 }
 FEW_TREES = {"random-forest": "n_estimators", "gradient-boosting": "n_estimators", "hist-gradient-boosting": "max_iter"}
-FEW_TREES |= {"xgboost": "n_estimators", "lightgbm": "n_estimators"}
+FEW_TREES |= {"xgboost": "n_estimators", "lightgbm": "n_estimators", "catboost": "iterations"}
 SHARING = [name for name in DEFENSES if name != "laplace"]  # It changes answers, which no file can hold.
 ON_ROWS = ("none", "equalize", "noisy-label", "resample")
 CASES = [(kind, "equalize") for kind in KINDS | OWN]

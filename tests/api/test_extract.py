@@ -259,8 +259,8 @@ def test_mnist_is_copied_from_cifar_better_than_by_random_queries(public_data):
 @pytest.mark.slow
 def test_a_well_trained_target_is_copied_from_standardized_photographs(public_data):
     with np.load(public_data / "mnist.npz") as mnist, np.load(public_data / "cifar10_12k.npz") as cifar:
-        x, test = (mnist[name][:10_000].reshape(-1, 784) / np.float32(255) for name in ("x_train", "x_test"))
-        target, labels = LogisticRegression(max_iter=200).fit(x, mnist["y_train"][:10_000]), mnist["y_test"]
+        x, test = (mnist[name].reshape(-1, 784) / np.float32(255) for name in ("x_train", "x_test"))
+        target, labels = LogisticRegression(max_iter=200).fit(x, mnist["y_train"]), mnist["y_test"]
         pool = cifar["x_train"][:, 2:30, 2:30].mean(-1, dtype=np.float32).reshape(-1, 784)
     oracle, pool = Counting(target.predict), (pool - pool.mean()) / pool.std()
     replica, _ = extract(KEY, oracle, pool, classes=10, budget=1420)
