@@ -37,10 +37,12 @@ def examples(page):
             yield from (shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxcpi "))
 
 
+@pytest.mark.slow
 def test_the_examples_on_the_invented_lender_run(tiny, tmp_path, monkeypatch):
     def small(options):
         given = {name: value for name, value in options.items() if value is not None}
-        return settings_of(tiny | ({"hidden": None} if given.keys() & {"estimator", "model", "train"} else {}) | given)
+        few = {"hidden": None, "shadows": 32, "selection": 16, "victims": 48}
+        return settings_of(tiny | (few if given.keys() & {"estimator", "model", "train"} else {}) | given)
 
     monkeypatch.setattr(arguments, "settings_of", small)
     monkeypatch.chdir(tmp_path)

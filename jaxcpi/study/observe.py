@@ -1,7 +1,7 @@
 """Training one of an audit's fleets, and reading off it what attacks and utility need."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from jaxcpi.attacks.table import load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.fleet.mesh import join, select
 from jaxcpi.models.mlp import Params
-from jaxcpi.study.choice import Built
+from jaxcpi.study.choice import Built, Choice
 from jaxcpi.study.dealt import Dealt
 from jaxcpi.study.waiting import announcing
 from jaxcpi.trainers.trainer import Asked, Order
@@ -45,8 +45,12 @@ class Sample(NamedTuple):
     rates: np.ndarray
 
 
-def views_for(attacks: Iterable[str]) -> tuple[View, ...]:
-    """Those that are worked out on the devices. The trainer itself lists the stored numbers."""
+def views_for(dealt: Dealt, choice: Choice) -> tuple[View, ...]:
+    """Those that are worked out on the devices. The trainer itself lists the stored numbers.
+
+    Under queries the plain answers are always kept, since a model's file is compared with them.
+    """
+    attacks = (*dealt.attacks(choice), *["answers"] * (dealt.access == "queries"))
     views = dict.fromkeys(load_attack(attack).view for attack in attacks)
     return tuple(view for view in views if view is not stored_numbers)
 
@@ -116,9 +120,7 @@ def observe(
         return join(stream_views(viewing, [fleet], dealt.mesh))  # type: ignore[no-any-return]
 
     numbers = {view_name(stored_numbers): releases.numbers} if order.whole else {}
-    views = [
-        look(views_for(dealt.attacks(built.choice)), *each) | numbers for each in zip(dealt.queries, given, strict=True)
-    ]
+    views = [look(views_for(dealt, built.choice), *each) | numbers for each in zip(dealt.queries, given, strict=True)]
     found = Observed(np.asarray(members.rates), views, releases.trained, refitted=releases.refitted)
     if before is not None:
         rates, views, trained = join([before[:3], found[:3]])

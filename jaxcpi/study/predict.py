@@ -105,23 +105,27 @@ def _of_onnx(share: OnnxShare, data: Any, reading: ReadOptions | None, progress:
 def _of_networks(folder: Place, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
     import jax
 
-    from jaxcpi.attacks.views import ask
+    from jaxcpi.fleet.gradients import chances_of, logits_of
     from jaxcpi.fleet.mesh import count, select
     from jaxcpi.formats.stored_fleet import Fleet, load_fleet
 
     fleet = load_fleet(folder)
     if fleet.model is None:
         raise InputError(f"The network of {folder} is your own. Open it with jaxcpi.load_fleet(folder, model=...).")
-    x, answer, target = fleet.transform(data, reading=reading), jax.jit(ask, static_argnums=0), fleet.target
+    x, model, target = fleet.transform(data, reading=reading), fleet.model, fleet.target
+
+    @jax.jit
+    def answer(params: Any, x: Any) -> jax.Array:
+        logits = logits_of(model, params, x)
+        return chances_of(logits) if target is None else logits * target["scale"] + target["mean"]
 
     def blocks() -> Iterator[Block]:
         parts = map(Fleet.params, fleet.chunks(_NETWORKS))
         models = (select(part, row) for part in parts for row in range(count(part)))
         for number, params in enumerate(models):
             for start in range(0, len(x), _NETWORK_ROWS):
-                found = answer(fleet.model, params, x[None, start : start + _NETWORK_ROWS])
-                found = found if target is None else found * target["scale"] + target["mean"]
-                yield Block(number, start, checked(np.asarray(found), folder))
+                found = np.asarray(answer(params, x[start : start + _NETWORK_ROWS]))
+                yield Block(number, start, checked(found[None], folder))
             progress("Predicting", number + 1, len(fleet))
 
     return Predictions(len(fleet), len(x), fleet.classes, blocks())

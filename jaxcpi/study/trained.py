@@ -13,6 +13,7 @@ from jaxcpi.attacks.answers import answers as natural_answers
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
+from jaxcpi.fleet.gradients import chances_of
 from jaxcpi.fleet.mesh import join
 from jaxcpi.formats.onnx.model import OnnxModel
 from jaxcpi.formats.onnx.scan import scan_constants
@@ -38,7 +39,7 @@ class Estimate(NamedTuple):
 
 def estimate_rates(dealt: Dealt, control: Audited, answers: Sequence[np.ndarray]) -> list[Estimate]:
     """From the model's answers to each secret's queries, [variants, queries, classes]."""
-    estimates, viewer = [], Viewer(views_for(dealt.attacks(choose("none"))), None)
+    estimates, viewer = [], Viewer(views_for(dealt, choose("none")), None)
     for secret, (lineups, given) in enumerate(zip(control.lineups, answers, strict=True)):
         viewing = Viewing(dealt.key("trained"), viewer, dealt.queries[secret])
         views, readings, ends = join(stream_views(viewing, [given[None]], dealt.mesh)), [], []
@@ -75,7 +76,9 @@ def ask_file(path: str | os.PathLike[str], dealt: Dealt) -> list[np.ndarray]:
         if (target := dataset.target) is None:
             answers.append(np.stack(variants)[..., _class_places(model, dataset, variants[0].shape[1])])
         else:
-            answers.append(((np.stack(variants) - target.mean) / target.scale).astype(np.float32))
+            answers.append(
+                np.asarray(chances_of(((np.stack(variants) - target.mean) / target.scale).astype(np.float32)))
+            )
     return answers
 
 

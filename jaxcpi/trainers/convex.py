@@ -27,7 +27,7 @@ from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey, Trainer, ce
 if TYPE_CHECKING:
     from jaxcpi.trainers.linear import Linear
 
-AUDITED, STORED = 0.02, 0.25
+AUDITED, STORED = 0.02, 0.1
 """How far from its optimum a model may be before its last step, in standard errors: in an audit, and in ``shadows``."""
 MOST_CURVATURE = 1 << 25
 """How many numbers of Hessians are kept. A model whose own has more is fitted as any other estimator is."""
@@ -112,6 +112,8 @@ class ConvexTrainer:
         numbers, most = np.asarray(members.number), min(_MOST_REFERENCES, MOST_CURVATURE // (blocks * side**2))
         kept = select(references, slice(most if numbers[-1] >= count(references) else 0))
         first, stepped = numbers < count(kept), numbers >= count(references)
+        # A ridge stops after so few steps that its distance can still understate a rare category's error.
+        tolerance = STORED if self.dataset.classes else AUDITED
 
         def trained(which: np.ndarray, found: Iterable[Descent]) -> Iterator[Optima]:
             return self._finished(job, select(members, which), found, np.full(which.sum(), -1), STORED)
@@ -124,8 +126,8 @@ class ConvexTrainer:
         if count(kept):
             members = select(members, stepped)
             nearest = _nearest(members.rates, kept.rates, found.distance <= STORED, self.dataset)
-            chunks = stream_stepped(job, members, References(found.weights, inverse), nearest, STORED, mesh)
-            yield from self._finished(job, members, chunks, nearest, STORED)
+            chunks = stream_stepped(job, members, References(found.weights, inverse), nearest, tolerance, mesh)
+            yield from self._finished(job, members, chunks, nearest, tolerance)
 
     def _finished(
         self, job: Job, members: Member, found: Iterable[Descent], starts: np.ndarray, tolerance: float

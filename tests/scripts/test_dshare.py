@@ -12,6 +12,7 @@ def records(capsys, *words):
     return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
 
 
+@pytest.mark.slow
 def test_every_figure_and_table_runs_at_the_quick_size(capsys):
     names = [name for name, experiment in EXPERIMENTS.items() if experiment.way in ("paper", "timed")]
     found = records(capsys, *names, "--lines", "none", "dshare 0.1", "dshare", "Ours-R", "K 200", "budget 1000")

@@ -4,6 +4,7 @@ from scripts.marich.__main__ import main
 from scripts.marich.experiments import QUICK
 
 
+@pytest.mark.slow
 def test_the_quick_size_copies_every_target_within_its_budget(public_data, capsys):
     assert main(["--quick"]) == 0
     lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]

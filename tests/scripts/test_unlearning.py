@@ -4,6 +4,7 @@ from scripts.unlearning.__main__ import main
 from scripts.unlearning.experiments import EXPERIMENTS
 
 
+@pytest.mark.slow
 def test_every_experiment_runs_at_the_quick_size(public_data, tmp_path):
     for words in (("single", "tsne", "preprocessing", "--on", "census"), ("iterative", "lime", "multi")):
         main([*words, "--quick", "--data", str(public_data), "--out", str(tmp_path)])

@@ -87,8 +87,8 @@ def test_ridge_regressions_at_a_mean_within_a_group_are_stored_and_attacked(tmp_
     assert np.corrcoef(scores, fleet[96:].rates())[0, 1] > 0.8
     with pytest.raises(jaxcpi.InputError, match="needs classes"):
         jaxcpi.fit_attack(fleet, table, attack="kl", **secret)
-    with pytest.raises(jaxcpi.InputError, match="are regressions"):
-        jaxcpi.predict(tmp_path, table)
+    costs = outputs[..., 0] * fleet.target["scale"] + fleet.target["mean"]
+    np.testing.assert_allclose(jaxcpi.predict(tmp_path, table[:50]), costs[:, :50], rtol=1e-5)
 
 
 def test_near_copies_leave_an_attack_as_their_references_alone_make_it(make, loans):
