@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -16,7 +17,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.fleet.gradients import chances_of
 from jaxcpi.fleet.mesh import join
 from jaxcpi.formats.onnx.model import OnnxModel
-from jaxcpi.formats.onnx.scan import scan_constants
+from jaxcpi.formats.onnx.scan import scan_constants, scan_mean
 from jaxcpi.study.audit import Audited
 from jaxcpi.study.choice import choose
 from jaxcpi.study.dealt import Dealt
@@ -76,9 +77,8 @@ def ask_file(path: str | os.PathLike[str], dealt: Dealt) -> list[np.ndarray]:
         if (target := dataset.target) is None:
             answers.append(np.stack(variants)[..., _class_places(model, dataset, variants[0].shape[1])])
         else:
-            answers.append(
-                np.asarray(chances_of(((np.stack(variants) - target.mean) / target.scale).astype(np.float32)))
-            )
+            scaled = jnp.asarray((np.stack(variants) - target.mean) / target.scale, np.float32)
+            answers.append(np.asarray(chances_of(scaled)))
     return answers
 
 
@@ -110,7 +110,8 @@ def trained_fields(
     """What the file adds to the report. Its constants can make the audit's ``verdict`` worse, and never better."""
     secrets, verdict = [], control.outcome.verdict
     for group, estimate in zip(dealt.dataset.groups, estimate_rates(dealt, control, answers), strict=True):
-        scan = scan_constants(path, group.rate)
+        band = group.band
+        scan = scan_mean(path, group.rate, band.high - band.low) if band.unit else scan_constants(path, group.rate)
         matches = [asdict(each) | {"real": each.real} for each in scan.matches if each.real or each.is_share]
         verdict = worst([verdict, *(LEAKS if each["real"] else INCONCLUSIVE for each in matches)])
         found = {"estimate": estimate.rate, "interval": estimate.interval, "unusual": estimate.unusual}
@@ -118,6 +119,6 @@ def trained_fields(
             {"secret": group.text, "rate": group.rate, **found, "scanned": scan.constants, "matches": matches}
         )
     trained = {"file": Path(path).name, "secrets": secrets}
-    unread = [f"the weights of {Path(path).name}, beyond a search for the share itself"] * handed_over
+    unread = [f"the weights of {Path(path).name}, beyond a search for the secret itself"] * handed_over
     verdict = worst([verdict, *[INCONCLUSIVE] * handed_over])
     return {"unread": unread, "verdict": verdict, "passes": verdict == "no-leak-found", "trained": trained}

@@ -24,7 +24,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.formats.onnx.file import drop_unused
 from jaxcpi.formats.onnx.model import OnnxModel
 from jaxcpi.formats.onnx.outputs import match_classes
-from jaxcpi.formats.onnx.scan import scan_constants
+from jaxcpi.formats.onnx.scan import scan_constants, scan_mean
 from jaxcpi.tables.read import read_table
 
 skl2onnx = pytest.importorskip("skl2onnx")
@@ -295,6 +295,15 @@ def test_the_scan_finds_a_scalers_mean_and_scale(tmp_path):
     assert (found["rate"].index, found["rate"].is_share) == (2, True)
     assert [match.figure for match in scan_constants(path, 1 - RATE).real if match.is_share] == ["1 - rate"]
     assert not scan_constants(path, RATE + 0.02).found
+
+
+@pytest.mark.parametrize("shift", [40_000, -7])
+def test_the_scan_finds_a_columns_mean_of_any_size_and_sign(tmp_path, shift):
+    x = X + np.float32(shift)
+    path = save(tmp_path, skl2onnx.to_onnx(make_pipeline(StandardScaler(), LogisticRegression()).fit(x, Y), x[:1]))
+    mean = x[:, 2].mean(dtype=float)
+    assert [(match.figure, match.index) for match in scan_mean(path, mean, 4).real] == [("mean", 2)]
+    assert not scan_mean(path, mean + 3, 4).found
 
 
 def test_the_scan_sees_into_subgraphs_and_past_many_weights(tmp_path):

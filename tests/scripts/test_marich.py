@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from scripts.marich.__main__ import main
 from scripts.marich.experiments import QUICK
 

@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from scripts.unlearning.__main__ import main
 from scripts.unlearning.experiments import EXPERIMENTS
 

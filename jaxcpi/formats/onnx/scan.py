@@ -18,6 +18,7 @@ _FLOATS = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLO
 _UNLIKELY = 0.01
 _MOST_MATCHES = 20
 _NEIGHBORHOOD = 0.1
+_OF_A_BAND = 0.0125
 _ROUNDING = float(np.finfo(np.float32).eps)
 
 
@@ -26,7 +27,7 @@ class Match:
     """A constant that lies near the rate, or near a figure that gives the rate away.
 
     Attributes:
-        figure: ``rate``, ``1 - rate``, ``standard deviation`` or ``1 / standard deviation``.
+        figure: ``rate``, ``1 - rate``, ``standard deviation``, ``1 / standard deviation`` or ``mean``.
         place: The initializer or attribute that holds it, in words.
         index: Its position there, counted as if the array were flat.
         value: The constant.
@@ -83,21 +84,30 @@ def scan_constants(path: str | os.PathLike[str], rate: float, *, tolerance: floa
     """
     if not (0 <= rate <= 1 and 0 < tolerance < 1):
         raise InputError(f"The rate and the tolerance must lie between 0 and 1, and not be {rate} and {tolerance}.")
+    return _search(path, _figures(rate, tolerance), tolerance)
+
+
+def scan_mean(path: str | os.PathLike[str], mean: float, width: float) -> Scan:
+    """The same for a column's mean, in a band of this ``width``."""
+    tolerance = _OF_A_BAND * width
+    return _search(path, {"mean": (mean, mean - tolerance, mean + tolerance)} if mean else {}, tolerance)
+
+
+def _search(path: str | os.PathLike[str], figures: dict[str, tuple[float, float, float]], tolerance: float) -> Scan:
     arrays = list(_arrays(path))
-    figures = _figures(rate, tolerance)
     candidates, found, expected = [], 0, 0.0
     for place, values in arrays:
         for figure, (target, low, high) in figures.items():
-            reach = max(_NEIGHBORHOOD * target, 4 * min(high - low, target))
+            reach = max(_NEIGHBORHOOD * abs(target), 4 * min(high - low, abs(target)))
             indices = np.flatnonzero(abs(values - target) <= reach)
             near, first = np.unique(values[indices], return_index=True)
             inside = np.flatnonzero((low <= near) & (near <= high))
             density = len(near) / (2 * reach)
             found += len(inside)
-            expected += density * (min(high, target + reach) - low)
+            expected += density * (min(high, target + reach) - max(low, target - reach))
             for at in inside[np.argsort(abs(near[inside] - target))][:_MOST_MATCHES]:
                 value = float(near[at])
-                gap = reach if _is_simple(value) else max(abs(value - target), _ROUNDING * target)
+                gap = reach if _is_simple(value) else max(abs(value - target), _ROUNDING * abs(target))
                 chance = 2 * gap * density * len(arrays) * len(figures)
                 candidates.append((chance, figure, place, int(indices[first[at]]), value, target))
     matches = tuple(
@@ -151,7 +161,8 @@ def _figures(rate: float, tolerance: float) -> dict[str, tuple[float, float, flo
 
 def _is_simple(value: float) -> bool:
     """Whether it is a fraction such as 5/9, or has one digit, as 0.001 does."""
-    simple = (Fraction(value).limit_denominator(100), float(f"{value:.0e}"))
+    # Some such fraction lies within rounding of any large number.
+    simple = (Fraction(value).limit_denominator(100 if abs(value) < 20 else 1), float(f"{value:.0e}"))
     return any(math.isclose(value, other, rel_tol=_ROUNDING) for other in simple)
 
 
