@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, Key
 from jaxcpi.attacks.attack import Seen, View
 from jaxcpi.attacks.queries import Queries
 from jaxcpi.fleet.gradients import chances_of, logits_of
-from jaxcpi.fleet.mesh import count, map_chunks, rechunk
+from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, count, map_chunks, rechunk
 from jaxcpi.models.mlp import Params
 
 _MODELS_PER_DEVICE = 16
@@ -67,4 +67,4 @@ def stream_views(viewing: Viewing, fleet: Iterable[Any], mesh: Mesh) -> Iterator
     """Each chunk's views, under ``view_name``."""
     size = mesh.size * _MODELS_PER_DEVICE
     chunks = ((n * size + np.arange(count(c), dtype=np.int32), c) for n, c in enumerate(rechunk(fleet, size)))
-    return map_chunks(view_members, viewing, chunks, size, mesh)
+    return map_chunks(view_members, viewing, chunks, size, mesh, QUICK_TO_COMPILE)

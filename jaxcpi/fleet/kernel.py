@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcpi.fleet.mesh import Options
+from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, Options
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.mlp import MLP
 
@@ -23,10 +23,8 @@ KERNEL_OPTIONS: Options = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     # Or each step would copy the weights before it updates them.
     ("xla_cpu_copy_insertion_use_region_analysis", True),
+    *QUICK_TO_COMPILE,
 )
-if jax.__version_info__[:2] == (0, 10):
-    # What surrounds the kernel compiles faster with XLA's older emitters, in the releases that have them.
-    KERNEL_OPTIONS += (("xla_cpu_use_fusion_emitters", False),)
 # JAX calls all this experimental, so a release gets kernels only once the tests have passed on it.
 _TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
 # XLA writes a product out in vector tiles only up to these sides. Past them, a kernel is 10 to 25 times slower.

@@ -14,6 +14,8 @@ from jaxcpi.progress import Progress
 AXIS = "models"
 Options = tuple[tuple[str, Any], ...]
 """For XLA's CPU compiler."""
+QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__[:2] == (0, 10))
+"""XLA's older emitters, in the releases that have them, take half the time over a program of many small parts."""
 
 # A CPU is fastest while a device's parameters, moments and activations stay near its caches.
 _CPU_BYTES = 3 << 20
@@ -47,7 +49,17 @@ def sharded(
 ) -> Any:
     """Compile ``function(shared, chunk)`` so that each device gets all of ``shared`` and a slice of ``chunk``."""
     mapped = jax.shard_map(function, mesh=mesh, in_specs=(P(), P(AXIS)), out_specs=P(AXIS), check_vma=False)
-    return jax.jit(mapped, compiler_options=_CPU_OPTIONS | dict(options) if platform == "cpu" else None)
+    return _jitted(mapped, platform, options)
+
+
+@cache
+def alone(function: Callable[..., Any]) -> Any:
+    """``function`` for one model, where compiling takes longer than running."""
+    return _jitted(function, jax.default_backend(), QUICK_TO_COMPILE)
+
+
+def _jitted(function: Callable[..., Any], platform: str, options: Options) -> Any:
+    return jax.jit(function, compiler_options=_CPU_OPTIONS | dict(options) if platform == "cpu" else None)
 
 
 def map_chunks(

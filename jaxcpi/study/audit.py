@@ -15,7 +15,7 @@ from jaxcpi.verdict.result import Finding, Outcome
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
 from jaxcpi.verdict.utility import measure_utility, predictions_in
 
-_EXACT = 0.98
+_EXACT = 0.995
 # Once the pools' error is this much of the victims', more models narrow an interval by too little.
 _POOL_BOUND = 1.5
 

@@ -15,7 +15,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Draw, data_of
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.gradients import task_loss
-from jaxcpi.fleet.mesh import count, counted, join, select
+from jaxcpi.fleet.mesh import alone, count, counted, join, select
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import batches, train_model
 from jaxcpi.formats.flax_network import NetworkRelease, network_name
@@ -96,7 +96,7 @@ class NetworkTrainer:
         data = data_of(dataset)
         draw = Draw(*jax.device_put((picked.index.astype(np.int32), picked.labels)))
         order = batches(order_key, len(picked.index), recipe)
-        params = jax.jit(train_model)(train_key, data, draw, order, recipe, defense)
+        params = alone(train_model)(train_key, data, draw, order, recipe, defense)
         if defense.harden is not None:
             rates = np.array([group.rate for group in dataset.groups], np.float32)
             params, _ = _call(defense.harden, harden_key, params, draw, rates, data)
