@@ -4,6 +4,7 @@ The optimum is unique, so both give the same model for the same rows.
 """
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,7 +17,7 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.fleet.convex import Descent, hessian_shape
 from jaxcpi.fleet.gradients import chances_of
 from jaxcpi.fleet.mesh import beside, count, counted, join, select, split
-from jaxcpi.fleet.optima import References, stream_fitted, stream_stepped
+from jaxcpi.fleet.optima import References, compile_steps, stream_fitted, stream_stepped
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Job, Member, defended_rows, plan
 from jaxcpi.formats.release import Release
@@ -27,7 +28,7 @@ from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey, Trainer, ce
 if TYPE_CHECKING:
     from jaxcpi.trainers.linear import Linear
 
-AUDITED, STORED = 0.02, 0.1
+AUDITED, STORED = 0.02, 0.25
 """How far from its optimum a model may be before its last step, in standard errors: in an audit, and in ``shadows``."""
 MOST_CURVATURE = 1 << 25
 """How many numbers of Hessians are kept. A model whose own has more is fitted as any other estimator is."""
@@ -119,7 +120,10 @@ class ConvexTrainer:
             return self._finished(job, select(members, which), found, np.full(which.sum(), -1), STORED)
 
         if count(kept):
-            found, inverse = join(stream_fitted(job, kept, outputs, mesh))
+            with ThreadPoolExecutor(1) as spare:
+                compiled = spare.submit(compile_steps, job, select(members, stepped), count(kept), outputs, mesh)
+                found, inverse = join(stream_fitted(job, kept, outputs, mesh))
+                compiled.result()
             yield from trained(first, [select(found, numbers[first])] * bool(first.any()))
         if (rest := ~first & ~stepped).any():
             yield from trained(rest, (own for own, _ in stream_fitted(job, select(members, rest), outputs, mesh)))
