@@ -7,6 +7,7 @@ Every attack is scored on fully trained victims, whose rows no shadow has. Times
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -139,6 +140,20 @@ def over_seeds(runs: list[list[Row]]) -> Iterator[Row]:
         yield rows[0] | means | {"sd": float(columns["AUC"].std()), "least gain": gains.min(), "most gain": gains.max()}
 
 
+def draw(rows: list[Row], axes: Any) -> None:
+    figure = axes.figure
+    axes.remove()
+    figure.set_size_inches(10, 3.4)
+    styles = {"trained": "o-C0", "stepped": "s-C2", "brief": "sC1", "swap": "^C3", "paper": "vC4"}
+    for kind, panel in zip(KINDS, figure.subplots(1, len(KINDS), sharex=True), strict=True):
+        for way, style in styles.items():
+            if own := [(r["CPU s"], r["AUC"], r["sd"]) for r in rows if (r["kind"], r["way"]) == (kind, way)]:
+                panel.errorbar(*zip(*own, strict=True), fmt=style, label=way, elinewidth=0.7)
+        panel.set(title=kind, xscale="log", xlabel="CPU seconds for the shadows")
+        panel.legend(loc="lower right")
+    figure.axes[0].set_ylabel("Attack AUC on trained victims")
+
+
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13, 14, 15])
@@ -149,21 +164,8 @@ def main() -> None:
     rows, dealt = list(over_seeds(runs)), set_up(dataset, "network", args.seeds[0])
     steps = against_retraining(dealt.fleet_plan("shadows", NO_DEFENSE, 2)[0], jax.random.key(0), dataset)
 
-    def draw(axes: Any) -> None:
-        figure = axes.figure
-        axes.remove()
-        figure.set_size_inches(10, 3.4)
-        styles = {"trained": "o-C0", "stepped": "s-C2", "brief": "sC1", "swap": "^C3", "paper": "vC4"}
-        for kind, panel in zip(KINDS, figure.subplots(1, len(KINDS)), strict=True):
-            for way, style in styles.items():
-                if own := [(r["CPU s"], r["AUC"], r["sd"]) for r in rows if (r["kind"], r["way"]) == (kind, way)]:
-                    panel.errorbar(*zip(*own, strict=True), fmt=style, label=way, elinewidth=0.7)
-            panel.set(title=kind, xscale="log", xlabel="CPU seconds for the shadows")
-            panel.legend(loc="lower right")
-        figure.axes[0].set_ylabel("Attack AUC on trained victims")
-
     tables = {"Means over the seeds": rows, "A network's step against retraining": list(steps)}
-    publish(args.out, "approximation", tables, draw)
+    publish(args.out, "approximation", tables, partial(draw, rows))
 
 
 if __name__ == "__main__":
