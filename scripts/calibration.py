@@ -67,7 +67,7 @@ COINS = {
     "a pipeline": Coin(0.5, pipeline=True),
     "within a group": Coin(0.25, within=("inside=yes",)),
     "a normal mean": Coin(0.5, secret="mean(normal)", between=((-0.4, 0.4),)),
-    "a long-tailed mean, 3,000 rows": Coin(0.5, rows=3000, secret="mean(tailed)", between=((1.3, 2.0),)),
+    "a long-tailed mean, 3,000 rows": Coin(0.5, rows=3000, secret="mean(tailed)", between=((1.2, 1.7),)),
 }
 POPULATIONS: list[tuple[Any, ...]] = [
     (45_000, 0.4, 0, False),
