@@ -141,7 +141,7 @@ def coverage(runs: int, settings: Settings, populations: list[tuple[Any, ...]], 
             frame = loan_book(np.random.default_rng([seed, number, 1]), rows, rate, effect)
             dealt, control, found = audited(frame, question, replace(settings, seed=seed))
             assert dealt.dataset.encoder is not None
-            groups = fresh.groups if mean else dealt.dataset.groups
+            groups = fresh.groups if mean else (replace(dealt.dataset.groups[0], cells=fresh.groups[0].cells),)
             dataset = replace(fresh, x=dealt.dataset.encoder.transform(population), groups=groups)
             case = f"{rows:,} rows, " + (f"mean({column})" if mean else f"group {rate:.0%}, effect {effect}")
             truth = true_auc(dealt, control, dealt_of(dataset, dealt.settings))
