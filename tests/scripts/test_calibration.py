@@ -10,7 +10,7 @@ from scripts.calibration import coverage, table
     ids=["rate", "mean"],
 )
 def test_a_planted_leak_is_measured_against_fresh_rows(tiny, population):
-    runs = list(coverage(1, settings_of(tiny), [population], 12_000))
+    runs = list(coverage(1, settings_of(tiny), [population], 14_000))
     (low, high), truth = runs[0]["interval"], runs[0]["truth"]
     assert runs[0]["verdict"] == "leaks" and 0.5 < low < truth < high
     assert truth != runs[0]["auc"]
