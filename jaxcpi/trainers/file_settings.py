@@ -3,6 +3,8 @@
 import json
 import re
 from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,8 +82,10 @@ def _copied(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _lightgbm(module: Any, data: bytes, forest: Forest) -> FromFile:
     text = data.decode("utf-8-sig").replace("\r\n", "\n")
-    # Its loader goes by the trees' sizes in bytes, which a change of line ends spoils.
-    booster = module.Booster(model_str=re.sub(r"^tree_sizes=.*\n", "", text, count=1, flags=re.MULTILINE))
+    with TemporaryDirectory() as folder:
+        # Its loader goes by the trees' sizes in bytes, which a change of line ends spoils.
+        (path := Path(folder, "model.txt")).write_bytes(re.sub(r"(?m)^tree_sizes=.*\n", "", text, count=1).encode())
+        booster = module.Booster(model_file=path)  # Before 4.7, one that is made from a string has no settings.
     given, head = booster.params, text.partition("\nTree=")[0]
     objective = given.get("objective") or "".join(re.findall(r"^objective=(\w+)", head, re.MULTILINE)) or "custom"
     trees = booster.current_iteration()

@@ -1,7 +1,8 @@
 """A fitted estimator as an ONNX graph, through skl2onnx, onnxmltools or CatBoost's own export."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from importlib import import_module
 from tempfile import TemporaryDirectory
@@ -99,9 +100,24 @@ def _converted(estimator: Any, types: list[tuple[str, Any]], classifier: bool) -
                 shapes = shapes_of.calculate_linear_classifier_output_shapes
             update_registered_converter(type(part), library + type(part).__name__, shapes, convert, options=options)
     opsets = {"": OPSET, "ai.onnx.ml": 3}
-    return convert_sklearn(
-        estimator, initial_types=types, options={"zipmap": False} if classifier else None, target_opset=opsets
-    )  # type: ignore[no-any-return]
+    with _flags_as_numbers():
+        return convert_sklearn(  # type: ignore[no-any-return]
+            estimator, initial_types=types, options={"zipmap": False} if classifier else None, target_opset=opsets
+        )
+
+
+@contextmanager
+def _flags_as_numbers() -> Iterator[None]:
+    """skl2onnx gives histogram boosting's leaves a False among integers, which protobuf 7 and older ONNX refuse."""
+    from unittest.mock import patch
+
+    make = onnx.helper.make_attribute
+
+    def whole(key: str, value: Any, *more: Any, **named: Any) -> onnx.AttributeProto:
+        return make(key, list(map(int, value)) if key == "nodes_missing_value_tracks_true" else value, *more, **named)
+
+    with patch.object(onnx.helper, "make_attribute", whole):
+        yield
 
 
 def _exported(catboost_model: Any) -> onnx.ModelProto:
