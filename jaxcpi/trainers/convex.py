@@ -28,7 +28,7 @@ from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey, Trainer, ce
 if TYPE_CHECKING:
     from jaxcpi.trainers.linear import Linear
 
-AUDITED, STORED = 0.02, 0.25
+AUDITED, STORED = 0.02, 0.1
 """How far from its optimum a model may be before its last step, in standard errors: in an audit, and in ``shadows``."""
 MOST_CURVATURE = 1 << 25
 """How many numbers of Hessians are kept. A model whose own has more is fitted as any other estimator is."""

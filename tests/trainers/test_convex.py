@@ -65,8 +65,7 @@ def weights_of(model):
 
 def assert_optimal(dealt, job, members, found):
     truth = np.stack([weights_of(exact(dealt.dataset.x[index], labels)) for index, labels in drawn(job, members)])
-    worst = (np.abs(found.weights - truth) / (truth.std(axis=0) + 1e-3)).max(axis=(1, 2))
-    assert worst.max() < convex.STORED and np.median(worst) < 0.03
+    assert (np.abs(found.weights - truth) < 0.1 * truth.std(axis=0) + 1e-4).all()
 
 
 @pytest.mark.parametrize(
