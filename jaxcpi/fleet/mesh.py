@@ -90,13 +90,6 @@ def map_chunks(
         yield _collect(*running)
 
 
-def compile_ahead(function: Callable[[Any, Any], Any], shared: Any, chunk: Any, size: int, mesh: Mesh) -> None:
-    """Compile what ``map_chunks`` would for arguments of these shapes. It runs nothing, so any thread may call it."""
-    padded = jax.tree.map(lambda leaf: _pad(np.asarray(leaf), size), chunk)
-    placed = _place(shared, NamedSharding(mesh, P())), _place(padded, NamedSharding(mesh, P(AXIS)))
-    sharded(function, mesh, mesh.local_devices[0].platform, ()).lower(*placed).compile()
-
-
 def _place(tree: Any, sharding: NamedSharding) -> Any:
     if sharding.is_fully_addressable:
         return jax.device_put(tree, sharding)

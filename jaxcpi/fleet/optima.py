@@ -22,7 +22,7 @@ from jaxcpi.fleet.convex import (
 )
 from jaxcpi.fleet.gradients import is_quantity
 from jaxcpi.fleet.lookups import take_rows
-from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, compile_ahead, count, map_chunks, models_per_device, select, split
+from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, count, map_chunks, models_per_device, select, split
 from jaxcpi.fleet.recipe import Count
 from jaxcpi.fleet.train import Job, Member, defended_rows, training_rows
 
@@ -81,21 +81,6 @@ def stream_stepped(
     job: Job, members: Member, references: References, nearest: np.ndarray, tolerance: float, mesh: Mesh
 ) -> Iterator[Descent]:
     """The same models, each reached from the reference at its place in ``nearest``."""
-    shared, size = _stepping(job, members, references, tolerance, mesh)
-    return map_chunks(step_members, shared, split((members, nearest), size), size, mesh)
-
-
-def compile_steps(job: Job, members: Member, references: int, outputs: int, mesh: Mesh) -> None:
-    """For ``stream_stepped``, before its references are there."""
-    blocks, side = hessian_shape(outputs, _inputs(job))
-    shapes = (references, outputs, _inputs(job)), (references, blocks, side, side)
-    empty = References(*(np.zeros(shape, np.float32) for shape in shapes))  # type: ignore[arg-type]
-    shared, size = _stepping(job, members, empty, 0, mesh)
-    compile_ahead(step_members, shared, (select(members, slice(1)), np.zeros(1, np.int32)), size, mesh)
-
-
-def _stepping(job: Job, members: Member, references: References, tolerance: float, mesh: Mesh) -> tuple[Stepping, int]:
-    """And the size of a chunk."""
     fitting = fitting_of(job, outputs := references.weights.shape[1], _GAIN_OF_SHARING)
     working = _bytes(fitting, 6 * outputs + _inputs(job) * (fitting.x is None))
     at_once = each = models_per_device(mesh, working)
@@ -105,7 +90,8 @@ def _stepping(job: Job, members: Member, references: References, tolerance: floa
             most = min(_CHUNK_BYTES // _bytes(fitting, 1 + outputs * (fitting.labels is None)), _MOST_MODELS)
             # Small fleets, such as an audit's, all get one size, and share a compiled program.
             each = max(most if count(members) > 2 * most * mesh.size else most // 4, at_once)
-    return Stepping(fitting, references, np.float32(tolerance), Count(at_once)), mesh.size * each
+    shared, size = Stepping(fitting, references, np.float32(tolerance), Count(at_once)), mesh.size * each
+    return map_chunks(step_members, shared, split((members, nearest), size), size, mesh)
 
 
 def fit_members(fitting: Fitting, members: Member) -> tuple[Descent, Inverse]:

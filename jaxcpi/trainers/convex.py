@@ -4,7 +4,6 @@ The optimum is unique, so both give the same model for the same rows.
 """
 
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,7 +16,7 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.fleet.convex import Descent, hessian_shape
 from jaxcpi.fleet.gradients import chances_of
 from jaxcpi.fleet.mesh import beside, count, counted, join, select, split
-from jaxcpi.fleet.optima import References, compile_steps, stream_fitted, stream_stepped
+from jaxcpi.fleet.optima import References, stream_fitted, stream_stepped
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Job, Member, defended_rows, plan
 from jaxcpi.formats.release import Release
@@ -120,10 +119,7 @@ class ConvexTrainer:
             return self._finished(job, select(members, which), found, np.full(which.sum(), -1), STORED)
 
         if count(kept):
-            with ThreadPoolExecutor(1) as spare:
-                compiled = spare.submit(compile_steps, job, select(members, stepped), count(kept), outputs, mesh)
-                found, inverse = join(stream_fitted(job, kept, outputs, mesh))
-                compiled.result()
+            found, inverse = join(stream_fitted(job, kept, outputs, mesh))
             yield from trained(first, [select(found, numbers[first])] * bool(first.any()))
         if (rest := ~first & ~stepped).any():
             yield from trained(rest, (own for own, _ in stream_fitted(job, select(members, rest), outputs, mesh)))
