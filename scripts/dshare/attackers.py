@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxcpi.attacks import ridge
 from jaxcpi.attacks.attack import Seen
-from jaxcpi.attacks.network import init_network, rank_logits, train_network
+from jaxcpi.attacks.network import Network, init_network, rank_logits, train_network
 from jaxcpi.attacks.queries import Queries
 from jaxcpi.attacks.responsive import effective_size, kernel_weights
 from jaxcpi.attacks.sorted_weights import sort_weights
@@ -21,30 +21,39 @@ from jaxcpi.models.mlp import Params
 from jaxcpi.verdict.auc import leak_auc
 
 
-def _judge(shared: tuple[Array, Course], targets: Params) -> dict[str, Array]:
-    key, course = shared
-    (init_key, train_key), (views, classes, _) = jax.random.split(key), course.shadows
-    fresh = init_network(init_key, views, course.attacker.model.classes)
+def _judge(shared: tuple[Array, tuple[Course, ...]], targets: Params) -> dict[str, Array]:
+    key, courses = shared
+
+    def by_one(number: int, view: Array) -> dict[str, Array]:
+        course, (init_key, train_key) = courses[number], jax.random.split(jax.random.fold_in(key, number))
+        (views, classes, _), others = course.shadows, courses[number - 1].shadows.views
+
+        def read(network: Network) -> Array:
+            drift = network.logits(others).mean(axis=0) - network.logits(views).mean(axis=0) if courses[1:] else 0
+            return network.logits(view[None])[0] - drift
+
+        weights = kernel_weights(views, view, course.rules.kernel_width)
+        fresh = init_network(init_key, views, course.attacker.model.classes)
+        responsive = train_network(train_key, fresh, views, classes, weights, FIT_STEPS // len(courses))
+        return {"responsive": read(responsive), "static": read(course.attacker), "effective": effective_size(weights)}
 
     def one(params: Params) -> dict[str, Array]:
-        view = course.view(params)
-        weights = kernel_weights(views, view, course.rules.kernel_width)
-        responsive = train_network(train_key, fresh, views, classes, weights, FIT_STEPS)
-        return {
-            "responsive": responsive.logits(view[None])[0],
-            "static": course.attacker.logits(view[None])[0],
-            "effective_shadows": effective_size(weights),
-        }
+        found = [by_one(number, courses[0].view(params)) for number in range(len(courses))]
+        return jax.tree.map(lambda *parts: sum(parts), *found)  # type: ignore[no-any-return]
 
     return jax.lax.map(one, targets)
 
 
 def papers_attacks(
-    key: Array, course: Course, targets: Params, rates: np.ndarray, band: Band, mesh: Mesh
+    key: Array, courses: tuple[Course, ...], targets: Params, rates: np.ndarray, band: Band, mesh: Mesh
 ) -> dict[str, float]:
-    """The static attack, and the responsive one, which is trained from scratch for each target (Eq. 5)."""
-    found = join(map_chunks(_judge, (key, course), split(targets, mesh.size), mesh.size, mesh))
-    scores = {"effective_shadows": found["effective_shadows"].mean()}
+    """The static attack, and the responsive one, which is trained from scratch for each target (Eq. 5).
+
+    A network also learns its own rows' quirks, and so leans one way on any other rows. Given two ``courses``, whose
+    shadows share no row, each network's lean is measured on the other's shadows and taken off.
+    """
+    found = join(map_chunks(_judge, (key, courses), split(targets, mesh.size), mesh.size, mesh))
+    scores = {"effective_shadows": found["effective"].mean()}
     for name in ("responsive", "static"):
         calls = found[name].argmax(axis=1)
         scores[f"{name}_success"] = np.mean(calls == band.classify(rates))

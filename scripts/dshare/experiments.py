@@ -17,16 +17,23 @@ def _dshare(name: str, **settings: object) -> Line:
     return Line(name, "dshare", None, tuple(settings.items()))
 
 
-_FULL = Line("dshare full", "dshare", full=True)
+def _full(name: str, **settings: object) -> Line:
+    return _dshare(name, **settings)._replace(full=True)
+
+
+_FULL = _full("dshare full")
+# The default of 10 steps a round leaves this baseline short of where it is going.
+_SETTINGS = {"adversarial": (("defender_steps", 100),)}
 # The outer two of the paper's four strengths.
 _FIGURE = (
     *(
-        Line(name if strength is None else f"{name} {strength:g}", name, strength)
+        Line(name if strength is None else f"{name} {strength:g}", name, strength, _SETTINGS.get(name, ()))
         for name in ("none", "dshare", "adversarial", "unlearn", "noisy-label", "dp-sgd", "resample")
         for strength in DEFENSES[name].strengths(quick=True) or (None,)
     ),
     _FULL,
 )
+_ADVERSARIAL = ("adversarial", "adversarial-plus")
 _INFORMED = (Line("none", "none"), _dshare("dshare"), _FULL)
 
 _RACES = (
@@ -42,15 +49,15 @@ _RACES = (
 EXPERIMENTS = {
     "figure-4": Experiment("default", _FIGURE),
     "table-1": Experiment(
-        "default", tuple(Line(name, name) for name in ("dshare", "unlearn", "adversarial", "adversarial-plus")), "timed"
-    ),
-    "table-2": Experiment(
         "default",
-        (_dshare("dshare"), _dshare("Ours-R", responsive=False), _dshare("Ours-A", approximate=False)),
+        (_full("dshare"), Line("unlearn", "unlearn"), *(Line(name, name, full=True) for name in _ADVERSARIAL)),
         "timed",
     ),
-    "table-3": Experiment("default", tuple(_dshare(f"K {k}", references=k) for k in (50, 100, 200, 300, 400)), "timed"),
-    "table-4": Experiment("default", tuple(_dshare(f"budget {b}", budget=b) for b in (100, 200, 500, 1000, 1500))),
+    "table-2": Experiment(
+        "default", (_full("dshare"), _full("Ours-R", responsive=False), _full("Ours-A", approximate=False)), "timed"
+    ),
+    "table-3": Experiment("default", tuple(_full(f"K {k}", references=k) for k in (50, 100, 200, 300, 400)), "timed"),
+    "table-4": Experiment("default", tuple(_full(f"budget {b}", budget=b) for b in (100, 200, 500, 1000, 1500))),
     "figure-5ab": Experiment("three-classes", _FIGURE),
     "figure-5cd": Experiment("housing", _FIGURE),
     "figure-5gh": Experiment("logistic", _FIGURE),

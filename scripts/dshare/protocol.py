@@ -1,6 +1,7 @@
 """The paper's way of scoring a defense: its split, its attack networks, and an attacker who is unaware."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from jaxcpi.defenses.table import load_defense
 from jaxcpi.fleet.draw import make_data, make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.gradients import logits_of
-from jaxcpi.fleet.mesh import count, default_mesh, join, select
+from jaxcpi.fleet.mesh import count, default_mesh, join, select, split
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.fleet.train import Job, Member, plan
 from jaxcpi.models.mlp import MLP, Params
@@ -91,7 +92,7 @@ class Split:
         self.arena = Arena(dataset=dataset, data=data, rows=own_rows, recipe=recipe, mesh=default_mesh())
         self._adversarys_arena = replace(self.arena, rows=self.adversary_rows, own_shadows=OwnShadows())
         self._trained: dict[tuple[str, int], Params] = {}
-        self._attackers: dict[str, Course] = {}
+        self._attackers: dict[str, tuple[Course, ...]] = {}
 
     def _target_job(self, defense: Defense) -> Job:
         return Job(
@@ -122,16 +123,26 @@ class Split:
         fleet = self._train(self._shadow_job(), self.shadows)
         return fleet, (time.process_time() - start) / self.size.shadows
 
-    def _attacker(self, access: str) -> Course:
+    def _halves(self) -> Iterator[tuple[Member, Params]]:
+        """As many shadows in all, from two halves of the adversary's rows. Each half is about a target's pool."""
+        for half, members in enumerate(split(self.shadows, self.size.shadows // 2)):
+            job, pool = self._shadow_job(), make_pool(self.arena.data, self.adversary_rows[half::2])
+            yield members, self._train(job._replace(key=jax.random.fold_in(job.key, half), pool=pool), members)
+
+    def _attacker(self, access: str) -> tuple[Course, ...]:
+        """Whichever read undefended targets better, on splits 1000 to 1007: halves for weights, and not for queries."""
+        model, band = self.arena.recipe.model, self.dataset.bands
+        queries = jnp.asarray(self.dataset.x[self.asked]) if access == "queries" else None
+        rules = Rules(model=model, kernel_width=self.scenario.kernel_width, aligned=self.size.shared_start)
+
+        def course(members: Member, fleet: Params) -> Course:
+            classes = joint_classes(band, np.asarray(members.rates))
+            seen, network = static_attacker(self.keys[1], rules, fleet, classes, band[0].classes, queries)
+            return Course(rules, Aim(task=0.0), True, seen, network, queries)
+
         if access not in self._attackers:
-            model, band = self.arena.recipe.model, self.dataset.bands
-            queries = jnp.asarray(self.dataset.x[self.asked]) if access == "queries" else None
-            classes = joint_classes(band, np.asarray(self.shadows.rates))
-            rules = Rules(model=model, kernel_width=self.scenario.kernel_width, aligned=self.size.shared_start)
-            seen, network = static_attacker(
-                self.keys[1], rules, self._adversary_fleet[0], classes, band[0].classes, queries
-            )
-            self._attackers[access] = Course(rules, Aim(task=0.0), True, seen, network, queries)
+            fleets = self._halves() if queries is None else [(self.shadows, self._adversary_fleet[0])]
+            self._attackers[access] = tuple(course(*own) for own in fleets)
         return self._attackers[access]
 
     def _measures(self, members: Member, targets: Params, info: Any, access: str) -> dict[str, Any]:
@@ -156,7 +167,7 @@ class Split:
         job = self._target_job(built.defense)
         members, trained = self._unhardened(choice, job, self.size.cases)
         if timed:
-            self._harden(job, members, trained)
+            self._harden(job, *select((members, trained), slice(self.arena.mesh.size)))
         start = time.process_time()
         targets, info = self._harden(job, members, trained)
         hardening = (time.process_time() - start) / count(members)

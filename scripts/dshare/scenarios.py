@@ -23,9 +23,9 @@ class Size:
     hidden: tuple[int, ...] = (32, 16)
     shadows: int = 500
     queries: int = 1000
-    cases: int = 16
+    cases: int = 6
     """Targets in each split. The paper has one in each of 100."""
-    informed_cases: int = 48
+    informed_cases: int = 32
     informed_shadows: int = 96
     """Those that an attacker takes through the defense."""
     shared_start: bool = True
