@@ -16,6 +16,8 @@ TOLERANCE = 0.01
 """The ``distance`` below which training and conjugate gradients stop."""
 # With more weights, the Hessian's blocks between two classes are left out.
 _LARGEST_WHOLE = 512
+# Up to this side, inverting all of a fleet's Hessians takes less time than loading LAPACK does.
+_LARGEST_ELIMINATED = 64
 _MOST_ROUNDS, _FEWEST_STEPS_A_ROUND = 30, 6
 _LEAST_NOISE = 1e-4
 # Single precision cannot hold a smaller share of the Hessian's diagonal.
@@ -70,8 +72,14 @@ def influence_step(old: InfluenceState, rows: Counted, quantity: bool) -> Influe
     with the last step, and corrects the inverse for nothing (BFGS).
     """
     with jax.default_matmul_precision("highest"):
-        weights = old.at.weights + old.step
-        gradient, noise = _gradient(rows, weights, weights @ rows.x.T, quantity)
+        weights = old.result.weights
+        return influence_update(old, *_gradient(rows, weights, weights @ rows.x.T, quantity))
+
+
+def influence_update(old: InfluenceState, gradient: Weights, noise: Array | int = 1) -> InfluenceState:
+    """The rest of ``influence_step``, given the objective's gradient at ``old.result``."""
+    with jax.default_matmul_precision("highest"):
+        weights = old.result.weights
         inverse = _corrected(old.inverse, old.step, gradient - old.gradient)
         # A step that overshoots by so much has likely raised the loss. Only what it showed of the curvature is kept.
         fine = jnp.vdot(gradient + old.gradient, old.step) <= 0
@@ -176,11 +184,26 @@ def inverse_hessian(rows: Counted, weights: Weights, quantity: bool) -> Inverse:
         return jax.lax.map(_inverted, hessian)
 
 
-@sequential_vmap
 def _inverted(matrix: Float[Array, "side side"]) -> Float[Array, "side side"]:
+    matrix *= 1 + _JITTER * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return _by_elimination(matrix) if len(matrix) <= _LARGEST_ELIMINATED else _by_cholesky(matrix)
+
+
+def _by_elimination(matrix: Float[Array, "side side"]) -> Float[Array, "side side"]:
+    """Gauss and Jordan's, in the form that keeps the matrix symmetric. A positive definite one needs no pivoting."""
+
+    def eliminate(number: Array, rest: Array) -> Array:
+        here, pivot = jnp.arange(len(rest)) == number, rest[number, number]
+        column = jnp.where(here, -1, rest[number])
+        return jnp.where(here | here[:, None], 0, rest) - jnp.outer(column, column) / pivot
+
+    return -jax.lax.fori_loop(0, len(matrix), eliminate, matrix)  # type: ignore[no-any-return]
+
+
+@sequential_vmap
+def _by_cholesky(matrix: Float[Array, "side side"]) -> Float[Array, "side side"]:
     """One at a time: on a CPU, a batch is handed to the threads that the devices run on, and can wait for ever."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return cho_solve((jnp.linalg.cholesky(matrix * (1 + _JITTER * identity)), True), identity)
+    return cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _times(inverse: Inverse, gradient: Weights) -> Weights:
@@ -192,8 +215,12 @@ def _times(inverse: Inverse, gradient: Weights) -> Weights:
     )
 
 
-def _penalized(weights: Weights) -> Float[Array, " inputs"]:
-    return jnp.ones_like(weights[0]).at[-1].set(0)
+def _penalized(weights: Array) -> Float[Array, " inputs"]:
+    return (jnp.arange(weights.shape[-1]) < weights.shape[-1] - 1).astype(weights.dtype)
+
+
+def penalty_gradient(weights: Float[Array, "... inputs"]) -> Float[Array, "... inputs"]:
+    return _penalized(weights) * weights
 
 
 def _answers(logits: Outputs, quantity: bool) -> Outputs:
@@ -211,7 +238,7 @@ def _bend(logits: Outputs, moved: Outputs, quantity: bool) -> Float[Array, " row
 def _gradient(rows: Counted, weights: Weights, logits: Outputs, quantity: bool) -> tuple[Weights, Array | int]:
     """And what scales the squares of standard errors: for a regression, its mean squared error."""
     errors = _answers(logits, quantity) - rows.labels
-    gradient = (rows.counts * errors) @ rows.x + _penalized(weights) * weights
+    gradient = (rows.counts * errors) @ rows.x + penalty_gradient(weights)
     if not quantity:
         return gradient, 1
     return gradient, jnp.maximum((rows.counts * errors**2).sum() / rows.counts.sum(), _LEAST_NOISE)

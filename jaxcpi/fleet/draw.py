@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
 from jaxcpi.data.band import Band
+from jaxcpi.fleet.bits import random_words
 
 if TYPE_CHECKING:
     from jaxcpi.data.dataset import Dataset
@@ -144,7 +145,7 @@ def draw_from_cells(
     for a bootstrap or for more repeats. A salted hash says which row it holds at each place, so it is never built.
     """
     places = (1 / jnp.maximum(pool.bootstrap / pool.sizes + more_repeats, 2.0**-30)).round().astype(jnp.uint32)
-    bits = jax.random.bits(key, (len(cell) + len(places),), jnp.uint32)
+    bits = random_words(key, len(cell) + len(places))
     salts, bits = bits[: len(places)], bits[len(places) :]
     # The modulo's bias is below size / 2³², at most 0.2%, and it costs half as many random bits as randint.
     offset = _scramble(_scramble(bits % places[cell]) + salts[cell]) % pool.sizes[cell].astype(jnp.uint32)

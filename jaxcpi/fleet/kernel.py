@@ -36,10 +36,16 @@ _NARROWEST_LOOKUP = 32
 def fits_kernel(recipe: Recipe, inputs: int) -> bool:
     """Whether the recipe's steps, on rows of so many inputs, run faster in a kernel."""
     model = recipe.model
-    if type(model) is not MLP or recipe.optimizer is not None or not _tested():
+    if type(model) is not MLP or recipe.optimizer is not None:
         return False
-    products = (sorted((recipe.batch_size, *layer)) for layer in pairwise((inputs, *model.hidden, model.classes)))
-    return all(middle <= _MIDDLE_SIDE and longest <= _LONGEST_SIDE for _, middle, longest in products)
+    layers = pairwise((inputs, *model.hidden, model.classes))
+    return all(fits_product(recipe.batch_size, *layer) for layer in layers)
+
+
+def fits_product(*sides: int) -> bool:
+    """Whether a kernel is fast at a matrix product with these three sides."""
+    _, middle, longest = sorted(sides)
+    return _tested() and middle <= _MIDDLE_SIDE and longest <= _LONGEST_SIDE
 
 
 def fits_lookups(recipe: Recipe) -> bool:

@@ -33,20 +33,25 @@ class Coded(NamedTuple):
         errors, numbers, codes = jax.lax.optimization_barrier((errors, self.numbers.T, self.codes))
         products = numbers @ errors
 
-        # Loops, because a kernel cannot hold a scatter.
         def put_number(number: Array, sums: Array) -> Array:
             return _put_row(sums, _row(self.places, number)[0], _row(products, number))
-
-        def add_row(row: Array, sums: Array) -> Array:
-            error = _row(errors, row)
-            for code in _row(codes, row)[0]:
-                sums = _put_row(sums, code, _row(sums, code) + error)
-            return sums
 
         sums = jnp.zeros((inputs, errors.shape[1]), errors.dtype)
         if len(self.places):
             sums = jax.lax.fori_loop(0, len(self.places), put_number, sums)
-        return jax.lax.fori_loop(0, len(errors), add_row, sums)  # type: ignore[no-any-return]
+        return add_rows(sums, codes, errors)
+
+
+def add_rows(sums: Array, codes: UInt[Array, "rows categories"], rows: Array) -> Array:
+    """Add each row to the rows of ``sums`` that its codes name. In a loop, because a kernel cannot hold a scatter."""
+
+    def add_row(number: Array, sums: Array) -> Array:
+        row = _row(rows, number)
+        for code in _row(codes, number)[0]:
+            sums = _put_row(sums, code, _row(sums, code) + row)
+        return sums
+
+    return jax.lax.fori_loop(0, len(rows), add_row, sums)  # type: ignore[no-any-return]
 
 
 def take_rows(array: Array, index: Array) -> Array:

@@ -1,6 +1,6 @@
 """Fleets of convex models: fitted in full, or stepped from the nearest reference to a wholly fresh draw of rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -19,18 +19,23 @@ from jaxcpi.fleet.convex import (
     hessian_shape,
     influence_init,
     influence_step,
+    influence_update,
+    penalty_gradient,
 )
 from jaxcpi.fleet.gradients import is_quantity
+from jaxcpi.fleet.kernel import KERNEL_OPTIONS
 from jaxcpi.fleet.lookups import take_rows
 from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, count, map_chunks, models_per_device, select, split
 from jaxcpi.fleet.recipe import Count
+from jaxcpi.fleet.seats import Queue, in_seats
+from jaxcpi.fleet.sweep import BLOCK, MODELS, Table, sweep, table_for_sweep
 from jaxcpi.fleet.train import Job, Member, defended_rows, training_rows
 
-_MOST_INFLUENCE_STEPS, _MOST_CG_STEPS = 50, 300
+_MOST_CG_STEPS = 300
 # Models that share a table pass over it in one matrix product, which is about so much faster a row.
 _GAIN_OF_SHARING = 8
-# On a CPU: the models in one product, and the most in a chunk. Those that wait take the places of those that finish.
-_AT_ONCE, _MOST_MODELS, _CHUNK_BYTES = 32, 256, 128 << 20
+# On a CPU: the bytes of the models in one product, and the models in a chunk of a small fleet and of a large one.
+_WORKING_BYTES, _FEW, _MANY = 256 << 20, 64, 512
 
 
 class Fitting(NamedTuple):
@@ -68,6 +73,8 @@ class Stepping(NamedTuple):
     references: References
     tolerance: Float[Array, ""] | np.float32
     at_once: Count
+    table: Table | None = None
+    """The pool, if a kernel is to sweep over it."""
 
 
 def stream_fitted(job: Job, members: Member, outputs: int, mesh: Mesh) -> Iterator[tuple[Descent, Inverse]]:
@@ -84,14 +91,22 @@ def stream_stepped(
     fitting = fitting_of(job, outputs := references.weights.shape[1], _GAIN_OF_SHARING)
     working = _bytes(fitting, 6 * outputs + _inputs(job) * (fitting.x is None))
     at_once = each = models_per_device(mesh, working)
+    table = None
     if mesh.local_devices[0].platform == "cpu" and fitting.x is not None:
-        at_once = each = int(np.clip(2 * _CHUNK_BYTES // working, 1, _AT_ONCE))
+        at_once = each = int(np.clip(_WORKING_BYTES // working, 1, MODELS))
         if references.inverse.shape[1] == 1:
-            most = min(_CHUNK_BYTES // _bytes(fitting, 1 + outputs * (fitting.labels is None)), _MOST_MODELS)
             # Small fleets, such as an audit's, all get one size, and share a compiled program.
-            each = max(most if count(members) > 2 * most * mesh.size else most // 4, at_once)
-    shared, size = Stepping(fitting, references, np.float32(tolerance), Count(at_once)), mesh.size * each
-    return map_chunks(step_members, shared, split((members, nearest), size), size, mesh)
+            each, table = _MANY if count(members) > _MANY * mesh.size else _FEW, _table(fitting)
+    at_once, options = (at_once, ()) if table is None else (MODELS, KERNEL_OPTIONS)
+    shared, size = Stepping(fitting, references, np.float32(tolerance), Count(at_once), table), mesh.size * each
+    return map_chunks(step_members, shared, split((members, nearest), size), size, mesh, options)
+
+
+def _table(fitting: Fitting) -> Table | None:
+    two_classes = fitting.outputs == 1 and not fitting.quantity
+    if not two_classes or fitting.labels is None or MODELS * _bytes(fitting, 1) > _WORKING_BYTES:
+        return None
+    return table_for_sweep(np.asarray(fitting.x), np.asarray(fitting.labels)[0])
 
 
 def fit_members(fitting: Fitting, members: Member) -> tuple[Descent, Inverse]:
@@ -105,47 +120,34 @@ def fit_members(fitting: Fitting, members: Member) -> tuple[Descent, Inverse]:
 
 def step_members(stepping: Stepping, chunk: tuple[Member, Int[Array, " models"]]) -> Descent:
     """By influence steps where the whole Hessian is factored, and else by conjugate gradients."""
-    (fitting, references, tolerance, at_once), (members, nearest) = stepping, chunk
-    owns, usable = jax.lax.map(lambda member: _drawn(fitting, member), members)
-    starts = select(references, nearest)
+    (fitting, references, *_), (members, nearest) = stepping, chunk
+    if references.inverse.shape[1] == 1:
+        return _by_influence(stepping, members, nearest)
 
     def by_cg(own: Counted, start: References, steps: Array) -> Descent:
         return descend(fitting.whole(own), *start, fitting.quantity, steps)
 
-    def step(state: InfluenceState, own: Counted) -> InfluenceState:
-        return influence_step(state, fitting.whole(own), fitting.quantity)
-
-    def unfinished(states: InfluenceState) -> Bool[Array, " models"]:
-        return usable & (states.at.distance > tolerance) & (states.at.steps < _MOST_INFLUENCE_STEPS)
-
-    if references.inverse.shape[1] > 1:
-        found = jax.vmap(by_cg)(owns, starts, usable * _MOST_CG_STEPS)
-    else:
-        found = _in_turns(step, unfinished, jax.vmap(influence_init)(*starts), owns, at_once).result
+    owns, usable = jax.lax.map(lambda member: _drawn(fitting, member), members)
+    found = jax.vmap(by_cg)(owns, select(references, nearest), usable * _MOST_CG_STEPS)
     return found._replace(distance=jnp.where(usable, found.distance, jnp.inf))
 
 
-def _in_turns(
-    step: Callable[[InfluenceState, Counted], InfluenceState],
-    unfinished: Callable[[InfluenceState], Array],
-    states: InfluenceState,
-    owns: Counted,
-    at_once: int,
-) -> InfluenceState:
-    """A loop under ``vmap`` would make all models take as many steps as the slowest, which is three times the mean."""
+def _by_influence(stepping: Stepping, members: Member, nearest: Int[Array, " models"]) -> Descent:
+    fitting, references, tolerance, at_once, table = stepping
 
-    def turn(states: InfluenceState) -> InfluenceState:
-        wanted = unfinished(states)
-        if at_once == len(wanted):
-            busy, new = jnp.arange(at_once), jax.vmap(step)(states, owns)
-        else:
-            busy = jax.lax.top_k(wanted.astype(np.float32), at_once)[1]
-            new = jax.vmap(step)(*select((states, owns), busy))
-        # A finished model stays as it is, so that none depends on its neighbors.
-        places = jnp.where(wanted[busy], busy, len(wanted))
-        return jax.tree.map(lambda old, own: old.at[places].set(own, mode="drop"), states, new)  # type: ignore[no-any-return]
+    def arrive(place: Array) -> tuple[InfluenceState, Counted, Array]:
+        return influence_init(*select(references, nearest[place])), *_drawn(fitting, select(members, place))
 
-    return jax.lax.while_loop(lambda states: unfinished(states).any(), turn, states)
+    def step(states: InfluenceState, owns: Counted) -> InfluenceState:
+        if table is None:
+            return jax.vmap(lambda old, own: influence_step(old, fitting.whole(own), fitting.quantity))(states, owns)
+        weights = states.result.weights
+        gradients = sweep(table, owns.counts, weights[:, 0])[:, None] + penalty_gradient(weights)
+        return jax.vmap(influence_update)(states, gradients)
+
+    # A short chunk is padded with its last member.
+    queue = Queue(arrive, len(nearest), 1 + (members.number != members.number[-1]).sum())
+    return in_seats(queue, step, tolerance, at_once, axis=0 if table is None else 1)
 
 
 def _drawn(fitting: Fitting, member: Member) -> tuple[Counted, Bool[Array, ""]]:
@@ -154,7 +156,7 @@ def _drawn(fitting: Fitting, member: Member) -> tuple[Counted, Bool[Array, ""]]:
     That needs every class, and no row from outside the pool, which a user's own defense might pick.
     """
     job, outputs, rows, x, labels, places = fitting
-    draw = defended_rows(job, member)
+    draw, inside = defended_rows(job, member), jnp.bool_(True)
     if x is None or places is None:
         own = Counted(_with_ones(job.data.x[draw.index]), jnp.ones(rows, np.float32), _spread(draw.labels, outputs))
     else:
@@ -163,10 +165,9 @@ def _drawn(fitting: Fitting, member: Member) -> tuple[Counted, Bool[Array, ""]]:
         if labels is None:
             means = jnp.zeros((outputs, len(x)), x.dtype).at[:, index].add(_spread(draw.labels, outputs), mode="drop")
             means /= jnp.maximum(counts, 1)
-        own = Counted(None, counts, means)  # type: ignore[arg-type]
-    classes = jnp.matmul(fitting.whole(own).labels, own.counts, precision="highest")
-    complete = fitting.quantity | ((classes > 0.5) & (classes < rows - 0.5)).all()
-    return own, complete & (own.counts.sum() == rows)
+        own, inside = Counted(None, counts, means), index.max() < len(x)  # type: ignore[arg-type]
+    classes = _spread(draw.labels, outputs).sum(axis=1)
+    return own, inside & (fitting.quantity | ((classes > 0) & (classes < rows)).all())
 
 
 def _spread(labels: Array, outputs: int) -> Float[Array, "outputs rows"]:
@@ -187,7 +188,8 @@ def fitting_of(job: Job, outputs: int, gain: int) -> Fitting:
         return fitting
     # Rounded up, so that an audit's pools share their compiled programs.
     unit = max(len(members) // 16, 1)
-    x, y = (np.asarray(each)[members[: -(-pool // unit) * unit]] for each in job.data[:2])
+    length = -(-min(-(-pool // unit) * unit, len(members)) // BLOCK) * BLOCK
+    x, y = (np.asarray(each)[np.resize(members, length)] for each in job.data[:2])
     places = np.full(len(members), len(x), np.int32)
     places[members[:pool]] = np.arange(pool)
     labels = _spread(y, outputs) if job.defense.rows is None else None  # type: ignore[arg-type]

@@ -72,6 +72,16 @@ def test_the_first_step_is_equation_8():
     assert found.distance == pytest.approx((step @ hessian @ step) ** 0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize("inputs", [63, 64])
+def test_either_way_of_inverting_copes_with_columns_that_add_up_to_the_constant(monkeypatch, inputs):
+    monkeypatch.setattr("jaxcpi.fleet.convex._LARGEST_WHOLE", 512)
+    x, labels, (counts, *_) = table(inputs, 2)
+    x[:, :4], counts = np.eye(4)[np.arange(ROWS) % 4], 20 * counts
+    hessian = (x.T * counts / 4) @ x.astype(float) + np.diag([1] * inputs + [0])
+    inverse = inverse_hessian(counted(x, labels, counts, 2), jnp.zeros((1, inputs + 1)), False)[0]
+    np.testing.assert_allclose(np.linalg.eigvals(inverse @ hessian), 1, atol=0.02)
+
+
 def test_one_step_takes_a_ridge_regression_most_of_the_way():
     x, labels, (old, new, _) = table(6, 0)
     reference, inverse = fitted(counted(x, labels, old, 0), True)
