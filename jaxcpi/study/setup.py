@@ -14,7 +14,7 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.defenses.arena import Arena, OwnShadows
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Data, data_of
-from jaxcpi.fleet.mesh import default_mesh
+from jaxcpi.fleet.mesh import alone, default_mesh
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.fleet.store import Store, no_store
 from jaxcpi.models.mlp import MLP
@@ -42,7 +42,7 @@ class Setup:
     began_in_format_1: bool = False
 
     def key(self, purpose: str) -> Key[Array, ""]:
-        return _derive_key(np.uint32(self.settings.seed), np.uint32(zlib.crc32(purpose.encode())))  # type: ignore[no-any-return]
+        return alone(_derive_key)(np.uint32(self.settings.seed), np.uint32(zlib.crc32(purpose.encode())))  # type: ignore[no-any-return]
 
     def generator(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, zlib.crc32(purpose.encode())])
@@ -109,6 +109,5 @@ def set_up(dataset: Dataset, settings: Settings, progress: Progress = silent) ->
     )
 
 
-@jax.jit
 def _derive_key(seed: np.uint32, purpose: np.uint32) -> Key[Array, ""]:
     return jax.random.fold_in(jax.random.key(seed), purpose)
