@@ -21,7 +21,7 @@ from scripts.marich.copying import attack_aucs
 from scripts.marich.targets import Target, scikit_learn_target, train_target
 from scripts.marich.trial import trial
 
-Measures = dict[str, list[float]]
+Measures = dict[str, list[Any]]
 Lines = Iterator[tuple[str, Measures]]
 _BUDGET = 1420
 _LOGISTIC, _CNN = logistic(10), CNN(classes=10)

@@ -9,18 +9,20 @@ import numpy as np
 
 from jaxcpi.extraction.measures import agreement, kl_divergence, membership_inference, parametric_fidelity
 from jaxcpi.extraction.replica import Replica
-from jaxcpi.extraction.run import Attacker, QueryPool, extract_many
+from jaxcpi.extraction.run import Attacker, ExtractionInfo, QueryPool, extract_many
 from jaxcpi.extraction.samplers import SAMPLERS
 from jaxcpi.extraction.settings import Extraction
 from jaxcpi.models.mlp import logistic
 from scripts.marich.targets import Target
 
+CURVE = "curve"
+"""The measure that is a list: the queries so far and the copy's accuracy, after each round."""
 _MEMBERS = 2000
 
 
 def trial(
     target: Target, pool: QueryPool, strategy: str, budget: int, seeds: int, module: nn.Module, **settings: Any
-) -> dict[str, list[float]]:
+) -> dict[str, list[Any]]:
     """Each measure's value for each seed. The test rows serve only to score, and the attacker never sees them."""
     attacker = Attacker(
         classes=tuple(range(module.classes)),
@@ -31,8 +33,16 @@ def trial(
     )
     keys = jax.vmap(jax.random.key)(np.arange(1, seeds + 1))
     runs = extract_many(keys, [target.oracle(1000 + seed) for seed in range(seeds)], pool, attacker)
-    scores = [{"queries": info.queries, "sketches": int(info.prepared)} | _score(target, copy) for copy, info in runs]
+    scores = [
+        {"queries": info.queries, "sketches": int(info.prepared), CURVE: _curve(target, info)} | _score(target, copy)
+        for copy, info in runs
+    ]
     return {name: [score[name] for score in scores] for name in scores[0]}
+
+
+def _curve(target: Target, info: ExtractionInfo) -> list[tuple[int, float]]:
+    x, y = target.private.test
+    return [(each.queries, 100 * agreement(each.replica.logits(x).argmax(1), y)) for each in info.rounds]
 
 
 def _score(target: Target, replica: Replica) -> dict[str, float]:

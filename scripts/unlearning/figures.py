@@ -2,10 +2,11 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from scripts.unlearning.bench import Bench
 
-_CLASSES = ("low rate", "high rate")
+_CLASSES, _COLORS = ("low rate", "high rate"), ("#0072b2", "#d55e00")
 
 
 def outputs(bench: Bench, protocol: str, classes: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
@@ -18,13 +19,19 @@ def outputs(bench: Bench, protocol: str, classes: np.ndarray, before: np.ndarray
 
 def turns(bench: Bench, protocol: str, classes: np.ndarray, chances: np.ndarray) -> None:
     """``chances`` is [turns, adversaries, victims]."""
-    figure = Figure(figsize=(11, 6))
-    for value, (by_turn, by_adversary) in enumerate(figure.subplots(2, 2, sharey=True)):
+    figure = Figure(figsize=(11, 2.8), layout="constrained")
+    by_turn, by_adversary = figure.subplots(1, 2, sharey=True)
+    for value, (name, color) in enumerate(zip(_CLASSES, _COLORS, strict=True)):
         own = chances[..., classes == value]
-        by_turn.boxplot(own.reshape(len(own), -1).T, positions=range(len(own)))
-        by_turn.set(xlabel="turns", ylabel=f"output at the {_CLASSES[value]}")
-        by_adversary.boxplot(own[-1].T)
-        by_adversary.set(xlabel="unseen adversary, after the last turn")
+        for axes, rows, first in ((by_turn, own.reshape(len(own), -1), 0), (by_adversary, own[-1], 1)):
+            low, middle, high = np.quantile(rows, (0.25, 0.5, 0.75), axis=1)
+            places = first + np.arange(len(rows)) + 0.24 * (value - 0.5)
+            axes.errorbar(places, middle, (middle - low, high - middle), fmt="o", ms=4, color=color, label=name)
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.spines[["top", "right"]].set_visible(False)
+    by_turn.set(xlabel="Adversaries unlearned", ylabel="Output: median and quartiles")
+    by_adversary.set(xlabel="Each unseen adversary, after the last turn")
+    figure.legend(*by_turn.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     _save(figure, bench, f"iterative {protocol}")
 
 

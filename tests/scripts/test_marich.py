@@ -7,8 +7,9 @@ from scripts.marich.experiments import QUICK
 
 
 @pytest.mark.slow
-def test_the_quick_size_copies_every_target_within_its_budget(public_data, capsys):
-    assert main(["--quick"]) == 0
+def test_the_quick_size_copies_every_target_within_its_budget(public_data, tmp_path, capsys):
+    assert main(["--quick", "--draw", str(tmp_path / "figure.svg")]) == 0
+    assert "logistic: CIFAR-10" in (tmp_path / "figure.svg").read_text()
     lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     assert {line["experiment"] for line in lines} == set(QUICK)
     for line in lines:
