@@ -16,12 +16,10 @@ TOLERANCE = 0.01
 """The ``distance`` below which training and conjugate gradients stop."""
 # With more weights, the Hessian's blocks between two classes are left out.
 _LARGEST_WHOLE = 512
-# Up to this side, inverting all of a fleet's Hessians takes less time than loading LAPACK does.
-_LARGEST_ELIMINATED = 64
 _MOST_ROUNDS, _FEWEST_STEPS_A_ROUND = 30, 6
 _LEAST_NOISE = 1e-4
-# Single precision cannot hold a smaller share of the Hessian's diagonal.
-_JITTER = 2e-6
+JITTER = 2e-6
+"""The share by which a Hessian's diagonal is raised. Single precision cannot hold a smaller one."""
 
 Weights = Float[Array, "outputs inputs"]
 """The last input is the constant 1."""
@@ -184,26 +182,11 @@ def inverse_hessian(rows: Counted, weights: Weights, quantity: bool) -> Inverse:
         return jax.lax.map(_inverted, hessian)
 
 
-def _inverted(matrix: Float[Array, "side side"]) -> Float[Array, "side side"]:
-    matrix *= 1 + _JITTER * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return _by_elimination(matrix) if len(matrix) <= _LARGEST_ELIMINATED else _by_cholesky(matrix)
-
-
-def _by_elimination(matrix: Float[Array, "side side"]) -> Float[Array, "side side"]:
-    """Gauss and Jordan's, in the form that keeps the matrix symmetric. A positive definite one needs no pivoting."""
-
-    def eliminate(number: Array, rest: Array) -> Array:
-        here, pivot = jnp.arange(len(rest)) == number, rest[number, number]
-        column = jnp.where(here, -1, rest[number])
-        return jnp.where(here | here[:, None], 0, rest) - jnp.outer(column, column) / pivot
-
-    return -jax.lax.fori_loop(0, len(matrix), eliminate, matrix)  # type: ignore[no-any-return]
-
-
 @sequential_vmap
-def _by_cholesky(matrix: Float[Array, "side side"]) -> Float[Array, "side side"]:
+def _inverted(matrix: Float[Array, "side side"]) -> Float[Array, "side side"]:
     """One at a time: on a CPU, a batch is handed to the threads that the devices run on, and can wait for ever."""
-    return cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(len(matrix), dtype=matrix.dtype))
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return cho_solve((jnp.linalg.cholesky(matrix * (1 + JITTER * identity)), True), identity)
 
 
 def _times(inverse: Inverse, gradient: Weights) -> Weights:

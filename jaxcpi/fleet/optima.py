@@ -25,13 +25,16 @@ from jaxcpi.fleet.convex import (
 from jaxcpi.fleet.gradients import is_quantity
 from jaxcpi.fleet.kernel import KERNEL_OPTIONS
 from jaxcpi.fleet.lookups import take_rows
-from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, count, map_chunks, models_per_device, select, split
+from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, alone, count, join, map_chunks, models_per_device, select, split
+from jaxcpi.fleet.newton import newton
 from jaxcpi.fleet.recipe import Count
 from jaxcpi.fleet.seats import Queue, in_seats
 from jaxcpi.fleet.sweep import BLOCK, MODELS, Table, sweep, table_for_sweep
 from jaxcpi.fleet.train import Job, Member, defended_rows, training_rows
 
 _MOST_CG_STEPS = 300
+# Rows times squared inputs, over all references. The host gets through these in about the time that compiling takes.
+_MOST_HOST_WORK = 1 << 30
 # Models that share a table pass over it in one matrix product, which is about so much faster a row.
 _GAIN_OF_SHARING = 8
 # On a CPU: the bytes of the models in one product, and the models in a chunk of a small fleet and of a large one.
@@ -82,6 +85,23 @@ def stream_fitted(job: Job, members: Member, outputs: int, mesh: Mesh) -> Iterat
     fitting = fitting_of(job, outputs, 1)
     size = mesh.size * models_per_device(mesh, _bytes(fitting, 6 * outputs + 2 * _inputs(job)))
     return map_chunks(fit_members, fitting, split(members, size), size, mesh, QUICK_TO_COMPILE)
+
+
+def fit_references(job: Job, members: Member, outputs: int, mesh: Mesh) -> tuple[Descent, Inverse]:
+    """The same for a few members, at once."""
+    work = count(members) * training_rows(job) * _inputs(job) ** 2
+    if outputs == 1 and not is_quantity(job.data.y) and work <= _MOST_HOST_WORK:
+        x, draws = np.asarray(job.data.x), (rows_of(job, select(members, place)) for place in range(count(members)))
+        fits = [newton(_with_ones(x[index]), labels) for index, labels in draws]  # type: ignore[arg-type]
+        if all(fit is not None for fit in fits):
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *fits)  # type: ignore[no-any-return]
+    return join(stream_fitted(job, members, outputs, mesh))  # type: ignore[no-any-return]
+
+
+def rows_of(job: Job, member: Member) -> tuple[np.ndarray, np.ndarray]:
+    """One member's rows and labels, on the host."""
+    index, labels = alone(defended_rows)(job, member)
+    return np.asarray(index), np.asarray(labels)
 
 
 def stream_stepped(

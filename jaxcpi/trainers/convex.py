@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -16,9 +15,9 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.fleet.convex import Descent, hessian_shape
 from jaxcpi.fleet.gradients import chances_of
 from jaxcpi.fleet.mesh import beside, count, counted, join, select, split
-from jaxcpi.fleet.optima import References, stream_fitted, stream_stepped
+from jaxcpi.fleet.optima import References, fit_references, rows_of, stream_fitted, stream_stepped
 from jaxcpi.fleet.recipe import Defense
-from jaxcpi.fleet.train import Job, Member, defended_rows, plan
+from jaxcpi.fleet.train import Job, Member, plan
 from jaxcpi.formats.release import Release
 from jaxcpi.models.mlp import Params
 from jaxcpi.trainers.table import Training, new_estimator
@@ -34,7 +33,6 @@ MOST_CURVATURE = 1 << 25
 _MOST_REFERENCES = 64
 # An audit draws its reference again if that lacks a class.
 _TRIES = 8
-_rows_of = jax.jit(defended_rows)
 
 
 class Optima(NamedTuple):
@@ -87,7 +85,7 @@ class ConvexTrainer:
         middles = plan(np.tile([band.middle for band in self.dataset.bands], (_TRIES, 1)))
 
         def produce(todo: Member) -> Iterator[dict[str, np.ndarray]]:
-            for found, inverse in (next(stream_fitted(job, one, outputs, mesh)) for one in split(middles, 1)):  # noqa: B007
+            for found, inverse in (fit_references(job, one, outputs, mesh) for one in split(middles, 1)):  # noqa: B007
                 if found.distance <= AUDITED:
                     break
             # Twins have the same rows, and so the same optimum.
@@ -119,7 +117,7 @@ class ConvexTrainer:
             return self._finished(job, select(members, which), found, np.full(which.sum(), -1), STORED)
 
         if count(kept):
-            found, inverse = join(stream_fitted(job, kept, outputs, mesh))
+            found, inverse = fit_references(job, kept, outputs, mesh)
             yield from trained(first, [select(found, numbers[first])] * bool(first.any()))
         if (rest := ~first & ~stepped).any():
             yield from trained(rest, (own for own, _ in stream_fitted(job, select(members, rest), outputs, mesh)))
@@ -135,7 +133,7 @@ class ConvexTrainer:
         for chunk, (own, start) in beside(found, (members, starts)):
             weights, failed = np.array(chunk.weights), ~(chunk.distance <= tolerance)
             for place in np.flatnonzero(failed):
-                weights[place] = self._linear.refit(*map(np.asarray, _rows_of(job, select(own, place))))
+                weights[place] = self._linear.refit(*rows_of(job, select(own, place)))
             yield Optima(weights, np.where(failed, -1, start).astype(np.int32), chunk.steps, failed)
 
 
@@ -154,7 +152,7 @@ def params_of(weights: np.ndarray, dataset: Dataset) -> Params:
     return {"layer0": {"kernel": weights[:, :, :-1].swapaxes(1, 2), "bias": weights[:, :, -1]}}
 
 
-def _nearest(rates: Any, references: Any, usable: np.ndarray, dataset: Dataset) -> np.ndarray:
+def _nearest(rates: Any, references: Any, usable: Any, dataset: Dataset) -> np.ndarray:
     widths = np.array([band.high - band.low for band in dataset.bands])
     nearest, least = np.zeros(len(rates), np.int32), np.full(len(rates), np.inf)
     for place in np.flatnonzero(usable):

@@ -15,6 +15,7 @@ from jaxcpi.fleet.convex import (
     influence_step,
     inverse_hessian,
 )
+from jaxcpi.fleet.newton import newton
 
 ROWS = 1500
 fitted = jax.jit(fit, static_argnums=1)
@@ -72,14 +73,17 @@ def test_the_first_step_is_equation_8():
     assert found.distance == pytest.approx((step @ hessian @ step) ** 0.5, rel=1e-3)
 
 
-@pytest.mark.parametrize("inputs", [63, 64])
-def test_either_way_of_inverting_copes_with_columns_that_add_up_to_the_constant(monkeypatch, inputs):
-    monkeypatch.setattr("jaxcpi.fleet.convex._LARGEST_WHOLE", 512)
-    x, labels, (counts, *_) = table(inputs, 2)
-    x[:, :4], counts = np.eye(4)[np.arange(ROWS) % 4], 20 * counts
-    hessian = (x.T * counts / 4) @ x.astype(float) + np.diag([1] * inputs + [0])
-    inverse = inverse_hessian(counted(x, labels, counts, 2), jnp.zeros((1, inputs + 1)), False)[0]
-    np.testing.assert_allclose(np.linalg.eigvals(inverse @ hessian), 1, atol=0.02)
+def test_newton_on_the_host_gives_the_optimum_and_its_inverse_hessian():
+    x, labels, _ = table(6, 2)
+    (found, inverse), once = newton(x, labels), np.ones(ROWS)
+    np.testing.assert_allclose(found.weights, exact(x, labels, once, 2), atol=1e-4)
+    np.testing.assert_allclose(inverse, inverse_hessian(counted(x, labels, once, 2), found.weights, False), atol=1e-5)
+
+
+def test_newton_on_the_host_gives_up_where_there_is_no_optimum_in_reach():
+    x, labels, _ = table(6, 2)
+    assert newton(x, 0 * labels) is None
+    assert newton(x * np.float32([1e6] * 6 + [1]), x[:, 0] > 0) is None
 
 
 def test_one_step_takes_a_ridge_regression_most_of_the_way():
