@@ -27,6 +27,9 @@ class Target(NamedTuple):
         chosen = np.sort(self.values[rows])
         return self._replace(mean=float(chosen.mean()), scale=float(chosen.std()) or 1.0)
 
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        return ((values - self.mean) / self.scale).astype(np.float32)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Dataset:
@@ -65,7 +68,7 @@ class Dataset:
     def labels(self) -> np.ndarray:
         """What networks learn: classes, or a quantity in standard units."""
         target = self.target
-        return self.y if target is None else ((target.values - target.mean) / target.scale).astype(np.float32)
+        return self.y if target is None else target.scaled(target.values)
 
     @property
     def plain(self) -> bool:

@@ -14,7 +14,7 @@ _TURNS, _PARITY = (13, 15, 26, 6, 17, 29, 16, 24), 0x1BD11BDA
 
 def random_words(key: Key[Array, ""], count: int) -> UInt32[Array, " count"]:
     """``jax.random.bits(key, (count,), uint32)``."""
-    if str(jax.random.key_impl(key)) != "threefry2x32" or not jax.config.values["jax_threefry_partitionable"]:
+    if str(jax.random.key_impl(key)) != "threefry2x32" or not jax.config.values.get("jax_threefry_partitionable", True):
         return jax.random.bits(key, (count,), jnp.uint32)
     first, second = jax.random.key_data(key)
     schedule, half = (first, second, first ^ second ^ _PARITY), -(-count // 2)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
@@ -28,7 +29,7 @@ def is_quantity(labels: Array) -> bool:
     return bool(jnp.issubdtype(labels.dtype, jnp.floating))
 
 
-def chances_of(logits: Float[Array, "... outputs"]) -> Float[Array, "... classes"]:
+def chances_of(logits: Float[Array, "... outputs"] | np.ndarray) -> Float[Array, "... classes"]:
     """A regression's one output counts as the log-odds of two classes, so that attacks on answers can read it."""
     return jax.nn.softmax(logits if logits.shape[-1] > 1 else jnp.concatenate([jnp.zeros_like(logits), logits], -1))
 

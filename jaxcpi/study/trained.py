@@ -6,7 +6,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -77,8 +76,7 @@ def ask_file(path: str | os.PathLike[str], dealt: Dealt) -> list[np.ndarray]:
         if (target := dataset.target) is None:
             answers.append(np.stack(variants)[..., _class_places(model, dataset, variants[0].shape[1])])
         else:
-            scaled = jnp.asarray((np.stack(variants) - target.mean) / target.scale, np.float32)
-            answers.append(np.asarray(chances_of(scaled)))
+            answers.append(np.asarray(chances_of(target.scaled(np.stack(variants)))))
     return answers
 
 

@@ -127,7 +127,7 @@ class HostTrainer:
         workers = Parallel(-1, return_as=streamed, batch_size=1, max_nbytes=None)
         for answers, numbers in workers(map(task, split(members, each))):
             if (target := self.dataset.target) is not None:
-                answers = np.asarray(chances_of(((answers - target.mean) / target.scale).astype(np.float32)))
+                answers = np.asarray(chances_of(target.scaled(answers)))
             parts = zip(np.split(answers, ends, axis=1), shapes, strict=True)
             yield [part.reshape(len(answers), *shape, -1) for part, shape in parts], numbers
 
