@@ -34,6 +34,8 @@ _FIGURE = (
     _FULL,
 )
 _ADVERSARIAL = ("adversarial", "adversarial-plus")
+# The full race's steps on the task alone. The paper has no such control.
+_NO_ATTACKER = Line("no attacker", "adversarial", 0.0, (("shadows", 16),), full=True)
 _INFORMED = (Line("none", "none"), _dshare("dshare"), _FULL)
 
 _RACES = (
@@ -54,7 +56,9 @@ EXPERIMENTS = {
         "timed",
     ),
     "table-2": Experiment(
-        "default", (_full("dshare"), _full("Ours-R", responsive=False), _full("Ours-A", approximate=False)), "timed"
+        "default",
+        (_full("dshare"), _full("Ours-R", responsive=False), _full("Ours-A", approximate=False), _NO_ATTACKER),
+        "timed",
     ),
     "table-3": Experiment("default", tuple(_full(f"K {k}", references=k) for k in (50, 100, 200, 300, 400)), "timed"),
     "table-4": Experiment("default", tuple(_full(f"budget {b}", budget=b) for b in (100, 200, 500, 1000, 1500))),
