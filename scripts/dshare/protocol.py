@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array
 
 from jaxcpi.attacks.queries import choose_queries
@@ -34,6 +35,8 @@ from scripts.dshare.scenarios import Scenario, Size, load
 
 _SPLIT = np.array([10_000, 25_000]) / 45_211
 _TEST_ROWS = 3000
+# The paper gives the rate alone. Adam at that rate is so noisy that no attack reads even an undefended target.
+_PLAIN_DESCENT = optax.sgd(0.1)
 
 
 class Line(NamedTuple):
@@ -87,7 +90,7 @@ class Split:
         recipe = Recipe(model=MLP(size.hidden), rows=size.rows, epochs=size.epochs, start=start)
         if scenario.logistic:
             # The coefficient 1.0 is read as scikit-learn's, which is set against the sum of the rows' losses.
-            recipe = replace(recipe, model=MLP(()), learning_rate=0.1, l2=1 / size.rows)
+            recipe = replace(recipe, model=MLP(()), optimizer=_PLAIN_DESCENT, l2=1 / size.rows)
         data = make_data(dataset.x, dataset.y, dataset.cell)
         self.arena = Arena(dataset=dataset, data=data, rows=own_rows, recipe=recipe, mesh=default_mesh())
         self._adversarys_arena = replace(self.arena, rows=self.adversary_rows, own_shadows=OwnShadows())
