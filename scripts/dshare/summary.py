@@ -35,14 +35,16 @@ def summarize(records: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def draw(means: pd.DataFrame, errors: pd.DataFrame, path: Path) -> None:
     """The paper's plots of accuracy against the responsive attack's success, with a shared start."""
-    figure = Figure(figsize=(11, 5.4), layout="constrained")
-    grid, marks = figure.subplots(2, len(_PANELS), sharex="col", sharey=True), {}
+    figure = Figure(figsize=(12, 6.6), layout="constrained")
+    grid, marks = figure.subplots(2, len(_PANELS), sharex="col", sharey="col"), {}
     points = means.join(errors["responsive_success"].rename("error")).reset_index().query("start == 'shared'")
     points["defense"] = points["line"].str.replace(r" [\d.]+$", "", regex=True)
     for access, row in zip(("weights", "queries"), grid, strict=True):
         for (experiment, title), axes in zip(_PANELS.items(), row, strict=True):
             panel = points[(points["experiment"] == experiment) & (points["access"] == access)]
             axes.axvline(1 / 3 if experiment == "figure-5ab" else 0.5, color="#999999", linestyle=":")
+            if len(panel):
+                axes.axhline(panel["majority_accuracy"].mean(), color="#999999", linestyle=":")
             axes.set_title(f"{title}, {access}", fontsize=10)
             axes.spines[["top", "right"]].set_visible(False)
             for defense, own in panel.groupby("defense", sort=False):

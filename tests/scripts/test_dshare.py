@@ -35,8 +35,10 @@ def test_the_strict_audit_sees_through_the_papers_race_and_not_through_equalize(
 
 def test_the_summary_counts_each_split_once_and_draws_the_figure(tmp_path, capsys):
     place = {"experiment": "figure-4", "start": "shared", "access": "weights", "line": "dshare 0.1", "accuracy": 0.9}
+    place["majority_accuracy"] = 0.8
     lines = (place | {"split": split, "responsive_success": rate} for split, rate in ((0, 0.4), (1, 0.6), (1, 0.6)))
     (tmp_path / "records").write_text("\n".join(map(json.dumps, lines)))
     summary.main([str(tmp_path / "records"), "--draw", str(tmp_path / "figure.png")])
-    assert "(2 splits): accuracy 0.900 ± 0.000; responsive_success 0.500 ± 0.100" in capsys.readouterr().out
+    assert "(2 splits): accuracy 0.900 ± 0.000;" in (printed := capsys.readouterr().out)
+    assert "responsive_success 0.500 ± 0.100" in printed
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
