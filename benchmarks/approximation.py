@@ -150,7 +150,7 @@ def draw(rows: list[Row], axes: Any) -> None:
             if own := [(r["CPU s"], r["AUC"], r["sd"]) for r in rows if (r["kind"], r["way"]) == (kind, way)]:
                 panel.errorbar(*zip(*own, strict=True), fmt=style, label=way, elinewidth=0.7)
         panel.set(title=kind, xscale="log", xlabel="CPU seconds for the shadows")
-        panel.legend(loc="lower right")
+        panel.legend(loc="lower right" if kind == "logistic" else "upper left")
     figure.axes[0].set_ylabel("Attack AUC on trained victims")
 
 

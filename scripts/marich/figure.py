@@ -9,7 +9,7 @@ from scripts.marich.experiments import Measures
 from scripts.marich.trial import CURVE
 
 _STYLES = {"marich": ("#d55e00", "-"), "entropy": ("#0072b2", "--"), "random": ("#777777", "-")}
-_COLUMNS = 3
+_COLUMNS = 4
 
 
 def draw(lines: dict[tuple[str, str], Measures], path: Path) -> None:
@@ -22,7 +22,7 @@ def draw(lines: dict[tuple[str, str], Measures], path: Path) -> None:
     most = max(map(len, panels.values()), default=0)
     panels = {title: own for title, own in panels.items() if len(own) == most}
     rows = max(-(-len(panels) // _COLUMNS), 1)
-    figure = Figure(figsize=(11, 0.5 + 2.5 * rows), layout="constrained")
+    figure = Figure(figsize=(12, 0.5 + 2.7 * rows), layout="constrained")
     for place, (title, samplers) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(rows, _COLUMNS, place)
         for sampler, measures in samplers.items():
