@@ -9,6 +9,8 @@ from jaxcpi.attacks.attack import Attack, Seen
 from jaxcpi.attacks.queries import Queries, log_chances, masked_means, side_means
 
 _MOST_CLASSES = 10
+# A variance of log-odds that float32's rounding stays well below.
+_ROUNDING = 1e-9
 
 
 def answer_probes(seen: Seen, queries: Queries) -> dict[str, Array]:
@@ -22,11 +24,13 @@ def answer_probes(seen: Seen, queries: Queries) -> dict[str, Array]:
     centered = logits - logits.mean(axis=-1, keepdims=True)
     chances = seen.answers[..., 1:].transpose(0, 2, 1)[:, :_MOST_CLASSES]
     outputs = [masked_means(loss, cells), masked_means(doubt, cells), side_means(logits, queries)]
-    outputs += [side_means(chances, queries), jnp.log(side_means(centered**2, queries) + 1e-9)]
+    outputs += [side_means(chances, queries), jnp.log(side_means(centered**2, queries) + _ROUNDING)]
     families = {"linear": logits[0] @ queries.basis, "square": jnp.abs(centered[0]) @ queries.basis}
     if len(logits) > 1:
         shift = logits[1] - logits[2]
-        outputs.append(jnp.log(side_means((shift - shift.mean(axis=-1, keepdims=True)) ** 2, queries) + 1e-9))
+        # A linear model shifts all queries alike. A ridge would learn from the rounding, which differs by runtime.
+        shift = jnp.where(shift.var(axis=-1, keepdims=True) > _ROUNDING, shift, 0)
+        outputs.append(jnp.log(side_means((shift - shift.mean(axis=-1, keepdims=True)) ** 2, queries) + _ROUNDING))
         families["shift"] = shift @ queries.basis
     return {"outputs": jnp.concatenate([part.ravel() for part in outputs]), **families}
 

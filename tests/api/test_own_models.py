@@ -91,7 +91,7 @@ def test_the_estimate_follows_the_rate_that_a_file_was_trained_at(numeric, optio
         return jaxcpi.audit(numeric, model=path, estimator="logistic", **asked).to_dict()["trained"]["secrets"][0]
 
     low, high = (estimate(LogisticRegression(max_iter=2000), rate) for rate in (0.15, 0.85))
-    assert low["estimate"] < 0.35 and high["estimate"] > 0.65
+    assert (low["estimate"], high["estimate"]) == pytest.approx((0.15, 0.85), abs=0.08)
     assert low["interval"][0] < 0.15 < low["interval"][1] < high["interval"][0] < 0.85 < high["interval"][1]
     assert not (low["matches"] or low["unusual"])
     assert estimate(LogisticRegression(C=1e-5), 0.5)["unusual"]

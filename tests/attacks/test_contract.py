@@ -94,6 +94,28 @@ def test_a_query_attack_needs_no_weights(queries, name):
     assert jax.tree.leaves(jax.eval_shape(lambda given: load_attack(name).view(Seen(given), queries), answers))
 
 
+@pytest.fixture(scope="module")
+def linear_views(queries):
+    """Of one logistic fleet: as JAX answers, and as a runtime does that takes one class's chance from the other's."""
+    weights = np.random.default_rng(0).normal(0, 0.1, (len(RATES), queries.x.shape[-1])).astype(np.float32)
+    weights[:, -1] += 6 * RATES
+    logits = np.einsum("vqi,mi->mvq", queries.x, weights)
+    ours = np.asarray(jax.nn.softmax(np.stack([0 * logits, logits], axis=-1)))
+    second = np.float32(1 / (1 + np.exp(-logits.astype(float))))
+    views = tuple(dict.fromkeys(load_attack(name).view for name in attacks_for("queries")))
+    viewing = Viewing(jax.random.key(0), Viewer(views, None), queries)
+    return [join(stream_views(viewing, [each], default_mesh())) for each in (ours, np.stack([1 - second, second], -1))]
+
+
+@pytest.mark.parametrize("name", attacks_for("queries"))
+def test_a_score_does_not_depend_on_how_answers_are_rounded(linear_views, name):
+    attack = load_attack(name)
+    ours, theirs = (each[view_name(attack.view)] for each in linear_views)
+    state = attack.fit(jax.random.key(0), select(ours, slice(MODELS)), RATES[:MODELS], CUTS)
+    expected, scores = (attack.score(state, select(each, slice(MODELS, None))) for each in (ours, theirs))
+    np.testing.assert_allclose(scores, expected, atol=0.02 * np.std(expected))
+
+
 @pytest.mark.parametrize("name", ["probes", "sorted-weights"])
 def test_the_view_ignores_the_order_of_neurons(look, fleet, name):
     few, order = select(fleet, slice(4)), np.array([3, 7, 0, 1, 6, 2, 5, 4])
