@@ -49,15 +49,16 @@ class Bucket:
             try:
                 result, self._answers = request(self._store), True
                 return result
-            except FileNotFoundError as error:
-                if "NoSuchBucket" in str(error):
-                    raise StorageError(subject, _cause(error)) from None
-                self._answers = True
-                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(subject)) from None
             except exceptions.PreconditionError:
                 raise StorageError(subject, "it was replaced while it was being read") from None
-            except exceptions.BaseError as error:
-                if not isinstance(error, exceptions.GenericError) or not _may_pass(error):
+            except (FileNotFoundError, exceptions.BaseError) as error:
+                if isinstance(error, FileNotFoundError):
+                    if "NoSuchBucket" in str(error):
+                        raise StorageError(subject, _cause(error)) from None
+                    if not _upload_is_gone(error):
+                        self._answers = True
+                        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(subject)) from None
+                elif not isinstance(error, exceptions.GenericError) or not _may_pass(error):
                     raise StorageError(subject, _cause(error)) from None
                 if time.monotonic() + pause > deadline:
                     self._answers = False
@@ -73,6 +74,11 @@ def _status(error: Exception) -> re.Match[str] | None:
 def _may_pass(error: Exception) -> bool:
     status = _status(error)
     return status is None or status[2] in ("408", "429") or status[2] >= "500" or "RequestTimeout" in str(error)
+
+
+def _upload_is_gone(error: Exception) -> bool:
+    """If the answer to an upload's last request is lost, the next one finds no such upload. It must start anew."""
+    return re.search(r"Error performing [A-Z]+ \S+[?&]uploadId=", str(error)) is not None
 
 
 def _cause(error: Exception) -> str:

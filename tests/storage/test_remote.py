@@ -68,6 +68,17 @@ def test_a_large_file_goes_up_in_parts_though_requests_fail(bucket, s3_server, t
     assert "POST" in {method for method, _, _ in s3_server.requests}
 
 
+@pytest.mark.parametrize("faults", ["500", "drop", "forget", "cut", "cut cut", "cut forget"])
+@pytest.mark.parametrize("turn", range(4), ids=["begin", "a part", "another part", "complete"])
+def test_an_upload_in_parts_outlasts_faults_at_each_step(bucket, s3_server, tmp_path, faults, turn):
+    (tmp_path / "a").write_bytes(content := np.random.default_rng(0).bytes(9 << 20))
+    (place := locate(bucket) / "a").put(b"older")
+    turns = iter([None] * turn + faults.split())
+    s3_server.fault = lambda method, path: next(turns, None)
+    place.put(tmp_path / "a")
+    assert not list(turns) and place.read_bytes() == content
+
+
 def test_an_object_that_is_replaced_is_not_read_half_old_and_half_new(bucket):
     (place := locate(bucket) / "a").put(b"old" * 100)
     with place.open(buffering=3) as file:
