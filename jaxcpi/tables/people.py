@@ -39,7 +39,8 @@ _PERSONAL_VALUE = "|".join(
         r"(?i:.+(straße|strasse|str\.|weg|gasse) [0-9]+.*|[0-9]+,? (rue|avenue) .+|(calle|avenida) .+ [0-9]+.*)",
     )
 )
-_TITLED = rf"(?i:({_WORD}, )?(mr|mrs|ms|miss|dr|prof|herr|frau|mme|sr|sra)\.? {_NAME})"
+_TITLE = r"(mr|mrs|ms|miss|dr|prof|herr|frau|mme|sr|sra)\.? "
+_TITLED = rf"(?i:({_WORD}, )?{_TITLE}{_NAME})"
 # Frequent ones, without those that are as often places, months or plain words.
 _GIVEN_NAMES = """
     aaron adam ahmed alan albert alejandro alessandro alex alexander ali alice amanda amy ana andre andrea andreas
@@ -67,21 +68,25 @@ def point_to_people(name: str, texts: pa.Array, counts: NDArray[np.integer]) -> 
     def share(chosen: NDArray[np.bool_]) -> float:
         return float(counts[chosen].sum() / max(counts.sum(), 1))
 
-    if share(matches(texts, _PERSONAL_VALUE)) > 0.25:
+    def over(least: float, pattern: str, part: str) -> bool:
+        """Every match holds ``part``. It goes first, as a pattern with all of Unicode's letters is slow to compile."""
+        return share(matches(texts, f"(?s:.*{part}.*)")) > least and share(matches(texts, pattern)) > least
+
+    if over(0.25, _PERSONAL_VALUE, "[0-9@]"):
         return True
     if len(texts) < 3:
         return False
-    if _PERSONAL_NAME.search(words) or share(matches(texts, _TITLED)) > 0.6:
+    if _PERSONAL_NAME.search(words) or over(0.6, _TITLED, f"(?i:{_TITLE})"):
         return True
     if _PERSONAL_NUMBER.search(words) and share(matches(texts, ".*[0-9].*")) > 0.5:
         return True
-    if share(matches(texts, _NAME)) < 0.8:
-        return False
     plain = pc.replace_substring_regex(pc.utf8_normalize(pc.utf8_lower(texts), "NFD"), r"\pM", "")
     # The first word, or the first after a comma, as in "Doe, Jane".
     given = pc.replace_substring_regex(plain, r"^(?:[^,]*, )?([^ -]*).*$", r"\1")
     known = among(given, _GIVEN_NAMES)
     different = len(given.filter(known).unique())
     if _MAYBE_NAME.search(words) and not _TRAIT.search(words):
-        return len(texts) > _MANY or (different > 1 and share(known) > 0.25)
-    return (different >= _MANY and share(known) > 0.2) or (different > 2 and share(known) > 0.6)
+        likely = len(texts) > _MANY or (different > 1 and share(known) > 0.25)
+    else:
+        likely = (different >= _MANY and share(known) > 0.2) or (different > 2 and share(known) > 0.6)
+    return likely and share(matches(texts, _NAME)) >= 0.8
