@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from optax import tree
 
 from benchmarks.fidelity import against_retraining
 from benchmarks.output import Row, parser_for, publish
@@ -27,10 +28,11 @@ from jaxcpi.fleet.approximate import Approximation, stream_siblings
 from jaxcpi.fleet.brief import brief_pace, full_pace
 from jaxcpi.fleet.draw import make_pool
 from jaxcpi.fleet.fleet import stream_trained, train_fleet
-from jaxcpi.fleet.mesh import count, join, select
+from jaxcpi.fleet.influence import Rows, Solver, influence
+from jaxcpi.fleet.mesh import count, join, map_chunks, select, split
 from jaxcpi.fleet.recipe import NO_DEFENSE
-from jaxcpi.fleet.train import Job, Member, plan
-from jaxcpi.models.mlp import MLP, logistic
+from jaxcpi.fleet.train import Job, Member, plan, source_rows
+from jaxcpi.models.mlp import MLP, Params, logistic
 from jaxcpi.study.dealt import Dealt, dealt_of
 from jaxcpi.study.fleet_attack import fit_kinds, scores_of
 from jaxcpi.study.settings import Settings
@@ -39,7 +41,8 @@ from jaxcpi.verdict.auc import auc
 
 # Each with the attack that suits it. A shared start lines the weights up.
 KINDS = {"logistic": "aligned", "network": "probes", "fine-tuning": "aligned"}
-VICTIMS, TRAINED = 512, (25, 100, 400)
+# With 512 victims, a gain in AUC is only known to 0.005, and some gains are smaller than that.
+VICTIMS, TRAINED = 4096, (25, 100, 400)
 # References, and all shadows. The paper's own setting is (100, 500).
 STEPPED, BRIEF, PAPER = ((9, 100), (9, 400), (9, 2000)), ((25, 500), (100, 500), (100, 2000), (400, 2000)), (100, 500)
 
@@ -59,6 +62,19 @@ def set_up(dataset: Dataset, kind: str, seed: int) -> Dealt:
     public = make_pool(dealt.data, dealt.pools.selection)
     start = select(train_fleet(dealt.key("start"), dealt.data, public, [0.5], dealt.recipe), 0)
     return dealt_of(dataset, Settings(seed=seed, model=MLP(), start=start, epochs=2), crossed=False)
+
+
+def step_to_fresh_draws(job: Job, chunk: tuple[Member, Params, Member]) -> Params:
+    """For networks: Eq. 8 from each reference's rows to all of another member's."""
+
+    def one(own: tuple[Member, Params, Member]) -> Params:
+        reference, params, member = own
+        draws = source_rows(job, reference), source_rows(job, member)
+        old, new = (Rows(job.data.x[draw.index], draw.labels) for draw in draws)
+        sample = select(old, slice(None, None, job.recipe.rows // Approximation.curvature_rows))
+        return tree.add(params, influence(params, sample, old, new, job.recipe, Solver())[0])
+
+    return jax.lax.map(one, chunk)
 
 
 class Bench:
@@ -104,6 +120,19 @@ class Bench:
         began, made = time.process_time(), approximate(references)
         return self._seen(made.params, made.rates, time.process_time() - began)
 
+    def _fresh(self, references: int, total: int) -> Shadows:
+        members = select(self.members, slice(references, total))
+        nearest = np.abs(members.rates - self.members.rates[:references].T).argmin(axis=1)
+        todo = (*select((self.members, self.params), nearest), members)
+
+        def approximate(some: int) -> Any:
+            chunks = split(select(todo, slice(some)), 16)
+            return join(map_chunks(step_to_fresh_draws, self.job, chunks, 16, self.dealt.mesh))
+
+        approximate(1)
+        began, params = time.process_time(), approximate(count(members))
+        return self._seen(params, members.rates, time.process_time() - began)
+
     def strength(self, fleet: Shadows, trained: int, brief: int = 0) -> float:
         """The AUC of ``fit_attack``, where the first shadows count in full and the next ones are brief."""
         kinds = np.arange(trained), np.arange(trained, trained + brief)
@@ -128,8 +157,9 @@ class Bench:
         brief = self._timed(lambda some: self._train(self.job, some, 0), count(self.members))[1]
         for k, total in BRIEF:
             yield self.row("brief", join([select(self.trained, slice(k)), select(brief, slice(k, total))]), k)
-        for way in ("swap", "paper")[: 1 + (self.kind == "network")]:
-            yield self.row(way, join([select(self.trained, slice(PAPER[0])), self._siblings(way, *PAPER)]), PAPER[0])
+        for way in ("fresh", "swap", "paper")[: 2 + (self.kind == "network")]:
+            stepped = self._fresh(*PAPER) if way == "fresh" else self._siblings(way, *PAPER)
+            yield self.row(way, join([select(self.trained, slice(PAPER[0])), stepped]), PAPER[0])
 
 
 def over_seeds(runs: list[list[Row]]) -> Iterator[Row]:
@@ -144,13 +174,15 @@ def draw(rows: list[Row], axes: Any) -> None:
     figure = axes.figure
     axes.remove()
     figure.set_size_inches(10, 3.4)
-    styles = {"trained": "o-C0", "stepped": "s-C2", "brief": "sC1", "swap": "^C3", "paper": "vC4"}
+    styles = {"trained": "o-C0", "stepped": "s-C2", "brief": "sC1", "fresh": "DC5", "swap": "^C3", "paper": "vC4"}
     for kind, panel in zip(KINDS, figure.subplots(1, len(KINDS), sharex=True), strict=True):
         for way, style in styles.items():
             if own := [(r["CPU s"], r["AUC"], r["sd"]) for r in rows if (r["kind"], r["way"]) == (kind, way)]:
                 panel.errorbar(*zip(*own, strict=True), fmt=style, label=way, elinewidth=0.7)
         panel.set(title=kind, xscale="log", xlabel="CPU seconds for the shadows")
-        panel.legend(loc="lower right" if kind == "logistic" else "upper left")
+        panel.set_xticks(ticks := (0.2, 0.5, 1, 2, 5, 10), list(map(str, ticks)))
+        panel.tick_params(which="minor", labelbottom=False)
+        panel.legend(loc="lower right", fontsize="small")
     figure.axes[0].set_ylabel("Attack AUC on trained victims")
 
 
