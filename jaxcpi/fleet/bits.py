@@ -1,4 +1,4 @@
-"""JAX's random words, made in one pass over them.
+"""JAX's random words and their remainders, made in one pass over them.
 
 On a CPU, ``jax.random.bits`` loops over Threefry's rounds and stores every word after each, which makes a draw
 of rows take up to twice as long. The words are the same, so a seed gives the same fleet either way.
@@ -31,3 +31,13 @@ def random_words(key: Key[Array, ""], count: int) -> UInt32[Array, " count"]:
 
     # Without a loop around them, XLA merges the rounds into whatever reads the words, and makes those one by one.
     return jax.lax.map(words, jnp.array([0, half], jnp.uint32)).ravel()[:count]  # type: ignore[no-any-return]
+
+
+def remainder(words: UInt32[Array, " count"], divisors: UInt32[Array, " count"]) -> UInt32[Array, " count"]:
+    """``words % divisors``, exactly, for divisors up to 2³¹. A CPU divides whole numbers only one at a time."""
+    divisors = jnp.maximum(divisors, 1)
+    # Short by more than rounding can add, so no quotient is too large. After two turns, at most one divisor is left.
+    inverse = (1 - 2.0**-20) / divisors.astype(jnp.float32)
+    for _ in range(2):
+        words -= (words.astype(jnp.float32) * inverse).astype(jnp.uint32) * divisors
+    return jnp.minimum(words, words - divisors)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
 from jaxcpi.data.band import Band
-from jaxcpi.fleet.bits import random_words
+from jaxcpi.fleet.bits import random_words, remainder
 
 if TYPE_CHECKING:
     from jaxcpi.data.dataset import Dataset
@@ -148,8 +148,14 @@ def draw_from_cells(
     bits = random_words(key, len(cell) + len(places))
     salts, bits = bits[: len(places)], bits[len(places) :]
     # The modulo's bias is below size / 2³², at most 0.2%, and it costs half as many random bits as randint.
-    offset = _scramble(_scramble(bits % places[cell]) + salts[cell]) % pool.sizes[cell].astype(jnp.uint32)
-    return pool.members[pool.starts[cell] + offset.astype(jnp.int32)]
+    word = _scramble(_scramble(remainder(bits, _of_cell(places, cell))) + _of_cell(salts, cell))
+    offset = remainder(word, _of_cell(pool.sizes.astype(jnp.uint32), cell))
+    return pool.members[_of_cell(pool.starts, cell) + offset.astype(jnp.int32)]
+
+
+def _of_cell(values: Array, cell: Int[Array, " rows"]) -> Array:
+    """``values[cell]``. A choice between two is made for a whole vector of rows at once, and a look-up is not."""
+    return jnp.where(cell > 0, values[1], values[0]) if len(values) == 2 else values[cell]
 
 
 def _scramble(word: UInt32[Array, " rows"]) -> UInt32[Array, " rows"]:
