@@ -1,6 +1,9 @@
 """Running a function over a fleet: on every device, in chunks of one shape, with results on the host."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -8,13 +11,18 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from threadpoolctl import threadpool_limits
 
 from jaxcpi.progress import Progress
 
 AXIS = "models"
 Options = tuple[tuple[str, Any], ...]
 """For XLA's CPU compiler."""
-QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__[:2] == (0, 10))
+QUICK_TO_COMPILE: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    # XLA's own 32 parts each have a price, which only as many cores repay.
+    ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),
+) * (jax.__version_info__[:2] == (0, 10))
 """XLA's older emitters, in the releases that have them, take half the time over a program of many small parts."""
 
 # A CPU is fastest while a device's parameters, moments and activations stay near its caches.
@@ -88,6 +96,23 @@ def map_chunks(
         running = started
     if running is not None:
         yield _collect(*running)
+
+
+@contextmanager
+def compiling(
+    function: Callable[[Any, Any], Any], shared: Any, chunk: Any, size: int, mesh: Mesh, options: Options = ()
+) -> Iterator[None]:
+    """While the block runs on one core, the others compile what ``map_chunks`` will need for such arguments."""
+    size, whole, sliced = -(-size // mesh.size) * mesh.size, NamedSharding(mesh, P()), NamedSharding(mesh, P(AXIS))
+    shared, chunk = jax.tree.map(jax.typeof, (shared, chunk))
+    lowered = sharded(function, mesh, mesh.local_devices[0].platform, options).lower(
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=whole, weak_type=a.weak_type), shared),
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype, sharding=sliced), chunk),
+    )
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as thread:
+        compiled = thread.submit(lowered.compile)
+        yield
+        compiled.result()
 
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:

@@ -1,6 +1,7 @@
 """Fleets of convex models: fitted in full, or stepped from the nearest reference to a wholly fresh draw of rows."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,17 @@ from jaxcpi.fleet.convex import (
 from jaxcpi.fleet.gradients import is_quantity
 from jaxcpi.fleet.kernel import KERNEL_OPTIONS
 from jaxcpi.fleet.lookups import take_rows
-from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, alone, count, join, map_chunks, models_per_device, select, split
+from jaxcpi.fleet.mesh import (
+    QUICK_TO_COMPILE,
+    alone,
+    compiling,
+    count,
+    join,
+    map_chunks,
+    models_per_device,
+    select,
+    split,
+)
 from jaxcpi.fleet.newton import newton
 from jaxcpi.fleet.recipe import Count
 from jaxcpi.fleet.seats import Queue, in_seats
@@ -104,22 +115,35 @@ def rows_of(job: Job, member: Member) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(index), np.asarray(labels)
 
 
-def stream_stepped(
-    job: Job, members: Member, references: References, nearest: np.ndarray, tolerance: float, mesh: Mesh
-) -> Iterator[Descent]:
-    """The same models, each reached from the reference at its place in ``nearest``."""
-    fitting = fitting_of(job, outputs := references.weights.shape[1], _GAIN_OF_SHARING)
-    working = _bytes(fitting, 6 * outputs + _inputs(job) * (fitting.x is None))
-    at_once = each = models_per_device(mesh, working)
-    table = None
-    if mesh.local_devices[0].platform == "cpu" and fitting.x is not None:
-        at_once = each = int(np.clip(_WORKING_BYTES // working, 1, MODELS))
-        if references.inverse.shape[1] == 1:
-            # Small fleets, such as an audit's, all get one size, and share a compiled program.
-            each, table = _MANY if count(members) > _MANY * mesh.size else _FEW, _table(fitting)
-    at_once, options = (at_once, ()) if table is None else (MODELS, KERNEL_OPTIONS)
-    shared, size = Stepping(fitting, references, np.float32(tolerance), Count(at_once), table), mesh.size * each
-    return map_chunks(step_members, shared, split((members, nearest), size), size, mesh, options)
+class Stepper:
+    """Reaches the same models from references."""
+
+    def __init__(self, job: Job, members: Member, outputs: int, tolerance: float, mesh: Mesh) -> None:
+        fitting = fitting_of(job, outputs, _GAIN_OF_SHARING)
+        working = _bytes(fitting, 6 * outputs + _inputs(job) * (fitting.x is None))
+        blocks, side = hessian_shape(outputs, _inputs(job))
+        at_once = each = models_per_device(mesh, working)
+        table = None
+        if mesh.local_devices[0].platform == "cpu" and fitting.x is not None:
+            at_once = each = int(np.clip(_WORKING_BYTES // working, 1, MODELS))
+            if blocks == 1:
+                # Small fleets, such as an audit's, all get one size, and share a compiled program.
+                each, table = _MANY if count(members) > _MANY * mesh.size else _FEW, _table(fitting)
+        at_once, self._options = (at_once, ()) if table is None else (MODELS, KERNEL_OPTIONS)
+        self._stepping = lambda references: Stepping(fitting, references, np.float32(tolerance), Count(at_once), table)
+        self._members, self._size, self._mesh = members, mesh.size * each, mesh
+        self._shapes = (outputs, _inputs(job)), (blocks, side, side)
+
+    def compiling(self, references: int) -> AbstractContextManager[None]:
+        """A block in which to fit so many references."""
+        blank = References(*(np.empty((references, *shape), np.float32) for shape in self._shapes))  # type: ignore[arg-type]
+        chunk = self._members, np.empty(0, np.int32)
+        return compiling(step_members, self._stepping(blank), chunk, self._size, self._mesh, self._options)
+
+    def stream(self, references: References, nearest: np.ndarray) -> Iterator[Descent]:
+        """Each model from the reference at its place in ``nearest``."""
+        chunks = split((self._members, nearest), self._size)
+        return map_chunks(step_members, self._stepping(references), chunks, self._size, self._mesh, self._options)
 
 
 def _table(fitting: Fitting) -> Table | None:

@@ -15,7 +15,7 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.fleet.convex import Descent, hessian_shape
 from jaxcpi.fleet.gradients import chances_of
 from jaxcpi.fleet.mesh import beside, count, counted, join, select, split
-from jaxcpi.fleet.optima import References, fit_references, rows_of, stream_fitted, stream_stepped
+from jaxcpi.fleet.optima import References, Stepper, fit_references, rows_of, stream_fitted
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Job, Member, plan
 from jaxcpi.formats.release import Release
@@ -91,7 +91,7 @@ class ConvexTrainer:
             # Twins have the same rows, and so the same optimum.
             _, first, copies = np.unique(todo.draw, return_index=True, return_counts=True)
             members, nearest = select(todo, first), np.zeros(len(first), np.int32)
-            stepped = stream_stepped(job, members, References(found.weights, inverse), nearest, AUDITED, mesh)
+            stepped = Stepper(job, members, outputs, AUDITED, mesh).stream(References(found.weights, inverse), nearest)
             for chunk, own in beside(self._finished(job, members, stepped, nearest, AUDITED), copies):
                 yield select(chunk._asdict(), np.repeat(np.arange(len(own)), own))
 
@@ -117,14 +117,16 @@ class ConvexTrainer:
             return self._finished(job, select(members, which), found, np.full(which.sum(), -1), STORED)
 
         if count(kept):
-            found, inverse = fit_references(job, kept, outputs, mesh)
+            stepper = Stepper(job, select(members, stepped), outputs, tolerance, mesh)
+            with stepper.compiling(count(kept)):
+                found, inverse = fit_references(job, kept, outputs, mesh)
             yield from trained(first, [select(found, numbers[first])] * bool(first.any()))
         if (rest := ~first & ~stepped).any():
             yield from trained(rest, (own for own, _ in stream_fitted(job, select(members, rest), outputs, mesh)))
         if count(kept):
             members = select(members, stepped)
             nearest = _nearest(members.rates, kept.rates, found.distance <= STORED, self.dataset)
-            chunks = stream_stepped(job, members, References(found.weights, inverse), nearest, tolerance, mesh)
+            chunks = stepper.stream(References(found.weights, inverse), nearest)
             yield from self._finished(job, members, chunks, nearest, tolerance)
 
     def _finished(

@@ -1,5 +1,7 @@
 """The convex trainer's models are scikit-learn's, however they were reached."""
 
+import threading
+
 import jax
 import numpy as np
 import pandas as pd
@@ -88,9 +90,25 @@ def test_trained_and_stepped_models_are_at_the_optimum_of_their_own_rows(labels,
     assert found.reference.tolist() == [-1] * 3 + nearest[3:].tolist()
 
 
+def test_the_steps_are_compiled_once_and_beside_the_references():
+    dealt, threads = study("two classes", 500), []
+    job, members = dealt.fleet_plan("shadows", Defense(), 8, twins=False)
+
+    def listen(event, seconds, **details):
+        if "backend_compile" in event and "step_members" in details["fun_name"]:
+            threads.append(threading.current_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        join(dealt.trainer.shadows(job, members, select(members, slice(2)), dealt.mesh))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert len(threads) == 1 and threads[0] is not threading.current_thread()
+
+
 def test_a_model_whose_steps_fall_short_is_refitted_and_counted(monkeypatch):
-    dealt, stepped = study("two classes"), convex.stream_stepped
-    monkeypatch.setattr(convex, "stream_stepped", lambda *given: stepped(*given[:4], 1e6, given[5]))
+    dealt, stepper = study("two classes"), convex.Stepper
+    monkeypatch.setattr(convex, "Stepper", lambda *given: stepper(*given[:3], 1e6, given[4]))
     job, members = dealt.fleet_plan("shadows", Defense(), 24, twins=False)
     found = join(dealt.trainer.shadows(job, members, select(members, slice(3)), dealt.mesh))
     assert found.refitted.tolist() == [False] * 3 + [True] * 21 and (found.reference == -1).all()
