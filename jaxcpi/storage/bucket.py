@@ -49,20 +49,22 @@ class Bucket:
             try:
                 result, self._answers = request(self._store), True
                 return result
+            except FileNotFoundError as error:
+                cause = _cause(error)
+                if "NoSuchBucket" in str(error):
+                    raise StorageError(subject, cause) from None
+                if not _upload_is_gone(error):
+                    self._answers = True
+                    raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(subject)) from None
             except exceptions.PreconditionError:
                 raise StorageError(subject, "it was replaced while it was being read") from None
-            except (FileNotFoundError, exceptions.BaseError) as error:
-                if isinstance(error, FileNotFoundError):
-                    if "NoSuchBucket" in str(error):
-                        raise StorageError(subject, _cause(error)) from None
-                    if not _upload_is_gone(error):
-                        self._answers = True
-                        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(subject)) from None
-                elif not isinstance(error, exceptions.GenericError) or not _may_pass(error):
-                    raise StorageError(subject, _cause(error)) from None
-                if time.monotonic() + pause > deadline:
-                    self._answers = False
-                    raise StorageError(subject, _cause(error)) from None
+            except exceptions.BaseError as error:
+                cause = _cause(error)
+                if not isinstance(error, exceptions.GenericError) or not _may_pass(error):
+                    raise StorageError(subject, cause) from None
+            if time.monotonic() + pause > deadline:
+                self._answers = False
+                raise StorageError(subject, cause) from None
             time.sleep(random.uniform(0.5, 1) * pause)
             pause = min(2 * pause, 10)
 
