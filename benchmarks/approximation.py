@@ -77,6 +77,13 @@ def step_to_fresh_draws(job: Job, chunk: tuple[Member, Params, Member]) -> Param
     return jax.lax.map(one, chunk)
 
 
+def cpu_seconds(make: Callable[[int], Any], models: int, warm_up: int = 1) -> tuple[float, Any]:
+    """Of ``make(models)``, with its result, once ``make(warm_up)`` has compiled the programs."""
+    make(warm_up)
+    began, made = time.process_time(), make(models)
+    return time.process_time() - began, made
+
+
 class Bench:
     def __init__(self, dataset: Dataset, kind: str, seed: int) -> None:
         self.dealt = dealt = set_up(dataset, kind, seed)
@@ -97,10 +104,8 @@ class Bench:
         return join(stream_trained(paced, members, 8 * dealt.mesh.size, dealt.mesh))
 
     def _timed(self, make: Callable[[Member], Any], models: int, warm_up: int = 16) -> tuple[Any, Shadows]:
-        make(select(self.members, slice(warm_up)))
-        began, members = time.process_time(), select(self.members, slice(models))
-        params = make(members)
-        return params, self._seen(params, members.rates, time.process_time() - began)
+        seconds, params = cpu_seconds(lambda some: make(select(self.members, slice(some))), models, warm_up)
+        return params, self._seen(params, self.members.rates[:models], seconds)
 
     def _seen(self, params: Any, rates: Any, seconds: float) -> Shadows:
         model = logistic() if self.kind == "logistic" else self.dealt.recipe.model
@@ -116,9 +121,8 @@ class Bench:
             band, columns = dealt.dataset.bands[0], columns_of(dealt.dataset)
             return join(stream_siblings(self.job, members, [params], each, band, way, columns, dealt.mesh))
 
-        approximate(1)
-        began, made = time.process_time(), approximate(references)
-        return self._seen(made.params, made.rates, time.process_time() - began)
+        seconds, made = cpu_seconds(approximate, references)
+        return self._seen(made.params, made.rates, seconds)
 
     def _fresh(self, references: int, total: int) -> Shadows:
         members = select(self.members, slice(references, total))
@@ -129,9 +133,8 @@ class Bench:
             chunks = split(select(todo, slice(some)), 16)
             return join(map_chunks(step_to_fresh_draws, self.job, chunks, 16, self.dealt.mesh))
 
-        approximate(1)
-        began, params = time.process_time(), approximate(count(members))
-        return self._seen(params, members.rates, time.process_time() - began)
+        seconds, params = cpu_seconds(approximate, count(members))
+        return self._seen(params, members.rates, seconds)
 
     def strength(self, fleet: Shadows, trained: int, brief: int = 0) -> float:
         """The AUC of ``fit_attack``, where the first shadows count in full and the next ones are brief."""
