@@ -20,7 +20,7 @@ test-lowest: | $(BIN)/python
 	$(PYTHON) scripts/lowest.py > $(LOWEST)/lowest.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check -c $(LOWEST)/lowest.txt -e '.[test]'
 	$(LOWEST)/bin/jaxcpi demo --out $(LOWEST)/demo
-	$(LOWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/storage tests/tables tests/formats \
+	$(LOWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/storage tests/tables tests/formats tests/share \
 		tests/trainers tests/jobs tests/api/test_buckets.py tests/cli/test_batch_jobs.py tests/test_format1.py
 
 lint: .venv/.dev

@@ -17,25 +17,25 @@ from optax import tree
 from benchmarks.fidelity import against_retraining
 from benchmarks.output import Row, parser_for, publish
 from jaxcpi.api.runtime import speed_up
-from jaxcpi.attacks.table import load_attack
+from jaxcpi.attacks.registry import load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.data.band import spread_rates
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.defenses.arena import columns_of
-from jaxcpi.fleet.approximate import Approximation, stream_siblings
 from jaxcpi.fleet.brief import brief_pace, full_pace
 from jaxcpi.fleet.draw import make_pool
 from jaxcpi.fleet.fleet import stream_trained, train_fleet
-from jaxcpi.fleet.influence import Rows, Solver, influence
-from jaxcpi.fleet.mesh import count, join, map_chunks, select, split
+from jaxcpi.fleet.influence.approximate import Approximation, stream_siblings
+from jaxcpi.fleet.influence.perturb import columns_of
+from jaxcpi.fleet.influence.step import Rows, Solver, influence
+from jaxcpi.fleet.mesh import count, default_mesh, join, map_chunks, select, split
 from jaxcpi.fleet.recipe import NO_DEFENSE
-from jaxcpi.fleet.train import Job, Member, plan, source_rows
+from jaxcpi.fleet.train import Job, Member, make_members, source_rows
 from jaxcpi.models.mlp import MLP, Params, logistic
-from jaxcpi.study.dealt import Dealt, dealt_of
-from jaxcpi.study.fleet_attack import fit_kinds, scores_of
-from jaxcpi.study.settings import Settings
+from jaxcpi.study.audit.plan import AuditPlan, plan_of
+from jaxcpi.study.session.settings import StudySettings
+from jaxcpi.study.shadows.attack import fit_kinds, scores_of
 from jaxcpi.trainers.convex import params_of
 from jaxcpi.verdict.auc import auc
 
@@ -53,15 +53,15 @@ class Shadows(NamedTuple):
     seconds: np.ndarray
 
 
-def set_up(dataset: Dataset, kind: str, seed: int) -> Dealt:
+def make_experiment(dataset: Dataset, kind: str, seed: int) -> AuditPlan:
     """Fine-tuning is two epochs from a public start, which was trained on rows that no other model has."""
     options: dict[str, Any] = {"estimator": "logistic"} if kind == "logistic" else {}
-    dealt = dealt_of(dataset, Settings(seed=seed, **options), crossed=False)
+    plan = plan_of(dataset, StudySettings(seed=seed, **options), crossed=False)
     if kind != "fine-tuning":
-        return dealt
-    public = make_pool(dealt.data, dealt.pools.selection)
-    start = select(train_fleet(dealt.key("start"), dealt.data, public, [0.5], dealt.recipe), 0)
-    return dealt_of(dataset, Settings(seed=seed, model=MLP(), start=start, epochs=2), crossed=False)
+        return plan
+    public = make_pool(plan.data, plan.pools.selection)
+    start = select(train_fleet(plan.key("start"), plan.data, public, [0.5], plan.recipe), 0)
+    return plan_of(dataset, StudySettings(seed=seed, model=MLP(), start=start, epochs=2), crossed=False)
 
 
 def step_to_fresh_draws(job: Job, chunk: tuple[Member, Params, Member]) -> Params:
@@ -86,40 +86,40 @@ def cpu_seconds(make: Callable[[int], Any], models: int, warm_up: int = 1) -> tu
 
 class Bench:
     def __init__(self, dataset: Dataset, kind: str, seed: int) -> None:
-        self.dealt = dealt = set_up(dataset, kind, seed)
+        self.plan = plan = make_experiment(dataset, kind, seed)
         self.kind, self.attack = kind, load_attack(KINDS[kind])
-        rows = np.concatenate([dealt.pools.shadows, dealt.pools.test])
-        self.job = Job(dealt.key("benchmark"), dealt.data, make_pool(dealt.data, rows), dealt.recipe)
-        self.members = plan(spread_rates(dealt.generator("benchmark"), dataset.bands, 2000))
-        job, victims = dealt.fleet_plan("victims", NO_DEFENSE, VICTIMS, twins=False)
+        rows = np.concatenate([plan.pools.shadows, plan.pools.test])
+        self.job = Job(plan.key("benchmark"), plan.data, make_pool(plan.data, rows), plan.recipe)
+        self.members = make_members(spread_rates(plan.generator("benchmark"), dataset.bands, 2000))
+        job, victims = plan.fleet_plan("victims", NO_DEFENSE, VICTIMS, twins=False)
         self.victims = self._seen(self._train(job, victims), victims.rates, 0)
         self.params, self.trained = self._timed(lambda some: self._train(self.job, some), max(TRAINED))
 
     def _train(self, job: Job, members: Member, references: int | None = None) -> Any:
-        dealt = self.dealt
+        plan = self.plan
         if self.kind == "logistic":
-            made = dealt.trainer.shadows(job, members, select(members, slice(references)), dealt.mesh)
-            return params_of(join(made).weights, dealt.dataset)
+            made = plan.trainer.optima(job, members, select(members, slice(references)), default_mesh())
+            return params_of(join(made).weights, plan.dataset)
         paced = job._replace(pace=full_pace(job) if references is None else brief_pace(job))
-        return join(stream_trained(paced, members, 8 * dealt.mesh.size, dealt.mesh))
+        return join(stream_trained(paced, members, 8 * default_mesh().size, default_mesh()))
 
     def _timed(self, make: Callable[[Member], Any], models: int, warm_up: int = 16) -> tuple[Any, Shadows]:
         seconds, params = cpu_seconds(lambda some: make(select(self.members, slice(some))), models, warm_up)
         return params, self._seen(params, self.members.rates[:models], seconds)
 
     def _seen(self, params: Any, rates: Any, seconds: float) -> Shadows:
-        model = logistic() if self.kind == "logistic" else self.dealt.recipe.model
-        viewing = Viewing(self.job.key, Viewer((self.attack.view,), model), self.dealt.queries[0])
-        views = join(stream_views(viewing, [params], self.dealt.mesh))[view_name(self.attack.view)]
+        model = logistic() if self.kind == "logistic" else self.plan.recipe.model
+        viewing = Viewing(self.job.key, Viewer((self.attack.view,), model), self.plan.queries[0])
+        views = join(stream_views(viewing, [params], default_mesh()))[view_name(self.attack.view)]
         return Shadows(views, np.ravel(rates), np.full(len(rates), seconds / len(rates)))
 
     def _siblings(self, method: str, references: int, total: int) -> Shadows:
-        dealt, way, each = self.dealt, Approximation(method=method), total // references - 1
+        plan, way, each = self.plan, Approximation(method=method), total // references - 1
 
         def approximate(some: int) -> Any:
             members, params = select((select(self.members, slice(some)), self.params), slice(some))
-            band, columns = dealt.dataset.bands[0], columns_of(dealt.dataset)
-            return join(stream_siblings(self.job, members, [params], each, band, way, columns, dealt.mesh))
+            band, columns = plan.dataset.bands[0], columns_of(plan.dataset)
+            return join(stream_siblings(self.job, members, [params], each, band, way, columns, default_mesh()))
 
         seconds, made = cpu_seconds(approximate, references)
         return self._seen(made.params, made.rates, seconds)
@@ -131,7 +131,7 @@ class Bench:
 
         def approximate(some: int) -> Any:
             chunks = split(select(todo, slice(some)), 16)
-            return join(map_chunks(step_to_fresh_draws, self.job, chunks, 16, self.dealt.mesh))
+            return join(map_chunks(step_to_fresh_draws, self.job, chunks, 16, default_mesh()))
 
         seconds, params = cpu_seconds(approximate, count(members))
         return self._seen(params, members.rates, seconds)
@@ -196,8 +196,8 @@ def main() -> None:
     speed_up()
     dataset = load_dataset(args.data, Question(secrets=("housing=yes",), label="y"), None)
     runs = [[row for kind in KINDS for row in Bench(dataset, kind, seed).rows()] for seed in args.seeds]
-    rows, dealt = list(over_seeds(runs)), set_up(dataset, "network", args.seeds[0])
-    steps = against_retraining(dealt.fleet_plan("shadows", NO_DEFENSE, 2)[0], jax.random.key(0), dataset)
+    rows, plan = list(over_seeds(runs)), make_experiment(dataset, "network", args.seeds[0])
+    steps = against_retraining(plan.fleet_plan("shadows", NO_DEFENSE, 2)[0], jax.random.key(0), dataset)
 
     tables = {"Means over the seeds": rows, "A network's step against retraining": list(steps)}
     publish(args.out, "approximation", tables, partial(draw, rows))

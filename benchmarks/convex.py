@@ -27,36 +27,43 @@ from jaxcpi.data.band import spread_rates
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.fleet.draw import make_pool
-from jaxcpi.fleet.train import Job, Member, plan, source_rows
-from jaxcpi.study.settings import Settings
-from jaxcpi.study.setup import Setup, set_up
+from jaxcpi.fleet.train import Job, Member, make_members, source_rows
+from jaxcpi.study.session.experiment import Experiment, make_experiment
+from jaxcpi.study.session.settings import StudySettings
 from jaxcpi.verdict.auc import auc
 
 ROWS, REFERENCES, VICTIMS, CHECKED, PARTS = 20_000, 9, 512, 300, 3
 _draw = jax.jit(source_rows)
 
 
-def draws(setup: Setup, purpose: str, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def draws(experiment: Experiment, purpose: str, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
     """Rates and rows. Those of ``shadows`` are the command's own."""
-    job = Job(setup.key(purpose), setup.data, make_pool(setup.data, np.arange(len(setup.dataset.y))), setup.recipe)
-    members = plan(spread_rates(setup.generator(purpose), setup.dataset.bands, count))
+    job = Job(
+        experiment.key(purpose),
+        experiment.data,
+        make_pool(experiment.data, np.arange(len(experiment.dataset.y))),
+        experiment.recipe,
+    )
+    members = make_members(spread_rates(experiment.generator(purpose), experiment.dataset.bands, count))
     return members.rates[:, 0], [np.asarray(_draw(job, Member(*own)).index) for own in zip(*members, strict=True)]
 
 
-def loop(setup: Setup, rows: list[np.ndarray]) -> np.ndarray:
+def loop(experiment: Experiment, rows: list[np.ndarray]) -> np.ndarray:
     with threadpool_limits(1):
-        models = [LogisticRegression(max_iter=1000).fit(setup.dataset.x[own], setup.dataset.y[own]) for own in rows]
+        models = [
+            LogisticRegression(max_iter=1000).fit(experiment.dataset.x[own], experiment.dataset.y[own]) for own in rows
+        ]
     return np.array([np.append(model.coef_, model.intercept_) for model in models])
 
 
-def distances(setup: Setup, rows: list[np.ndarray], fleet: np.ndarray) -> Iterator[float]:
+def distances(experiment: Experiment, rows: list[np.ndarray], fleet: np.ndarray) -> Iterator[float]:
     """From the optimum, in standard errors, by each model's own Hessian in double precision."""
-    table = np.column_stack([setup.dataset.x, np.ones(len(setup.dataset.y))])
+    table = np.column_stack([experiment.dataset.x, np.ones(len(experiment.dataset.y))])
     penalized = np.append(np.ones(table.shape[1] - 1), 0)
     for own, weights in zip(rows, fleet, strict=False):
-        chances = expit((x := table[own]) @ weights)
-        gradient = (chances - setup.dataset.y[own]) @ x + penalized * weights
-        hessian = (x.T * chances * (1 - chances)) @ x + np.diag(penalized)
+        probabilities = expit((x := table[own]) @ weights)
+        gradient = (probabilities - experiment.dataset.y[own]) @ x + penalized * weights
+        hessian = (x.T * probabilities * (1 - probabilities)) @ x + np.diag(penalized)
         yield float(gradient @ np.linalg.solve(hessian, gradient)) ** 0.5
 
 
@@ -66,15 +73,20 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=11)
     args = parser.parse_args()
     question = Question(secrets=("housing=yes",), label="y", between=(("30%", "70%"),))
-    setup = set_up(load_dataset(args.data, question, None), Settings(seed=args.seed, estimator="logistic", rows=ROWS))
-    (rates, rows), (victim_rates, victim_rows) = draws(setup, "shadows", args.count), draws(setup, "victims", VICTIMS)
+    experiment = make_experiment(
+        load_dataset(args.data, question, None), StudySettings(seed=args.seed, estimator="logistic", rows=ROWS)
+    )
+    (rates, rows), (victim_rates, victim_rows) = (
+        draws(experiment, "shadows", args.count),
+        draws(experiment, "victims", VICTIMS),
+    )
     words = ("shadows", args.data, *BANK_FLAGS, "--estimator", "logistic", "--count", args.count, "--rows", ROWS)
     words += ("--references", REFERENCES, "--seed", args.seed, "--json")
     paces: list[Row] = []
     fitted = []
     with tempfile.TemporaryDirectory() as folder:
         for part, places in enumerate(np.array_split(np.arange(args.count), PARTS)):
-            seconds, weights = timed(lambda places=places: loop(setup, [rows[place] for place in places]))
+            seconds, weights = timed(lambda places=places: loop(experiment, [rows[place] for place in places]))
             fitted.append(weights)
             whole = seconds * args.count / len(places)
             for run in ("first", "later"):
@@ -84,10 +96,10 @@ def main() -> None:
                 paces.append({"run": run, **costs, "loop, s": whole, "×": whole / done.seconds, "refitted": refitted})
         layer = jaxcpi.load_fleet(out).params()["layer0"]
     stepped = np.column_stack([layer["kernel"][..., 1], layer["bias"][:, 1]])
-    victims, truths = loop(setup, victim_rows), []
+    victims, truths = loop(experiment, victim_rows), []
     for name, fleet in (("scikit-learn", np.concatenate(fitted)), ("stepped", stepped)):
         with threadpool_limits(1):
-            far = np.quantile(list(distances(setup, rows[:CHECKED], fleet)), (0.5, 0.99, 1)).tolist()
+            far = np.quantile(list(distances(experiment, rows[:CHECKED], fleet)), (0.5, 0.99, 1)).tolist()
         strength = f"{auc(fit_host_ridge(fleet, rates)(victims), victim_rates > 0.5):.4f}"
         truths.append({"fleet": name, "AUC": strength, **dict(zip(("distance", "99%", "most"), far, strict=True))})
 

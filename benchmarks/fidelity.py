@@ -14,10 +14,10 @@ from jaxtyping import Array, Key
 
 from benchmarks.output import Row
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.fleet.approximate import Approximation
 from jaxcpi.fleet.draw import Data, draw_from_cells, draw_rows, take
 from jaxcpi.fleet.gradients import logits_of, task_loss
-from jaxcpi.fleet.influence import Rows, Solver, influence
+from jaxcpi.fleet.influence.approximate import Approximation
+from jaxcpi.fleet.influence.step import Rows, Solver, influence
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.fleet.train import Job, train_model, visiting_order
 from jaxcpi.models.mlp import Params, init_params

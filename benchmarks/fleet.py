@@ -25,10 +25,10 @@ from benchmarks.timing import timed, without_compiling
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
+from jaxcpi.fleet.cpu.kernel import tile_products
 from jaxcpi.fleet.draw import draw_rows, make_data, make_pool
 from jaxcpi.fleet.fleet import train_fleet
 from jaxcpi.fleet.gradients import logits_of
-from jaxcpi.fleet.kernel import tile_products
 from jaxcpi.fleet.mesh import select
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.mlp import MLP

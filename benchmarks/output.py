@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxcpi.formats.atomic import atomic_file
+from jaxcpi.storage.atomic import atomic_file
 
 Row = dict[str, Any]
 BANK_FLAGS = ("--label", "y", "--secret", "housing=yes", "--between", "30%", "70%")

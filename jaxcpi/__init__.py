@@ -6,6 +6,8 @@ Importing this package loads nothing heavy and changes no setting. Each name is 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxcpi.moved import keep_old_names
+
 if TYPE_CHECKING:
     from jaxcpi.api.audit import audit
     from jaxcpi.api.compare import compare
@@ -17,37 +19,39 @@ if TYPE_CHECKING:
     from jaxcpi.api.scan import scan
     from jaxcpi.api.shadows import shadows
     from jaxcpi.errors import InputError
-    from jaxcpi.fleet.approximate import Approximation
-    from jaxcpi.fleet.influence import Solver, hvp
+    from jaxcpi.fleet.influence.approximate import Approximation
+    from jaxcpi.fleet.influence.step import Solver, hvp
     from jaxcpi.fleet.recipe import Defense
-    from jaxcpi.formats.stored_fleet import Fleet, load_fleet
-    from jaxcpi.study.fleet_attack import FittedAttack, fit_attack
+    from jaxcpi.formats.flax.fleet import Fleet, load_fleet
     from jaxcpi.study.inspect import inspect
     from jaxcpi.study.predict import predict
+    from jaxcpi.study.shadows.attack import FittedAttack, fit_attack
     from jaxcpi.tables.options import ReadOptions
 
 __version__ = "0.1.0"
 
+keep_old_names()
+
 _HOMES = {
     "Answers": "api.extract",
-    "Approximation": "fleet.approximate",
+    "Approximation": "fleet.influence.approximate",
     "Defense": "fleet.recipe",
     "Extraction": "api.extract",
-    "FittedAttack": "study.fleet_attack",
-    "Fleet": "formats.stored_fleet",
+    "FittedAttack": "study.shadows.attack",
+    "Fleet": "formats.flax.fleet",
     "InputError": "errors",
     "OracleError": "api.extract",
     "ReadOptions": "tables.options",
     "Result": "api.result",
-    "Solver": "fleet.influence",
+    "Solver": "fleet.influence.step",
     "audit": "api.audit",
     "compare": "api.compare",
     "equalize": "api.equalize",
     "extract": "api.extract",
-    "fit_attack": "study.fleet_attack",
-    "hvp": "fleet.influence",
+    "fit_attack": "study.shadows.attack",
+    "hvp": "fleet.influence.step",
     "inspect": "study.inspect",
-    "load_fleet": "formats.stored_fleet",
+    "load_fleet": "formats.flax.fleet",
     "predict": "study.predict",
     "protect": "api.protect",
     "scan": "api.scan",

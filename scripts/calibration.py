@@ -26,12 +26,13 @@ from jaxcpi.api.runtime import speed_up
 from jaxcpi.data.dataset import table_dataset
 from jaxcpi.data.groups import Question
 from jaxcpi.data.synthetic import loan_book
-from jaxcpi.formats.atomic import atomic_file
-from jaxcpi.study.audit import Audited, audit_control
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import Dealt, dealt_of
-from jaxcpi.study.observe import observe
-from jaxcpi.study.settings import Settings
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.storage.atomic import atomic_file
+from jaxcpi.study.audit.observe import observe
+from jaxcpi.study.audit.plan import AuditPlan, plan_of
+from jaxcpi.study.audit.run import AuditRun, audit_control
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
 from jaxcpi.tables.read import read_table
 from jaxcpi.verdict.auc import leak_auc
 
@@ -90,12 +91,12 @@ FRESH_ROWS = 400_000
 FRESH_VICTIMS = 2048
 
 
-def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tuple[Dealt, Audited, Run]:
-    dealt = dealt_of(table_dataset(read_table(frame), question), settings)
-    control = audit_control(dealt)
+def audited(frame: pd.DataFrame, question: Question, settings: StudySettings) -> tuple[AuditPlan, AuditRun, Run]:
+    plan = plan_of(table_dataset(read_table(frame), question), settings)
+    control = audit_control(plan, Runtime())
     finding = control.outcome.headline
     return (
-        dealt,
+        plan,
         control,
         {
             "verdict": finding.verdict,
@@ -106,7 +107,7 @@ def audited(frame: pd.DataFrame, question: Question, settings: Settings) -> tupl
     )
 
 
-def coins(path: str, label: str, runs: int, settings: Settings) -> Iterator[Run]:
+def coins(path: str, label: str, runs: int, settings: StudySettings) -> Iterator[Run]:
     table = read_table(path).frame
     for number, (case, coin) in enumerate(COINS.items()):
         sample = table if coin.rows is None else table.sample(min(coin.rows, len(table)), random_state=0)
@@ -127,7 +128,7 @@ def pipeline() -> Pipeline:
     return make_pipeline(one_hot, StandardScaler(), LogisticRegression())
 
 
-def coverage(runs: int, settings: Settings, populations: list[tuple[Any, ...]], fresh_rows: int) -> Iterator[Run]:
+def coverage(runs: int, settings: StudySettings, populations: list[tuple[Any, ...]], fresh_rows: int) -> Iterator[Run]:
     for number, (rows, rate, effect, is_input, mean) in enumerate(Population(*each) for each in populations):
         column = mean[0] if mean else "arrears"
         question = Question(secrets=("arrears=yes",), label="accepts", drop=() if is_input else (column,))
@@ -139,28 +140,24 @@ def coverage(runs: int, settings: Settings, populations: list[tuple[Any, ...]], 
         for run in range(runs):
             seed = settings.seed + 1000 * number + run
             frame = loan_book(np.random.default_rng([seed, number, 1]), rows, rate, effect)
-            dealt, control, found = audited(frame, question, replace(settings, seed=seed))
-            assert dealt.dataset.encoder is not None
-            groups = fresh.groups if mean else (replace(dealt.dataset.groups[0], cells=fresh.groups[0].cells),)
-            dataset = replace(fresh, x=dealt.dataset.encoder.transform(population), groups=groups)
+            plan, control, found = audited(frame, question, replace(settings, seed=seed))
+            assert plan.dataset.encoder is not None
+            groups = fresh.groups if mean else (replace(plan.dataset.groups[0], cells=fresh.groups[0].cells),)
+            dataset = replace(fresh, x=plan.dataset.encoder.transform(population), groups=groups)
             case = f"{rows:,} rows, " + (f"mean({column})" if mean else f"group {rate:.0%}, effect {effect}")
-            truth = true_auc(dealt, control, dealt_of(dataset, dealt.settings))
+            truth = true_auc(plan, control, plan_of(dataset, plan.settings))
             yield {"case": case + ("" if is_input else ", dropped"), **found, "truth": truth}
 
 
-def true_auc(dealt: Dealt, control: Audited, unlimited: Dealt) -> float:
+def true_auc(plan: AuditPlan, control: AuditRun, unlimited: AuditPlan) -> float:
     """The mean AUC of the audit's own headline attacks, with its own queries, on victims from the whole population."""
-    everyone = dealt.pools._replace(
-        test=np.arange(len(dealt.pools.test)), selection=np.arange(len(unlimited.dataset.y))
-    )
+    everyone = plan.pools._replace(test=np.arange(len(plan.pools.test)), selection=np.arange(len(unlimited.dataset.y)))
     # The selection models of a deal that is not crossed come without twins.
-    unlimited = replace(unlimited, queries=dealt.queries, pools=everyone, crossed=False)
-    seen = observe(unlimited, "selection", unlimited.build(choose("none")), FRESH_VICTIMS, run=1)
+    unlimited = replace(unlimited, queries=plan.queries, pools=everyone, crossed=False)
+    seen = observe(unlimited, Runtime(), "selection", unlimited.build(Runtime(), choose("none")), FRESH_VICTIMS, run=1)
     aucs = [
-        leak_auc(
-            own.reading.sign * own.score(seen.views[0])[True][own.attack], seen.rates[:, 0], dealt.dataset.bands[0]
-        )
-        for own in control.lineups[0].values()
+        leak_auc(own.reading.sign * own.score(seen.views[0])[True][own.attack], seen.rates[:, 0], plan.dataset.bands[0])
+        for own in control.attacker_sets[0].values()
     ]
     return float(np.mean(aucs))
 
@@ -195,7 +192,7 @@ def main(argv: list[str] | None = None) -> list[Run]:
     if args.study == "coins" and not args.data:
         parser.error("coins needs --data")
     speed_up()
-    settings = Settings(seed=args.seed, quick=True)
+    settings = StudySettings(seed=args.seed, quick=True)
     if args.study == "coins":
         stream = coins(args.data, args.label, args.runs or 20, settings)
     else:

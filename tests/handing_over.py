@@ -2,9 +2,9 @@
 
 import jax
 
-from jaxcpi.formats.flax_network import NetworkRelease
-from jaxcpi.formats.share import write_share
+from jaxcpi.formats.flax.release import NetworkRelease
 from jaxcpi.models.mlp import MLP
+from jaxcpi.share.folder import write_share
 
 
 def write_model(folder, params, encoder, label, classes, card):

@@ -18,10 +18,10 @@ from nbclient import NotebookClient
 import jaxcpi
 from jaxcpi.api import options as arguments
 from jaxcpi.api.options import settings_of
-from jaxcpi.attacks.table import ATTACKS
+from jaxcpi.attacks.registry import ATTACKS
 from jaxcpi.cli.main import build_parser, main
-from jaxcpi.defenses.table import DEFENSES
-from jaxcpi.fleet import influence
+from jaxcpi.defenses.registry import DEFENSES
+from jaxcpi.fleet.influence import step as influence
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 import jaxcpi
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.fleet.mesh import join
-from jaxcpi.fleet.train import plan
+from jaxcpi.fleet.train import make_members
 from jaxcpi.jobs import objects
 from jaxcpi.jobs.checkpoints import Checkpoints
 from jaxcpi.storage.address import locate
@@ -35,7 +35,7 @@ def test_a_report_from_the_future_or_a_damaged_one_gets_a_message(tmp_path, chan
 
 def test_a_stored_checkpoint_gives_its_models_back(tmp_path):
     store = Checkpoints(shutil.copytree(FORMAT_1 / "checkpoints", tmp_path / "copy"), {"seed": 1}, lambda *_: None)
-    found = join(store("fleet", plan(np.zeros(3)), lambda members: pytest.fail("a model was made again")))
+    found = join(store("fleet", make_members(np.zeros(3)), lambda members: pytest.fail("a model was made again")))
     np.testing.assert_array_equal(found["kernel"], np.arange(6).reshape(3, 2))
 
 

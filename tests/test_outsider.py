@@ -27,14 +27,15 @@ from xgboost import XGBClassifier
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.synthetic import loan_book
-from jaxcpi.defenses.table import DEFENSES
-from jaxcpi.formats.share import write_share
-from jaxcpi.study import shared_model
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.settings import Settings
+from jaxcpi.defenses.registry import DEFENSES
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.share.folder import write_share
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.protect import shared_model
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
 from jaxcpi.trainers import template
-from jaxcpi.trainers.table import TRAINERS
+from jaxcpi.trainers.registry import TRAINERS
 from tests.trainers.test_contract import KINDS, pictures
 
 # With so many at each rate, one number that parts them cleanly stands out among 100,000.
@@ -111,9 +112,9 @@ def telling(folder, defense, settings, make=table, secret="arrears=1", read=True
         data = make(np.random.default_rng(number), rate)
         dataset = load_dataset(data, Question(secrets=(secret,), label="accepts", between=((0.25, 0.75),)), None)
         given = settings(data) if callable(settings) else settings
-        dealt = dealt_of(dataset, Settings(seed=number, rows=256, epochs=2, learning_rate=0.01, **given))
+        plan = plan_of(dataset, StudySettings(seed=number, rows=256, epochs=2, learning_rate=0.01, **given))
         choice = choose(defense, changes=SMALL.get(defense))
-        release = shared_model.train_shared(dealt, dealt.build(choice))[0]
+        release = shared_model.train_shared(plan, plan.build(Runtime(), choice))[0]
         assert write_share(folder / str(number), release, dataset, {}, None).runnable
         outside.append(numbers_in(folder / str(number)))
         weights = {} if release.params is None else load_file(folder / str(number) / "weights.safetensors")
@@ -126,9 +127,9 @@ def telling(folder, defense, settings, make=table, secret="arrears=1", read=True
     )
     stored = stored.loc[:, stored.nunique() > 1]
     assert stored.shape[1] > 5
-    chances = mannwhitneyu(stored[::2], stored[1::2], method="exact").pvalue
-    parting = stored.loc[:, chances * stored.shape[1] < ALPHA]
-    if choice.proof or not read:
+    probabilities = mannwhitneyu(stored[::2], stored[1::2], method="exact").pvalue
+    parting = stored.loc[:, probabilities * stored.shape[1] < ALPHA]
+    if choice.has_proof or not read:
         return list(parting)
     # A converter may store a number's inverse or its logit, which keeps the order of the shares.
     ranks = rankdata(seen, axis=0)

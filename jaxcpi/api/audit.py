@@ -7,12 +7,12 @@ from typing import Any, Unpack
 from jaxcpi.api.options import Options, request_of
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.errors import InputError
-from jaxcpi.formats.detect import kind_of
+from jaxcpi.formats.registry import FORMATS, kind_of
 from jaxcpi.report.document import audit_report, plain
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import check_auditable, deal_for_job
-from jaxcpi.study.whole_audit import audit_of
-from jaxcpi.study.workspace import open_workspace
+from jaxcpi.study.audit.plan import check_auditable, plan_for_job
+from jaxcpi.study.audit.program import audit_of
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.workspace import open_workspace
 
 
 def audit(
@@ -41,16 +41,20 @@ def audit(
     """
     choice = choose(defense, strength, defense_settings)
     file: Any = options.get("model")
-    is_onnx = isinstance(file, str | os.PathLike) and kind_of(file) == "onnx"
+    file_format = FORMATS.get(kind_of(file)) if isinstance(file, str | os.PathLike) else None
     handed_over = options.get("access") != "queries"
-    if is_onnx:
+    if file_format is None or not file_format.runs_alone:
+        file = None  # Its settings, if it is a file, go to the trainer.
+    else:
         if choice.name != "none":
-            raise InputError("An ONNX file does not tell how it was trained, so --model then takes no --defense.")
+            raise InputError(
+                f"An {file_format.title} file does not tell how it was trained, so --model then takes no --defense."
+            )
         options |= {"model": None, "access": "queries"}
     request = request_of("audit", data, label, secret, options, **choice.particulars)
-    with open_workspace(request, check_auditable) as (setup, out):
-        found = audit_of(deal_for_job(setup), choice, file if is_onnx else None, handed_over)
-        report = audit_report("audit", found.dealt, request.question, found.outcome, found.control) | plain(found.more)
+    with open_workspace(request, check_auditable) as (experiment, runtime, out):
+        found = audit_of(plan_for_job(experiment, runtime), runtime, choice, file, handed_over)
+        report = audit_report("audit", found.plan, request.question, found.outcome, found.control) | plain(found.more)
         if out is not None:
             write_report(out, report)
     return Result(report)

@@ -9,8 +9,8 @@ from jaxcpi.report.comparison import comparison_report
 from jaxcpi.report.comparison_page import comparison_page
 from jaxcpi.report.comparison_text import comparison_summary
 from jaxcpi.study import compare as study
-from jaxcpi.study.dealt import check_auditable, deal_for_job
-from jaxcpi.study.workspace import open_workspace
+from jaxcpi.study.audit.plan import check_auditable, plan_for_job
+from jaxcpi.study.session.workspace import open_workspace
 
 
 class Comparison(Result):
@@ -39,12 +39,12 @@ def compare(
         defenses: Only these, each a name or a name with strengths, such as ``["equalize", "dp-sgd=0.5,1"]``. One that
             does not apply to the data is listed under ``skipped``, with the reason.
     """
-    field = study.entrants(as_tuple(defenses), bool(options.get("quick")))
+    field = study.parse_candidates(as_tuple(defenses), bool(options.get("quick")))
     # Each defense's fleets are stored under its own name, so a run with other defenses may share the folder.
     request = request_of("compare", data, label, secret, options)
-    with open_workspace(request, check_auditable) as (setup, out):
-        dealt = deal_for_job(setup)
-        result = Comparison(comparison_report(dealt, request.question, study.compare(dealt, field)))
+    with open_workspace(request, check_auditable) as (experiment, runtime, out):
+        plan = plan_for_job(experiment, runtime)
+        result = Comparison(comparison_report(plan, request.question, study.compare(plan, runtime, field)))
         if out is not None:
             write_report(out, result.to_dict(), result.to_html())
     return result

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxcpi.api.options import question_of, settings_of
 from jaxcpi.data.band import Rate
 from jaxcpi.data.derived import derived_columns, derived_sentence
-from jaxcpi.data.equal import check_equalizable, equal_counts, left_out, pick_rows
 from jaxcpi.data.groups import Group, table_groups
+from jaxcpi.data.selection import check_equalizable, equal_counts, left_out, select_rows
 from jaxcpi.errors import InputError
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
@@ -69,7 +69,7 @@ def choose_rows(
     counts = equal_counts(groups, len(cell))
     return Equalized(
         table,
-        pick_rows(np.random.default_rng(seed), groups, cell, np.arange(len(cell)), counts),
+        select_rows(np.random.default_rng(seed), groups, cell, np.arange(len(cell)), counts),
         groups,
         left_out(groups, counts),
         seed,

@@ -17,18 +17,18 @@ from jaxcpi.errors import InputError
 from jaxcpi.extraction import fidelity as study
 from jaxcpi.extraction.oracle import Answers, Oracle, OracleError
 from jaxcpi.extraction.replica import Replica, hashable
-from jaxcpi.extraction.run import Attacker, ExtractionInfo, QueryPool, extract_many
+from jaxcpi.extraction.run import ExtractionInfo, Extractor, QueryPool, extract_many
 from jaxcpi.extraction.samplers import SAMPLERS, Sampler
 from jaxcpi.extraction.served import Served, Serving, serve
 from jaxcpi.extraction.settings import Extraction, check_count
-from jaxcpi.formats.atomic import check_new_file
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP, logistic
 from jaxcpi.progress import Progress, silent
 from jaxcpi.report.document import read_report
 from jaxcpi.report.extraction import document
 from jaxcpi.report.extraction_page import page
-from jaxcpi.storage.address import Place, locate
+from jaxcpi.storage.address import Location, locate
+from jaxcpi.storage.atomic import check_new_file
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.spelling import quoted, suggestion
 
@@ -152,7 +152,7 @@ def measure_extraction(
     return result
 
 
-def _check_out(out: Place) -> None:
+def _check_out(out: Location) -> None:
     """Only an earlier report of this command is replaced. That of ``protect`` has the same name."""
     try:
         earlier = read_report(out / "report.json")["command"] == "extract"
@@ -163,7 +163,7 @@ def _check_out(out: Place) -> None:
 
 
 def _run(
-    key: Key[Array, ""], served: Served, attacker: Attacker, answers: Answers | None, progress: Progress
+    key: Key[Array, ""], served: Served, attacker: Extractor, answers: Answers | None, progress: Progress
 ) -> ExtractionInfo:
     answers = Answers() if answers is None else answers
     _check_answers(answers, served, attacker.budget)
@@ -203,7 +203,7 @@ def _attacker(
     replica: str | nn.Module,
     validation: int,
     settings: Extraction | None,
-) -> Attacker:
+) -> Extractor:
     count = len(served.classes)
     modules = {"logistic": logistic(count), "mlp": MLP(hidden=(128,), classes=count), "cnn": CNN(classes=count)}
     if not isinstance(settings, Extraction | None):
@@ -214,7 +214,7 @@ def _attacker(
         if settings.prepare:
             raise InputError("Only an array of images can be prepared, and this pool is a table.")
         settings = replace(settings, prepare=False)
-    return Attacker(
+    return Extractor(
         classes=served.classes,
         budget=int(budget),
         sampler=strategy if callable(strategy) else _named("strategy", "strategies", strategy, SAMPLERS),

@@ -2,20 +2,19 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from jaxcpi.data.band import Rate
 from jaxcpi.data.groups import Question
-from jaxcpi.errors import InputError
 from jaxcpi.progress import Progress, silent
 from jaxcpi.storage.address import locate
-from jaxcpi.study.settings import Settings
+from jaxcpi.study.session.settings import StudySettings
 from jaxcpi.tables.options import ReadOptions
 
 if TYPE_CHECKING:
-    from jaxcpi.study.workspace import Request
+    from jaxcpi.study.session.workspace import Request
 
 
 class Options(TypedDict, total=False):
@@ -55,7 +54,7 @@ class Options(TypedDict, total=False):
     victims: int | None
     model: Any
     """In place of the MLP: a Linen or NNX module from rows to logits, a function that makes an NNX one from ``rngs=``,
-    or the path of a LightGBM, XGBoost or CatBoost file. ``audit`` also takes an ONNX file's path."""
+    or the path of a model's file, as for ``--model``."""
     optimizer: Any
     """An Optax optimizer, in place of Adam."""
     start: Any
@@ -99,8 +98,8 @@ def question_of(label: str | None, secret: str | Sequence[str], options: Mapping
     )
 
 
-def settings_of(options: Mapping[str, Any]) -> Settings:
-    given = {field.name: options[field.name] for field in fields(Settings) if options.get(field.name) is not None}
+def settings_of(options: Mapping[str, Any]) -> StudySettings:
+    given = {field.name: options[field.name] for field in fields(StudySettings) if options.get(field.name) is not None}
     if "hidden" in given:
         given["hidden"] = as_tuple(given["hidden"])
     if isinstance(given.get("train"), str):
@@ -108,16 +107,10 @@ def settings_of(options: Mapping[str, Any]) -> Settings:
 
         given["train"] = code_file(given["train"])
     if isinstance(given.get("model"), str | os.PathLike):
-        from jaxcpi.formats.detect import BOOSTING, kind_of
         from jaxcpi.trainers.model_file import model_file
 
-        if (kind := kind_of(given["model"])) not in BOOSTING:
-            raise InputError(
-                f"{given['model']} is of the kind {kind}, which does not tell how to train the model again. "
-                "Describe its training with --estimator, --hidden or --train."
-            )
         given["model"] = model_file(given["model"])
-    return Settings(**given)
+    return StudySettings(**given)
 
 
 def request_of(
@@ -125,15 +118,12 @@ def request_of(
 ) -> "Request":
     # Imported late, because ``equalize`` reads its options here too, and needs no JAX.
     from jaxcpi.fleet import hosts
-    from jaxcpi.study.workspace import Request
+    from jaxcpi.study.session.workspace import Request
 
     check_names(options)
     with hosts.together():
         question, settings = question_of(label, secret, options), settings_of(options)
         out = None if (given := options.get("out")) is None else locate(given)
-    if hasattr(file := settings.model, "columns_in"):
-        task = question.task or ("regression" if file.held.regression else "classification")
-        question = replace(question, takes=file.columns_in, task=task)
     return Request(
         command=command,
         data=data,

@@ -8,12 +8,12 @@ from jaxcpi.api.options import Options, request_of
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.errors import InputError
 from jaxcpi.report.document import protect_report
-from jaxcpi.study import protect as study
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import check_auditable, deal_for_job
-from jaxcpi.study.setup import Setup
-from jaxcpi.study.shared_model import try_hand_over
-from jaxcpi.study.workspace import open_workspace
+from jaxcpi.study.audit.plan import check_auditable, plan_for_job
+from jaxcpi.study.protect import program as study
+from jaxcpi.study.protect.shared_model import try_hand_over
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.experiment import Experiment
+from jaxcpi.study.session.workspace import open_workspace
 
 
 def protect(
@@ -35,19 +35,19 @@ def protect(
         raise InputError("--strength and --set need a --defense that is named.")
     choice = None if defense == "auto" else choose(defense, strength, defense_settings)
 
-    def check(setup: Setup) -> None:
-        check_auditable(setup)
-        study.candidates(setup, choice)
-        try_hand_over(setup)
+    def check(experiment: Experiment) -> None:
+        check_auditable(experiment)
+        study.candidates(experiment, choice)
+        try_hand_over(experiment)
 
     particulars = choice.particulars if choice else {"defense": "auto"}
     request = request_of("protect", data, label, secret, options, **particulars)
-    with open_workspace(request, check) as (setup, out):
-        dealt = deal_for_job(setup)
-        protection = study.protect(dealt, choice)
-        report = protect_report(dealt, request.question, protection)
+    with open_workspace(request, check) as (experiment, runtime, out):
+        plan = plan_for_job(experiment, runtime)
+        protection = study.protect(plan, runtime, choice)
+        report = protect_report(plan, request.question, protection)
         if out is not None:
-            share = study.hand_over(out / "share", dealt, protection)
+            share = study.hand_over(out / "share", plan, protection)
             report["share"] = None if share is None else share._asdict()
             write_report(out, report)
     return Result(report, None if protection.model is None else Model(protection.model))

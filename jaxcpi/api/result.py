@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from jaxcpi.errors import InputError
-from jaxcpi.formats.atomic import atomic_file
 from jaxcpi.report.audit_page import audit_page
 from jaxcpi.report.document import json_text, read_report
 from jaxcpi.report.page import in_notebook
 from jaxcpi.report.terminal import summary
-from jaxcpi.storage.address import Place
+from jaxcpi.storage.address import Location
+from jaxcpi.storage.atomic import atomic_file
 
 if TYPE_CHECKING:
     from jaxcpi.api.model import Model
@@ -72,7 +72,7 @@ class Result:
         return f"<jaxcpi.Result {self._report['command']}: {self.verdict}>"
 
 
-def write_report(out: Place, report: Mapping[str, Any], page: str | None = None) -> None:
+def write_report(out: Location, report: Mapping[str, Any], page: str | None = None) -> None:
     """Write ``report.json``, and ``page`` as ``report.html``. By default that is the page of an audit."""
     with atomic_file(out / "report.json") as partial:
         partial.write_text(json_text(report), encoding="utf-8")

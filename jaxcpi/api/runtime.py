@@ -19,7 +19,7 @@ def speed_up() -> bool:
     """
     import jax
 
-    from jaxcpi.fleet.kernel import tile_products
+    from jaxcpi.fleet.cpu.kernel import tile_products
 
     if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         try:

@@ -27,7 +27,7 @@ def scan(model: Any, *, secret: str | Sequence[str] | None = None, clean: str | 
     """List what a model states outright about its training rows. Finding nothing does not make it safe.
 
     Args:
-        model: Any fitted object, a share folder, or a file of LightGBM, XGBoost, CatBoost, ONNX, safetensors or skops.
+        model: Any fitted object, a share folder, or a model's file. ``jaxcpi scan --help`` lists the formats.
         secret: Figures to ask about, in terms of the model's own inputs: ``housing=yes``, ``age>50`` or ``mean(age)``.
             A name that is no input's stands for the label.
         clean: A new file to write, which predicts the same without the statements that prediction does not need.

@@ -6,11 +6,11 @@ from typing import Any, Unpack
 
 from jaxcpi.api.options import Options, request_of
 from jaxcpi.errors import InputError, whole_number
-from jaxcpi.fleet.approximate import Approximation
+from jaxcpi.fleet.influence.approximate import Approximation
 from jaxcpi.formats.description import MOST_MODELS
-from jaxcpi.study.choice import choose
-from jaxcpi.study.stored_shadows import check_storable, store_shadows
-from jaxcpi.study.workspace import open_workspace
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.workspace import open_workspace
+from jaxcpi.study.shadows.program import check_storable, store_shadows
 
 
 def shadows(

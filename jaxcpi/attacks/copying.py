@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxcpi.attacks import ridge
 from jaxcpi.attacks.attack import Attack, Seen
 from jaxcpi.attacks.probes import weight_probes
-from jaxcpi.attacks.queries import Queries, log_chances
+from jaxcpi.attacks.queries import Queries, log_probabilities
 from jaxcpi.fleet.gradients import logits_of
 from jaxcpi.models.mlp import MLP, Params, init_params
 
@@ -24,7 +24,7 @@ def copy(seen: Seen, queries: Queries) -> tuple[MLP, Params]:
 
     All copies start alike and meet the queries in one order, so that they differ only where their targets do.
     """
-    logs = log_chances(seen.answers.reshape(-1, seen.answers.shape[-1]))
+    logs = log_probabilities(seen.answers.reshape(-1, seen.answers.shape[-1]))
     odds = (logs[:, 1:] - logs[:, :1])[:, :_MOST_CLASSES]
     x, center, spread = queries.x.reshape(len(odds), -1), odds.mean(axis=0), odds.std() + 1e-6
     model, adam = MLP(hidden=(_HIDDEN,), classes=odds.shape[1]), optax.adam(_rate)

@@ -67,5 +67,5 @@ def masked_means(values: Float[Array, "... queries"], masks: Bool[Array, "querie
     return values @ (masks / jnp.maximum(masks.sum(axis=0), 1))
 
 
-def log_chances(answers: Float[Array, "... classes"]) -> Float[Array, "... classes"]:
+def log_probabilities(answers: Float[Array, "... classes"]) -> Float[Array, "... classes"]:
     return jnp.log(jnp.maximum(answers, 1e-7))

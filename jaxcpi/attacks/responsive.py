@@ -51,7 +51,7 @@ class _Cuts(tuple[Cuts]):
     pass
 
 
-class Shadows(NamedTuple):
+class ResponsiveState(NamedTuple):
     key: Key[Array, ""]
     views: Any
     rates: Rates
@@ -62,11 +62,13 @@ class Shadows(NamedTuple):
 def responsive(attack: Attack, width: float | None = None, effective_share: float = EFFECTIVE_SHARE) -> Attack:
     """Any learned attack, fitted from scratch for each model that it scores."""
 
-    def fit(key: Key[Array, ""], views: Any, rates: Rates, cuts: Cuts = None, weights: Weights = None) -> Shadows:
-        return Shadows(key, views, rates, even(rates, weights), _Cuts((cuts,)))
+    def fit(
+        key: Key[Array, ""], views: Any, rates: Rates, cuts: Cuts = None, weights: Weights = None
+    ) -> ResponsiveState:
+        return ResponsiveState(key, views, rates, even(rates, weights), _Cuts((cuts,)))
 
     @jax.jit
-    def score(state: Shadows, views: Any) -> Float[Array, " models"]:
+    def score(state: ResponsiveState, views: Any) -> Float[Array, " models"]:
         shadows = flatten(state.views)
 
         def score_one(view: Any) -> Float[Array, ""]:

@@ -60,12 +60,12 @@ def _candidates(numbers: Numbers, rates: np.ndarray) -> Scales:
     return Scales(columns, np.sort(numbers[:, columns].astype(float), axis=0))
 
 
-class Terms(NamedTuple):
+class CurveTerms(NamedTuple):
     scales: Scales
     slope: np.ndarray
 
 
-def fit(key: Key[Array, ""], views: Any, rates: Rates, cuts: Cuts = None, weights: Weights = None) -> Terms:
+def fit(key: Key[Array, ""], views: Any, rates: Rates, cuts: Cuts = None, weights: Weights = None) -> CurveTerms:
     """Add the term that helps most, for as long as it helps more than the best of so many would by chance."""
     numbers, truth = np.asarray(views), np.asarray(rates, float)
     scales = _candidates(numbers, truth)
@@ -86,10 +86,10 @@ def fit(key: Key[Array, ""], views: Any, rates: Rates, cuts: Cuts = None, weight
         rest, left = rest - direction * (direction @ rest), left - np.outer(direction, direction @ left)
     slope = np.zeros(terms.shape[1])
     slope[chosen] = np.linalg.lstsq(terms[:, chosen], target)[0]
-    return Terms(scales, slope)
+    return CurveTerms(scales, slope)
 
 
-def score(state: Terms, views: Any) -> Float[np.ndarray, " models"]:
+def score(state: CurveTerms, views: Any) -> Float[np.ndarray, " models"]:
     return state.scales(views) @ state.slope
 
 

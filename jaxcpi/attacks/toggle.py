@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from jaxcpi.attacks import ridge
 from jaxcpi.attacks.attack import Attack, Seen
-from jaxcpi.attacks.queries import Queries, log_chances, masked_means, side_means
+from jaxcpi.attacks.queries import Queries, log_probabilities, masked_means, side_means
 
 _MOST_CLASSES = 10
 # A variance of log-odds that float32's rounding stays well below.
@@ -15,16 +15,16 @@ _ROUNDING = 1e-9
 
 def answer_probes(seen: Seen, queries: Queries) -> dict[str, Array]:
     """Families of summaries of the answers: by group and label, and as linear functions of the inputs."""
-    logs = log_chances(seen.answers)
+    logs = log_probabilities(seen.answers)
     truth = jax.nn.one_hot(queries.y, logs.shape[-1])
     logits = (logs[..., 1:] - logs[..., :1]).transpose(0, 2, 1)[:, :_MOST_CLASSES]
     loss, doubt = -(logs * truth).sum(axis=-1), -(logs * seen.answers).sum(axis=-1)
     labels = truth[:, :_MOST_CLASSES] > 0
     cells = jnp.hstack([labels & queries.inside[:, None], labels & ~queries.inside[:, None]])
     centered = logits - logits.mean(axis=-1, keepdims=True)
-    chances = seen.answers[..., 1:].transpose(0, 2, 1)[:, :_MOST_CLASSES]
+    probabilities = seen.answers[..., 1:].transpose(0, 2, 1)[:, :_MOST_CLASSES]
     outputs = [masked_means(loss, cells), masked_means(doubt, cells), side_means(logits, queries)]
-    outputs += [side_means(chances, queries), jnp.log(side_means(centered**2, queries) + _ROUNDING)]
+    outputs += [side_means(probabilities, queries), jnp.log(side_means(centered**2, queries) + _ROUNDING)]
     families = {"linear": logits[0] @ queries.basis, "square": jnp.abs(centered[0]) @ queries.basis}
     if len(logits) > 1:
         shift = logits[1] - logits[2]
@@ -36,7 +36,7 @@ def answer_probes(seen: Seen, queries: Queries) -> dict[str, Array]:
 
 
 def toggled(seen: Seen, queries: Queries) -> dict[str, Array]:
-    logs = log_chances(seen.answers[0])
+    logs = log_probabilities(seen.answers[0])
     logits = (logs[:, 1:] - logs[:, :1])[:, :_MOST_CLASSES]
     switched = seen.answers[-2:, :, 1 : 1 + _MOST_CLASSES].mT @ queries.basis
     # Models differ most in how sure they are overall, which says little about the rate.

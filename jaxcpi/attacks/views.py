@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, Key
 
 from jaxcpi.attacks.attack import Seen, View
 from jaxcpi.attacks.queries import Queries
-from jaxcpi.fleet.gradients import chances_of, logits_of
+from jaxcpi.fleet.gradients import logits_of, to_probabilities
 from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, count, map_chunks, rechunk
 from jaxcpi.models.mlp import Params
 
@@ -40,7 +40,7 @@ def ask(
     model: nn.Module, params: Params, x: Float[Array, "variants queries ..."]
 ) -> Float[Array, "variants queries _"]:
     """The model's probabilities."""
-    return chances_of(logits_of(model, params, x.reshape(-1, *x.shape[2:]))).reshape(*x.shape[:2], -1)
+    return to_probabilities(logits_of(model, params, x.reshape(-1, *x.shape[2:]))).reshape(*x.shape[:2], -1)
 
 
 def view_name(view: View) -> str:

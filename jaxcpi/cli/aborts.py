@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-from jaxcpi.cli import sieve
+from jaxcpi.cli import stderr_filter
 
 _HANDLER = ctypes.CFUNCTYPE(None, ctypes.c_int)
 _SECONDS_FOR_THE_CAUSE = 5
@@ -30,7 +30,7 @@ def on_lost_host(leave: Callable[[str], NoReturn]) -> Iterator[None]:
     sys.stderr.flush()
     earlier, terminal = sys.stderr, os.dup(2)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    sifter = subprocess.Popen([sys.executable, "-I", "-S", sieve.__file__], **pipes)  # type: ignore[call-overload]
+    sifter = subprocess.Popen([sys.executable, "-I", "-S", stderr_filter.__file__], **pipes)  # type: ignore[call-overload]
     sys.stderr = open(terminal, "w", 1, earlier.encoding, "backslashreplace", closefd=False)  # noqa: SIM115
     os.dup2(sifter.stdin.fileno(), 2)
     sifter.stdin.close()

@@ -5,7 +5,7 @@ import argparse
 from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
 from jaxcpi.cli.flags import add_study_arguments, study_options
-from jaxcpi.defenses.table import DEFENSES
+from jaxcpi.defenses.registry import DEFENSES
 
 HELP = "Audit every defense: what each still leaks, against what it costs."
 

@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from jaxcpi.api.equalize import choose_rows
-    from jaxcpi.formats.atomic import check_new_file
-    from jaxcpi.formats.rows import write_rows
+    from jaxcpi.storage.atomic import check_new_file
+    from jaxcpi.tables.write import write_rows
 
     check_new_file(args.out)
     table, rows, groups, left_out, seed = choose_rows(

@@ -4,11 +4,12 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from jaxcpi.attacks.table import ACCESS
+from jaxcpi.attacks.registry import ACCESS
 from jaxcpi.cli.reading import add_reading_arguments, read_options
-from jaxcpi.defenses.table import DEFENSES
+from jaxcpi.defenses.registry import DEFENSES
 from jaxcpi.errors import InputError
-from jaxcpi.trainers.table import TRAINERS
+from jaxcpi.formats.registry import RETRAINABLE, titles
+from jaxcpi.trainers.registry import TRAINERS
 
 _PASSED_ON = (
     *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
@@ -88,7 +89,7 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
     estimators = ", ".join(TRAINERS) if audits else "logistic"
     add("--estimator", metavar="NAME", help=f"in place of the neural network: {estimators}")
     if audits:
-        add("--model", metavar="FILE", help="take the kind of model, its settings and its columns from its own file")
+        add("--model", metavar="FILE", help=f"train models like the one in this file of {titles(RETRAINABLE)}")
         add("--train", metavar="FILE.py:NAME", help="your own function of rows and a seed, which returns a model")
         add = parser.add_argument_group("the audit's size").add_argument
         add("--shadows", type=int, metavar="N", help="models that the attacker learns from")

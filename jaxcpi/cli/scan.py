@@ -3,6 +3,7 @@
 import argparse
 
 from jaxcpi.cli.display import show_result
+from jaxcpi.formats.registry import titles
 
 HELP = "List what a model's file states about its training rows. It needs no data."
 
@@ -11,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         metavar="MODEL",
-        help="a file of LightGBM, XGBoost, CatBoost, ONNX, safetensors or skops, or a share folder",
+        help=f"a file of {titles()}, or a share folder",
     )
     parser.add_argument(
         "--secret",

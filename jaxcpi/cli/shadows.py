@@ -36,8 +36,8 @@ def run(args: argparse.Namespace) -> int:
     hand_back_large_blocks()
     speed_up()
     from jaxcpi.api.shadows import shadows
-    from jaxcpi.fleet.approximate import Approximation
-    from jaxcpi.fleet.influence import Solver
+    from jaxcpi.fleet.influence.approximate import Approximation
+    from jaxcpi.fleet.influence.step import Solver
 
     def given(*names: str) -> dict[str, Any]:
         return {name: getattr(args, name) for name in names if getattr(args, name) is not None}

@@ -1,7 +1,7 @@
 """A table, its label and its secrets, as the arrays that everything downstream works on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,9 +124,8 @@ def table_dataset(table: Table, question: Question) -> Dataset:
     found = labeled_rows(table, question, "rows")
     label, groups, rows = found["label"], found["groups"], found["rows"]
     dropped = {label, *map(table.column, question.drop)}
-    if question.takes is not None:
-        offered = replace(table, kinds={name: kind for name, kind in table.kinds.items() if name not in dropped})
-        dropped = set(table.kinds) - question.takes(offered, label)
+    if question.inputs is not None:
+        dropped = set(table.kinds) - question.inputs
     inputs = [name for name in table.kinds if name not in dropped]
     if found["target"] is not None and "predictions" in inputs:
         raise InputError(

@@ -1,6 +1,6 @@
 """What the user asks about a table, and each secret as the rows that it speaks of."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import permutations
@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcpi.data.band import Band, Rate, choose_band
-from jaxcpi.data.mix import Mix, by_mean, by_rate, within
 from jaxcpi.data.secret import parse_mean, parse_secret
+from jaxcpi.data.strata import StratumWeights, by_mean, by_rate, within
 from jaxcpi.errors import InputError
 from jaxcpi.tables.spelling import quoted
 from jaxcpi.tables.table import Table
@@ -34,8 +34,8 @@ class Question:
     """For each secret, the group that it is a figure of, if not all rows."""
     task: str | None = None
     drop: tuple[str, ...] = ()
-    takes: Callable[[Table, str], set[str]] | None = None
-    """From the table and its label to the only columns that the model takes, where a model's file says so."""
+    inputs: frozenset[str] | None = None
+    """The only columns that the model takes, where a model's file says so."""
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.secrets) <= MOST_SECRETS:
@@ -65,14 +65,14 @@ class Group:
     """In words, such as "the mean of age"."""
     rate: float
     band: Band
-    mix: Mix
+    mix: StratumWeights
     sides: tuple[str, str]
     """The names of the rows that grow with the value, and of the others."""
     column: str | None
     cells: np.ndarray = field(repr=False)
     """Each row's part in the value, which is their mean. NaN for a row that has none."""
     chance: np.ndarray | None = field(default=None, repr=False)
-    """See ``Parted``."""
+    """See ``Stratification``."""
 
     @property
     def text(self) -> str:
@@ -127,7 +127,7 @@ def _group(table: Table, question: Question, place: int, rows: np.ndarray) -> tu
                 f"{'Every' if cells[scope].any() else 'No'} row{where} has {text}, so there is no rate to hide."
             )
         rate, figure = float(cells[scope].mean()), f"the share of rows with {text}{among}"
-        parted = by_rate(text, cells[scope], band := question.band(place, rate))
+        stratified = by_rate(text, cells[scope], band := question.band(place, rate))
         sides = (text + f" and {name}" * bool(name), "the other rows" if name else f"not {text}")
     else:
         text, cells = f"mean({column})", table.frame[column].to_numpy()[rows]
@@ -136,23 +136,23 @@ def _group(table: Table, question: Question, place: int, rows: np.ndarray) -> tu
             raise InputError(f"All rows{where} have the same {column} or none, so there is no mean to hide.")
         rate, figure = float(np.nanmean(cells[scope])), f"the mean of {column}" + f" among the rows{where}" * bool(name)
         band = question.band(place, rate, column)
-        parted = by_mean(column, cells[scope], band, 4 ** (len(question.secrets) - 1))
+        stratified = by_mean(column, cells[scope], band, 4 ** (len(question.secrets) - 1))
         sides = (f"a higher {column}" + f" and {name}" * bool(name), "the other rows" if name else f"a lower {column}")
     if name is not None:
-        parted, cells = within(parted, scope, name), np.where(scope, cells, np.nan)
+        stratified, cells = within(stratified, scope, name), np.where(scope, cells, np.nan)
     group = Group(
         secret=text,
         within=name,
         figure=figure,
         rate=rate,
         band=band,
-        mix=parted.mix,
+        mix=stratified.mix,
         sides=sides,
         column=column,
         cells=cells,
-        chance=parted.chance,
+        chance=stratified.chance,
     )
-    return group, parted.stratum
+    return group, stratified.stratum
 
 
 def middle_shares(groups: Sequence[Group]) -> np.ndarray:

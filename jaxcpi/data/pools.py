@@ -28,7 +28,7 @@ _TEST, _QUERIES, _MOST_QUERIES = 0.08, 0.08, 600
 _ONE_WAY = (0.12, 0.08, 0.32, 0.16, 0.32)
 
 
-def deal(generator: np.random.Generator, cell: np.ndarray, y: np.ndarray, crossed: bool = True) -> Pools:
+def split_pools(generator: np.random.Generator, cell: np.ndarray, y: np.ndarray, crossed: bool = True) -> Pools:
     """Give each pool its share of every cell, and of every class within a cell as nearly as the counts allow.
 
     Pools that are ``crossed`` have one size, so that their draws repeat rows equally often. Else the selection pool

@@ -21,6 +21,6 @@ def trial_rows(dataset: Dataset, number: int) -> np.ndarray:
     rare = [order[np.unique(column[order], return_index=True)[1]] for column in columns]
     # Cross-validation needs several rows of each class.
     rare += [order[dataset.y[order] == label][:10] for label in range(dataset.y.max() + 1)]
-    chances = np.where(dataset.cell == 0, 1 + number, 2 - number) / np.bincount(dataset.cell)[dataset.cell]
-    drawn = generator.choice(len(order), size - number, p=chances / chances.sum())
+    probabilities = np.where(dataset.cell == 0, 1 + number, 2 - number) / np.bincount(dataset.cell)[dataset.cell]
+    drawn = generator.choice(len(order), size - number, p=probabilities / probabilities.sum())
     return generator.permutation(np.concatenate([*rare, drawn]))

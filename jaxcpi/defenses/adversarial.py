@@ -7,8 +7,8 @@ import jax
 from jaxtyping import Array, Key
 
 from jaxcpi.defenses.arena import Arena
-from jaxcpi.defenses.course import RaceSettings, racing
 from jaxcpi.defenses.race import Aim
+from jaxcpi.defenses.race_setup import RaceSettings, racing
 from jaxcpi.defenses.simulation import simulate
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.recipe import Defense

@@ -2,20 +2,16 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.fleet.draw import Data
-from jaxcpi.fleet.perturb import Columns
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.mlp import Params
 from jaxcpi.progress import Progress, silent
-
-if TYPE_CHECKING:
-    from jaxcpi.defenses.simulation import Simulation
 
 
 @dataclass(frozen=True)
@@ -23,7 +19,7 @@ class OwnShadows:
     """The owner's shadows, which several defenses, or several strengths of one, can share."""
 
     trained: dict[Hashable, list[Params]] = field(default_factory=dict)
-    simulations: dict[Hashable, "Simulation"] = field(default_factory=dict)
+    simulations: dict[Hashable, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,13 +36,3 @@ class Arena:
     quick: bool = False
     progress: Progress = silent
     own_shadows: OwnShadows = field(default_factory=OwnShadows)
-
-
-def columns_of(dataset: Dataset) -> Columns | None:
-    """Which column each input encodes, or None if the first secret's column is not an input."""
-    secret = dataset.secret_inputs(0)
-    if not len(secret):
-        return None
-    widths = [where.stop - where.start for where in dataset.columns.values()]
-    of_input = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
-    return Columns(of_input, of_input[secret[0]])  # type: ignore[arg-type]

@@ -5,8 +5,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Key
 
-from jaxcpi.data.equal import floor_shares
 from jaxcpi.data.groups import middle_shares
+from jaxcpi.data.selection import floor_shares
 from jaxcpi.defenses.arena import Arena
 from jaxcpi.fleet.draw import Data, Draw
 from jaxcpi.fleet.recipe import Count, Defense

@@ -28,7 +28,7 @@ _BATCH = 128
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
-class Terms:
+class DecoySettings:
     """The part of a fleet race's settings that shapes its program."""
 
     model: nn.Module
@@ -36,10 +36,10 @@ class Terms:
     steps: int
 
 
-class Lookout(NamedTuple):
+class ProbeSet(NamedTuple):
     """How the simulated attacker sees a model."""
 
-    terms: Terms
+    terms: DecoySettings
     queries: tuple[Queries, ...]
     """One set for each secret."""
 
@@ -51,7 +51,7 @@ class Lookout(NamedTuple):
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self.families(params))])
 
 
-class Disguise(NamedTuple):
+class DecoyTarget(NamedTuple):
     """All that the defender has learned from the attackers so far."""
 
     decoys: Float[Array, "shadows figures"]
@@ -62,28 +62,28 @@ class Disguise(NamedTuple):
     trade_off: float
 
 
-class DisguiseInfo(NamedTuple):
+class DecoyInfo(NamedTuple):
     mismatch: Float[Array, "2"]
     """How far the model is from its decoy, before and after."""
 
 
-def mismatch(gap: Float[Array, " figures"], disguise: Disguise) -> Float[Array, ""]:
-    return disguise.emphasis @ gap**2 + ((disguise.readers @ gap) ** 2).sum()
+def mismatch(gap: Float[Array, " figures"], target: DecoyTarget) -> Float[Array, ""]:
+    return target.emphasis @ gap**2 + ((target.readers @ gap) ** 2).sum()
 
 
-def put_on(
-    lookout: Lookout, disguise: Disguise, key: Key[Array, ""], params: Params, draw: Draw, rates: Array, data: Data
-) -> tuple[Params, DisguiseInfo]:
+def move_to_decoy(
+    probe_set: ProbeSet, target: DecoyTarget, key: Key[Array, ""], params: Params, draw: Draw, rates: Array, data: Data
+) -> tuple[Params, DecoyInfo]:
     """Minimize λ times the task's loss plus the mismatch with one decoy. A ``harden`` hook."""
     decoy_key, batch_key = jax.random.split(key)
-    terms = lookout.terms
-    decoy = disguise.decoys[jax.random.randint(decoy_key, (), 0, len(disguise.decoys))]
+    terms = probe_set.terms
+    decoy = target.decoys[jax.random.randint(decoy_key, (), 0, len(target.decoys))]
     optimizer = optax.adam(optax.linear_schedule(_FIRST_RATE, 0, terms.steps), b1=0.7, b2=0.9)
 
     def loss(weights: Params, batch: Int[Array, " batch"]) -> tuple[Array, Array]:
-        off = mismatch(lookout.figures(weights) - decoy, disguise)
+        off = mismatch(probe_set.figures(weights) - decoy, target)
         task = task_loss(terms.model, weights, data.x[draw.index[batch]], draw.labels[batch])
-        return disguise.trade_off * task + off, off
+        return target.trade_off * task + off, off
 
     def step(carry: tuple[Params, Any], batch: Array) -> tuple[tuple[Params, Any], Array]:
         gradient, off = jax.grad(loss, has_aux=True)(carry[0], batch)
@@ -92,4 +92,4 @@ def put_on(
 
     batches = jax.random.randint(batch_key, (terms.steps, _BATCH), 0, len(draw.index))
     (params, _), off = jax.lax.scan(step, (params, optimizer.init(params)), batches)
-    return params, DisguiseInfo(jnp.stack([off[0], off[-1]]))
+    return params, DecoyInfo(jnp.stack([off[0], off[-1]]))

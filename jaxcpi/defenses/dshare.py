@@ -8,12 +8,12 @@ from jaxtyping import Array, Key
 
 from jaxcpi.defenses.arena import Arena
 from jaxcpi.defenses.balance import balancing
-from jaxcpi.defenses.course import RaceSettings, racing
 from jaxcpi.defenses.fleet_race import racing_fleet
 from jaxcpi.defenses.race import Aim
+from jaxcpi.defenses.race_setup import RaceSettings, racing
 from jaxcpi.defenses.simulation import simulate
 from jaxcpi.errors import InputError
-from jaxcpi.fleet.approximate import Approximation
+from jaxcpi.fleet.influence.approximate import Approximation
 from jaxcpi.fleet.recipe import Defense
 
 _OWN_SETTINGS = {

@@ -8,8 +8,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Int, Key
 
-from jaxcpi.data.equal import equal_counts, floor_shares, left_out
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.selection import check_equalizable, equal_counts, floor_shares, left_out, select_rows
 from jaxcpi.defenses.arena import Arena
+from jaxcpi.defenses.proof import Proof
 from jaxcpi.fleet.draw import Data, Draw
 from jaxcpi.fleet.recipe import Count, Defense
 from jaxcpi.models.mlp import MLP, Params
@@ -20,11 +22,25 @@ class Settings:
     pass
 
 
-def keep_equal(ranks: list[Int[Array, " _"]], key: Key[Array, ""], draw: Draw, data: Data) -> Draw:
+def select_in_draw(ranks: list[Int[Array, " _"]], key: Key[Array, ""], draw: Draw, data: Data) -> Draw:
     """The rows at ``ranks`` within each cell. A draw's rows are random within a cell, so its first ones are too."""
     cells = data.cell[draw.index]
     place = jnp.concatenate([(cells < cell).sum() + rank for cell, rank in enumerate(ranks)])
     return Draw(draw.index[place], draw.labels[place])
+
+
+def select_for_release(generator: np.random.Generator, dataset: Dataset, rows: np.ndarray, size: int) -> np.ndarray:
+    """The same selection for the shared model, from the real table and without replacement."""
+    # A part of the table may lack a row by rounding, where the rate lies on the band's edge. The whole never does.
+    counts = np.minimum(equal_counts(dataset.groups, size), np.bincount(dataset.cell[rows]))
+    return select_rows(generator, dataset.groups, dataset.cell, rows, counts)
+
+
+PROOF = Proof(
+    select=select_for_release,
+    check=lambda dataset: check_equalizable(dataset.groups, dataset.cell),
+    guarantee="The training rows have the same mix at every value in the band, so no attack can tell the values apart.",
+)
 
 
 def fold_constants(key: Key[Array, ""], params: Params, draw: Draw, rates: Array, data: Data) -> tuple[Params, None]:
@@ -45,7 +61,7 @@ def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defens
     counts = equal_counts(dataset.groups, source)
     fold = not counts.all() and type(arena.recipe.model) is MLP
     defense = Defense(
-        rows=Partial(keep_equal, [np.arange(count, dtype=np.int32) for count in counts]),
+        rows=Partial(select_in_draw, [np.arange(count, dtype=np.int32) for count in counts]),
         harden=Partial(fold_constants) if fold else None,
         source_rows=Count(source),
     )

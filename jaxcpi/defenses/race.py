@@ -13,7 +13,7 @@ from jaxcpi.attacks.network import Network, minimize, train_network
 from jaxcpi.attacks.responsive import effective_size, kernel_weights
 from jaxcpi.attacks.sorted_weights import sort_weights
 from jaxcpi.fleet.draw import Data, Draw
-from jaxcpi.fleet.gradients import chances_of, logits_of, task_loss
+from jaxcpi.fleet.gradients import logits_of, task_loss, to_probabilities
 from jaxcpi.models.mlp import Params
 
 _WATCHED_ROWS = 256
@@ -59,7 +59,7 @@ class Shadows(NamedTuple):
     """Each view's squared norm. With it, the distances to a model take one product, and a quarter of the time."""
 
 
-class Course(NamedTuple):
+class RaceConfig(NamedTuple):
     """What all races of a fleet have in common. All but the rules can change without compiling again."""
 
     rules: Rules
@@ -73,6 +73,10 @@ class Course(NamedTuple):
 
     def view(self, params: Params) -> Float[Array, " features"]:
         return race_view(self.rules.model, params, self.queries, self.rules.aligned)
+
+
+Course = RaceConfig
+"""Its name in earlier releases."""
 
 
 class Owner(NamedTuple):
@@ -102,10 +106,12 @@ def race_view(
     """The paper's F: the weights, sorted unless they are aligned, or the answers to the queries."""
     if queries is None:
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(params)]) if aligned else sort_weights(params)
-    return chances_of(logits_of(model, params, queries))[:, 1:].ravel()
+    return to_probabilities(logits_of(model, params, queries))[:, 1:].ravel()
 
 
-def respond(key: Key[Array, ""], attacker: Network, view: Array, course: Course) -> tuple[Network, Float[Array, ""]]:
+def respond(
+    key: Key[Array, ""], attacker: Network, view: Array, course: RaceConfig
+) -> tuple[Network, Float[Array, ""]]:
     """Eq. 5: carry on training the attacker, on the shadows that resemble the model."""
     rules, (views, classes, squares) = course.rules, course.shadows
 
@@ -118,7 +124,7 @@ def respond(key: Key[Array, ""], attacker: Network, view: Array, course: Course)
     return jax.lax.cond(course.responsive, refit, lambda: (attacker, jnp.float32(len(views))))  # type: ignore[no-any-return]
 
 
-def defend(key: Key[Array, ""], model: Params, attacker: Network, owner: Owner, course: Course) -> Params:
+def defend(key: Key[Array, ""], model: Params, attacker: Network, owner: Owner, course: RaceConfig) -> Params:
     """Eq. 6: maximize the attacker's loss, less λ times the task's. Other aims weigh the terms differently."""
     rules, aim, (data, draw, truth) = course.rules, course.aim, owner
 
@@ -132,11 +138,11 @@ def defend(key: Key[Array, ""], model: Params, attacker: Network, owner: Owner, 
     return minimize(loss, model, batches, rules.learning_rate)
 
 
-def race_init(model: Params, course: Course) -> RaceState:
+def race_init(model: Params, course: RaceConfig) -> RaceState:
     return RaceState(model, course.attacker)
 
 
-def race_step(key: Key[Array, ""], state: RaceState, owner: Owner, course: Course) -> tuple[RaceState, RaceInfo]:
+def race_step(key: Key[Array, ""], state: RaceState, owner: Owner, course: RaceConfig) -> tuple[RaceState, RaceInfo]:
     """One round: the attacker responds to the model (Eq. 5; line 8 or 12), then the defender moves (Eq. 6; line 11)."""
     attacker_key, defender_key = jax.random.split(key)
     view = course.view(state.model)
@@ -152,7 +158,7 @@ def race_step(key: Key[Array, ""], state: RaceState, owner: Owner, course: Cours
     return RaceState(model, attacker), info
 
 
-def race(key: Key[Array, ""], model: Params, owner: Owner, course: Course) -> tuple[Params, RaceInfo]:
+def race(key: Key[Array, ""], model: Params, owner: Owner, course: RaceConfig) -> tuple[Params, RaceInfo]:
     """Step until line 13's rule holds. The info has an entry for each round, NaN for those that were not run."""
     rules = course.rules
 

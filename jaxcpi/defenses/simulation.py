@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jaxcpi.data.band import joint_classes, spread_rates
-from jaxcpi.defenses.arena import Arena, columns_of
-from jaxcpi.fleet.approximate import Approximation, failures, stream_siblings
+from jaxcpi.defenses.arena import Arena
 from jaxcpi.fleet.draw import level_repeats, pool_for
 from jaxcpi.fleet.fleet import chunk_size, stream_trained
+from jaxcpi.fleet.influence.approximate import Approximation, failures, stream_siblings
+from jaxcpi.fleet.influence.perturb import columns_of
+from jaxcpi.fleet.influence.solve import Status
 from jaxcpi.fleet.mesh import count, counted, join, select
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense
-from jaxcpi.fleet.solve import Status
-from jaxcpi.fleet.train import Job, generator_of, plan
+from jaxcpi.fleet.train import Job, generator_of, make_members
 from jaxcpi.models.mlp import Params
 
 
@@ -52,7 +53,7 @@ def simulate(
         return arena.own_shadows.simulations[name]
 
     job = own_job(key, arena)
-    members = plan(spread_rates(generator_of(key), dataset.bands, references))
+    members = make_members(spread_rates(generator_of(key), dataset.bands, references))
     # A larger plan starts with the same members, so defenses and settings share the shadows that they have in common.
     parts = arena.own_shadows.trained.setdefault(seed, [])
     if (done := sum(map(count, parts))) < references:

@@ -74,7 +74,7 @@ class QueryPool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Attacker:
+class Extractor:
     """All that several runs have in common."""
 
     classes: tuple[Any, ...]
@@ -89,7 +89,7 @@ def extract_many(
     keys: Key[Array, " runs"],
     oracles: Sequence[Oracle],
     pool: QueryPool,
-    attacker: Attacker,
+    attacker: Extractor,
     answers: Sequence[Answers] | None = None,
     progress: Progress = silent,
 ) -> list[tuple[Replica, ExtractionInfo]]:
@@ -114,7 +114,7 @@ def extract_many(
     return [results[run] for run in range(len(meters))]
 
 
-def _check_module(attacker: Attacker, rows: NDArray[Any]) -> None:
+def _check_module(attacker: Extractor, rows: NDArray[Any]) -> None:
     """Find a replica that does not suit the pool before any query is paid for."""
     try:
         x = jax.ShapeDtypeStruct((2, *rows.shape[1:]), jnp.float32)
@@ -130,7 +130,7 @@ def _check_module(attacker: Attacker, rows: NDArray[Any]) -> None:
         raise InputError(f"The replica must give {len(attacker.classes)} logits per row, not {list(shape[1:])}.")
 
 
-def _open(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Attacker) -> bool:
+def _open(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Extractor) -> bool:
     """Lines 2 and 3 of Algorithm 1, and the held-out queries. The first answers tell whether to use sketches."""
     generator = np.random.default_rng(np.asarray(jax.random.key_data(jax.random.fold_in(key, _OPENING))))
     answers, classes = meter.answers, len(attacker.classes)
@@ -167,7 +167,7 @@ def _open(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Attacker
 
 
 def _play(
-    keys: Key[Array, " runs"], meters: list[Meter], candidates: Candidates, attacker: Attacker, progress: Progress
+    keys: Key[Array, " runs"], meters: list[Meter], candidates: Candidates, attacker: Extractor, progress: Progress
 ) -> list[list[Round]]:
     """Lines 4 to 18 of Algorithm 1."""
     module, settings = attacker.module, attacker.settings
@@ -223,13 +223,13 @@ def held_out_answers(answers: Answers) -> tuple[NDArray[Any], NDArray[np.int_]]:
     return np.array([answers.rows[place] for place in places]), np.array(answers.labels)[places]
 
 
-def _round(params: Any, run: int, basis: Basis, answers: Answers, attacker: Attacker) -> Round:
+def _round(params: Any, run: int, basis: Basis, answers: Answers, attacker: Extractor) -> Round:
     replica = Replica(attacker.module, jax.tree.map(lambda leaf: leaf[run], params), basis, attacker.classes)
     rows, labels = held_out_answers(answers)
     return Round(len(answers), replica, float((replica.logits(rows).argmax(1) == labels).mean()) if len(rows) else None)
 
 
-def _info(answers: Answers, history: list[Round], prepared: bool, attacker: Attacker) -> ExtractionInfo:
+def _info(answers: Answers, history: list[Round], prepared: bool, attacker: Extractor) -> ExtractionInfo:
     labels, classes = [label for label in answers.labels if label != UNANSWERED], len(attacker.classes)
     counts, variety = np.bincount(labels, minlength=classes), effective_classes(labels)
     warnings = []

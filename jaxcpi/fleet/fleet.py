@@ -10,12 +10,12 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Key
 
+from jaxcpi.fleet.cpu.kernel import KERNEL_OPTIONS, fits_kernel, fits_lookups
+from jaxcpi.fleet.cpu.lookups import Coded, code_rows
 from jaxcpi.fleet.draw import Data, Pool
-from jaxcpi.fleet.kernel import KERNEL_OPTIONS, fits_kernel, fits_lookups
-from jaxcpi.fleet.lookups import Coded, code_rows
 from jaxcpi.fleet.mesh import count, default_mesh, join, map_chunks, models_per_device, rechunk, split
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
-from jaxcpi.fleet.train import Job, Member, harden_members, plan, train_in_turn, train_members, visiting_order
+from jaxcpi.fleet.train import Job, Member, harden_members, make_members, train_in_turn, train_members, visiting_order
 from jaxcpi.models.mlp import Params
 
 # In an arms race, each model has an attacker of its own, with its gradients and moments.
@@ -37,7 +37,7 @@ def train_fleet(
 
     Model ``i`` depends on the key, on ``i`` and on its rate. The mesh and the chunk size change it only by rounding.
     """
-    job, members = Job(key, data, pool, recipe, defense), plan(np.asarray(rates))
+    job, members = Job(key, data, pool, recipe, defense), make_members(np.asarray(rates))
     mesh = mesh or default_mesh()
     size = chunk or chunk_size(job, mesh, count(members))
     return join(params for params, _ in stream_defended(job, members, size, mesh))

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from jaxcpi.fleet.lookups import Coded
+from jaxcpi.fleet.cpu.lookups import Coded
 from jaxcpi.models.mlp import MLP, Params
 
 Clip = Float[Array, ""] | float | None
@@ -29,7 +29,7 @@ def is_quantity(labels: Array) -> bool:
     return bool(jnp.issubdtype(labels.dtype, jnp.floating))
 
 
-def chances_of(logits: Float[Array, "... outputs"] | np.ndarray) -> Float[Array, "... classes"]:
+def to_probabilities(logits: Float[Array, "... outputs"] | np.ndarray) -> Float[Array, "... classes"]:
     """A regression's one output counts as the log-odds of two classes, so that attacks on answers can read it."""
     return jax.nn.softmax(logits if logits.shape[-1] > 1 else jnp.concatenate([jnp.zeros_like(logits), logits], -1))
 

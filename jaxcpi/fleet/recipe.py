@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 
 from jaxcpi.errors import InputError
@@ -16,7 +15,8 @@ from jaxcpi.models.mlp import MLP
 class Recipe:
     """Cross-entropy with Adam. The defaults are those of the D-S²HARE paper, section 5.1."""
 
-    model: nn.Module = field(default_factory=MLP)
+    model: Any = field(default_factory=MLP)
+    """A Flax module. It is None where only rows are drawn, for a model that is fitted on the host."""
     rows: int = 10_000
     epochs: int = 10
     batch_size: int = 32

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int, Key
 from optax import tree
 
 from jaxcpi.fleet.adam import AdamState, adam_init, adam_step
-from jaxcpi.fleet.any_optimizer import descend_with_optax
+from jaxcpi.fleet.cpu.kernel import in_kernel
+from jaxcpi.fleet.cpu.lookups import Coded, take_rows
 from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
 from jaxcpi.fleet.gradients import choose_learner
-from jaxcpi.fleet.kernel import in_kernel
-from jaxcpi.fleet.lookups import Coded, take_rows
+from jaxcpi.fleet.optax_loop import descend_with_optax
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.models.adapted import Adapted
 from jaxcpi.models.mlp import Params, init_params
@@ -51,7 +51,7 @@ class Job(NamedTuple):
     pace: Pace | None = None
 
 
-def plan(rates: np.ndarray, twins: bool = False) -> Member:
+def make_members(rates: np.ndarray, twins: bool = False) -> Member:
     """One member per rate (or per row of rates, for several secrets), or with ``twins`` two on the same rows."""
     draws = np.repeat(np.arange(len(rates), dtype=np.int32), 2 if twins else 1)
     table = np.asarray(rates, np.float32).reshape(len(rates), -1)

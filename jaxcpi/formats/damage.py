@@ -3,6 +3,7 @@
 import os
 import stat
 import struct
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
@@ -60,3 +61,14 @@ def contents(path: str | os.PathLike[str]) -> bytes:
         if os.fstat(file.fileno()).st_size > MOST_BYTES:
             raise InputError(f"{path} is past the limit of {MOST_BYTES // 10**6} MB for such a file.")
         return file.read()
+
+
+def zip_members(head: bytes, path: str | os.PathLike[str]) -> list[str]:
+    """The names in a zip archive whose first bytes are ``head``. Any other file has none."""
+    if not head.startswith(b"PK"):
+        return []
+    with opened(path) as file, refusing_damage(path):
+        try:
+            return zipfile.ZipFile(file).namelist()
+        except (zipfile.BadZipFile, NotImplementedError):
+            raise InputError(f"{path} is a zip archive that is damaged or cut short.") from None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxcpi.errors import InputError
-from jaxcpi.storage.address import Place
+from jaxcpi.storage.address import Location
 
 if TYPE_CHECKING:
     from jaxcpi.data.encoder import Encoder
@@ -23,7 +23,7 @@ def description_text(encoder: "Encoder | None", label: str, classes: Sequence[st
     return json.dumps(stored, indent=1, allow_nan=False) + "\n"
 
 
-def read_stored(path: Place) -> dict[str, Any]:
+def read_stored(path: Location) -> dict[str, Any]:
     """The file's values, with its format, label and classes checked."""
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
@@ -40,7 +40,7 @@ def read_stored(path: Place) -> dict[str, Any]:
     return stored
 
 
-def read_description(path: Place) -> tuple["Encoder", str, tuple[str, ...]]:
+def read_description(path: Location) -> tuple["Encoder", str, tuple[str, ...]]:
     """The encoder, the label and the classes."""
     from jaxcpi.data.encoder import Encoder  # It loads pandas, which `scan` does without.
 

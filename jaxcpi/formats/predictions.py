@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from jaxcpi.errors import InputError
-from jaxcpi.formats.atomic import atomic_file, check_new_file
-from jaxcpi.formats.rows import csv_field
+from jaxcpi.storage.atomic import atomic_file, check_new_file
+from jaxcpi.tables.write import csv_field
 
 
 class Block(NamedTuple):

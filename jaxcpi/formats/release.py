@@ -12,7 +12,15 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.data.images import images_for
 from jaxcpi.data.inputs import read_inputs
-from jaxcpi.formats.place import Place
+from jaxcpi.formats.description import DESCRIPTION, WEIGHTS
+from jaxcpi.formats.objects.place import Place
+from jaxcpi.formats.registry import NATIVE_FILES
+
+ONNX, PICKLE, PROGRAM, ENCODER = "model.onnx", "model.joblib", "model.jaxexport", "encoder.onnx"
+"""The files that releases write."""
+CARD = "MODEL_CARD.md"
+SHARE_FILES = (WEIGHTS, DESCRIPTION, ONNX, CARD, PICKLE, PROGRAM, ENCODER, *NATIVE_FILES)
+"""Every name that a share folder can hold, whatever the model's form."""
 
 
 class Form(NamedTuple):
@@ -93,7 +101,7 @@ class Release(ABC):
         return None
 
 
-def signature(dataset: Dataset) -> dict[str, Any]:
+def release_fields(dataset: Dataset) -> dict[str, Any]:
     """The fields that every release of this data set has."""
     shape = dataset.x.shape[1:]
     return {"label": dataset.label, "classes": dataset.classes, "encoder": dataset.encoder, "input_shape": shape}

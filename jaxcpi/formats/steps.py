@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.formats.columns import Columns
-from jaxcpi.formats.fitted import answers_of, unfitted_copy
+from jaxcpi.formats.sklearn.fitted import answers_of, unfitted_copy
 
 
 class EncodeColumns(TransformerMixin, BaseEstimator):

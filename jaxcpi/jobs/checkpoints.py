@@ -18,11 +18,11 @@ from jaxcpi.fleet import hosts
 from jaxcpi.fleet.mesh import count, select
 from jaxcpi.fleet.store import Produce
 from jaxcpi.fleet.train import Member
-from jaxcpi.formats.outline import put_together, take_apart
+from jaxcpi.formats.flax.pytree import flatten_tree, unflatten_tree
 from jaxcpi.jobs.pieces import Piece, link_piece, open_piece, piece_folders, remove_piece, write_piece
 from jaxcpi.jobs.saver import Saver, seconds_between_saves
 from jaxcpi.progress import Progress
-from jaxcpi.storage.address import Place
+from jaxcpi.storage.address import Location
 
 _CHUNK_BYTES = 16 << 20
 _MISSING = -1
@@ -33,7 +33,11 @@ class Checkpoints:
     """A ``Store``. On several hosts, ``folder`` is one that all share, and each saves its own part of every chunk."""
 
     def __init__(
-        self, folder: Place, job: Mapping[str, Any], progress: Progress, before_save: Callable[[], None] | None = None
+        self,
+        folder: Location,
+        job: Mapping[str, Any],
+        progress: Progress,
+        before_save: Callable[[], None] | None = None,
     ) -> None:
         self._folder, self._job, self._progress, self._before_save = folder, dict(job), progress, before_save
         self._samples: dict[str, Any] = {}
@@ -101,8 +105,8 @@ class Checkpoints:
         numbers, began = np.asarray(members.number), time.monotonic()
         for made in produce(members):
             # Built as a stored chunk would be, so that the two can be joined.
-            outline, leaves = take_apart(made)
-            chunk = put_together(outline, {name: np.asarray(leaf) for name, leaf in leaves.items()}.__getitem__)
+            outline, leaves = flatten_tree(made)
+            chunk = unflatten_tree(outline, {name: np.asarray(leaf) for name, leaf in leaves.items()}.__getitem__)
             these, numbers, own = numbers[: count(chunk)], numbers[count(chunk) :], hosts.own_share(count(chunk))
             self._samples[name] = select(chunk, [0])
             if len(these[own]):
@@ -118,12 +122,12 @@ class Checkpoints:
     def _owner(self, name: str) -> dict[str, Any]:
         return {"job": self._job, "fleet": name}
 
-    def _home(self, name: str) -> Place:
+    def _home(self, name: str) -> Location:
         words = "-".join(re.findall(r"[a-z0-9]+", _title(name).lower()))[:60]
         return self._folder / f"{words}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
 
     def _intact_pieces(self, name: str) -> list[Piece]:
-        def examine(folder: Place) -> tuple[Piece | None, bool]:
+        def examine(folder: Location) -> tuple[Piece | None, bool]:
             piece = open_piece(folder)
             foreign = piece is not None and {key: piece.record[key] for key in ("job", "fleet")} != self._owner(name)
             return piece if piece is not None and not foreign and piece.is_intact() else None, foreign

@@ -17,7 +17,7 @@ from pathlib import Path
 from jaxcpi.errors import InputError
 from jaxcpi.jobs import objects
 from jaxcpi.progress import Progress
-from jaxcpi.storage.address import Place, is_file
+from jaxcpi.storage.address import Location, is_file
 
 RENEW_SECONDS = 4.0
 LAPSE_SECONDS = 30.0
@@ -26,7 +26,7 @@ _CLAIM, _RENEWAL = ".claim", ".renewed"
 
 
 class Claim:
-    def __init__(self, folder: Place, out: Place) -> None:
+    def __init__(self, folder: Location, out: Location) -> None:
         self._folder, self._out = folder, out
         self.token = f"{_machine()}-{os.getpid()}-{secrets.token_hex(6)}"
         self._first_seen: dict[tuple[str, float], float] = {}

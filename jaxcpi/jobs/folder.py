@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxcpi.errors import InputError
-from jaxcpi.formats.atomic import PARTIAL, check_new_file
 from jaxcpi.jobs import objects
 from jaxcpi.jobs.claim import Claim, has_ended
 from jaxcpi.jobs.pieces import RECORD, remove_unfinished
 from jaxcpi.jobs.results import check_free, publish
 from jaxcpi.jobs.sealed import read_sealed, write_sealed
 from jaxcpi.progress import Progress
-from jaxcpi.storage.address import Place, is_file, is_folder, names_in
+from jaxcpi.storage.address import Location, is_file, is_folder, names_in
+from jaxcpi.storage.atomic import PARTIAL, check_new_file
 from jaxcpi.storage.remote import Remote
 
 PRIVATE = ".jaxcpi"
@@ -26,7 +26,7 @@ _SCRATCH = "jaxcpi-staged-"
 class JobFolder:
     """On a disk or in a bucket. Only the first host calls the methods that write."""
 
-    def __init__(self, out: Place, progress: Progress) -> None:
+    def __init__(self, out: Location, progress: Progress) -> None:
         self.out, self._progress = out, progress
         self._private = out / PRIVATE
         self.checkpoints = self._private / "checkpoints"
@@ -126,7 +126,7 @@ class JobFolder:
         """Every piece repeats the job, in case the job's own file is damaged."""
         return read_sealed(self._job) or next(filter(None, map(read_sealed, self._pieces())), {})
 
-    def _pieces(self) -> list[Place]:
+    def _pieces(self) -> list[Location]:
         with self._writing():
             names = sorted(objects.listing(self.checkpoints))
         return [self.checkpoints / name for name in names if name.endswith(f"/{RECORD}") and PARTIAL not in name]

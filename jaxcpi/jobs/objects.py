@@ -7,12 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from jaxcpi.formats.atomic import replacing
-from jaxcpi.storage.address import Place
+from jaxcpi.storage.address import Location
+from jaxcpi.storage.atomic import replacing
 from jaxcpi.storage.remote import Remote
 
 
-def listing(folder: Place) -> dict[str, float]:
+def listing(folder: Location) -> dict[str, float]:
     """Every file below the folder, and when it was written by the storage's own clock."""
     if isinstance(folder, Remote):
         return folder.listing()
@@ -29,7 +29,7 @@ def listing(folder: Place) -> dict[str, float]:
     return found
 
 
-def write(place: Place, parts: Sequence[Any]) -> None:
+def write(place: Location, parts: Sequence[Any]) -> None:
     """The buffers, one after another. A reader finds all of them or no file."""
     if isinstance(place, Remote):
         place.put(b"".join(parts))
@@ -38,7 +38,7 @@ def write(place: Place, parts: Sequence[Any]) -> None:
         file.writelines(parts)
 
 
-def move_in(file: Path, place: Place) -> None:
+def move_in(file: Path, place: Location) -> None:
     if isinstance(place, Remote):
         place.put(file)
     else:
@@ -46,7 +46,7 @@ def move_in(file: Path, place: Place) -> None:
         os.rename(file, place)
 
 
-def remove_all(folder: Place) -> None:
+def remove_all(folder: Location) -> None:
     if isinstance(folder, Remote):
         for name in folder.listing():
             (folder / name).unlink()

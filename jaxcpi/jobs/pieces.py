@@ -13,13 +13,13 @@ import jax
 import numpy as np
 
 from jaxcpi.errors import InputError
-from jaxcpi.formats.arrays import open_arrays
-from jaxcpi.formats.atomic import PARTIAL
 from jaxcpi.formats.description import WEIGHTS
-from jaxcpi.formats.outline import put_together, take_apart
+from jaxcpi.formats.flax.pytree import flatten_tree, unflatten_tree
+from jaxcpi.formats.safetensors.read import open_arrays
 from jaxcpi.jobs import objects
 from jaxcpi.jobs.sealed import GONE, checksum, checksum_of, read_sealed, write_sealed
-from jaxcpi.storage.address import Place, local_copy
+from jaxcpi.storage.address import Location, local_copy
+from jaxcpi.storage.atomic import PARTIAL
 from jaxcpi.storage.bucket import StorageError
 
 RECORD = "piece.json"
@@ -29,7 +29,7 @@ _ARRAYS = "arrays.bin"
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    folder: Place
+    folder: Location
     record: dict[str, Any]
 
     @property
@@ -54,13 +54,13 @@ class Piece:
 
         def from_fleet(start: int, stop: int) -> Any:
             with open_arrays(self.folder / WEIGHTS) as file:
-                return put_together(outline, lambda name: file.read(name, range(start, stop)).astype(leaves[name][0]))
+                return unflatten_tree(outline, lambda name: file.read(name, range(start, stop)).astype(leaves[name][0]))
 
         if WEIGHTS in self.record["files"]:
             return from_fleet
         with self._reading():
             arrays = self._arrays() if _ARRAYS in self.record["files"] else self._orbax_arrays()
-        return lambda start, stop: put_together(outline, lambda name: arrays[name][start:stop])
+        return lambda start, stop: unflatten_tree(outline, lambda name: arrays[name][start:stop])
 
     def _arrays(self) -> dict[str, np.ndarray]:
         data = (self.folder / _ARRAYS).read_bytes()
@@ -94,12 +94,12 @@ class Piece:
             raise InputError(f"Cannot read the checkpoint {self.folder}: {_cause(error)}. {way_out}.") from error
 
 
-def open_piece(folder: Place) -> Piece | None:
+def open_piece(folder: Location) -> Piece | None:
     record = read_sealed(folder / RECORD)
     return None if record is None else Piece(folder, record)
 
 
-def piece_folders(parent: Place) -> list[Place]:
+def piece_folders(parent: Location) -> list[Location]:
     """Those that have a record. Another host may still be writing one that has none."""
     try:
         names = sorted(objects.listing(parent))
@@ -108,23 +108,25 @@ def piece_folders(parent: Place) -> list[Place]:
     return [(parent / name).parent for name in names if name[0].isdigit() and name.partition("/")[2] == RECORD]
 
 
-def write_piece(parent: Place, owner: Mapping[str, Any], numbers: np.ndarray, models: Any) -> Place:
+def write_piece(parent: Location, owner: Mapping[str, Any], numbers: np.ndarray, models: Any) -> Location:
     """``owner`` names the models' job and fleet."""
 
-    def fill(folder: Place) -> dict[str, str]:
-        parts = [np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in take_apart(models)[1].values()]
+    def fill(folder: Location) -> dict[str, str]:
+        parts = [
+            np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in flatten_tree(models)[1].values()
+        ]
         objects.write(folder / _ARRAYS, parts)
         return {_ARRAYS: checksum_of(parts)}
 
     return _commit(parent, owner, numbers, models, fill)
 
 
-def link_piece(parent: Path, owner: Mapping[str, Any], total: int, sample: Any, weights: Path) -> Place:
+def link_piece(parent: Path, owner: Mapping[str, Any], total: int, sample: Any, weights: Path) -> Location:
     """A piece that is a second name for a finished fleet's file, and so takes no space. ``sample`` is any chunk."""
 
     def fill(folder: Any) -> dict[str, str]:
         with open_arrays(weights) as file:
-            if set(file.shapes) != set(take_apart(sample)[1]):
+            if set(file.shapes) != set(flatten_tree(sample)[1]):
                 raise InputError("The file names its arrays differently.")
         folder.mkdir(parents=True)
         os.link(weights, folder / WEIGHTS)
@@ -133,14 +135,14 @@ def link_piece(parent: Path, owner: Mapping[str, Any], total: int, sample: Any, 
     return _commit(parent, owner, np.arange(total), sample, fill)
 
 
-def remove_piece(folder: Place) -> None:
+def remove_piece(folder: Location) -> None:
     # The record first, or a kill halfway would leave what looks like damage.
     with suppress(OSError):
         (folder / RECORD).unlink(missing_ok=True)
         objects.remove_all(folder)
 
 
-def remove_unfinished(checkpoints: Place) -> None:
+def remove_unfinished(checkpoints: Location) -> None:
     """Only while no host is saving."""
     names = objects.listing(checkpoints)
     for folder in {"/".join(name.split("/")[:2]) for name in names if name.count("/") > 1}:
@@ -149,10 +151,14 @@ def remove_unfinished(checkpoints: Place) -> None:
 
 
 def _commit(
-    parent: Place, owner: Mapping[str, Any], numbers: np.ndarray, sample: Any, fill: Callable[[Place], dict[str, str]]
-) -> Place:
+    parent: Location,
+    owner: Mapping[str, Any],
+    numbers: np.ndarray,
+    sample: Any,
+    fill: Callable[[Location], dict[str, str]],
+) -> Location:
     folder = parent / f"{numbers[0]:08}-{secrets.token_hex(4)}"
-    outline, leaves = take_apart(sample)
+    outline, leaves = flatten_tree(sample)
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
     record = {
         **owner,

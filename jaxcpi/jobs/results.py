@@ -11,10 +11,10 @@ from jaxcpi.formats.description import WEIGHTS
 from jaxcpi.jobs import objects
 from jaxcpi.jobs.sealed import checksum, read_sealed, write_sealed
 from jaxcpi.progress import Progress
-from jaxcpi.storage.address import Place, is_file, is_taken
+from jaxcpi.storage.address import Location, is_file, is_taken
 
 
-def check_free(out: Place, ledger: Place, names: tuple[str, ...]) -> None:
+def check_free(out: Location, ledger: Location, names: tuple[str, ...]) -> None:
     """Refuse a result's name that is taken by a file which no run of this job wrote."""
     ours = _written(ledger)
     for name in names:
@@ -25,7 +25,7 @@ def check_free(out: Place, ledger: Place, names: tuple[str, ...]) -> None:
             raise InputError(f"{path} was not written by this job, and is in the way. Move it, and run again.")
 
 
-def publish(staged: Path, out: Place, ledger: Place, progress: Progress) -> None:
+def publish(staged: Path, out: Location, ledger: Location, progress: Progress) -> None:
     """Move all that is in ``staged`` to ``out``, and remove the earlier results, which would not fit the new ones."""
     new = {name: checksum(staged / name) for name in objects.listing(staged)}
     check_free(out, ledger, tuple(new))
@@ -54,7 +54,7 @@ def publish(staged: Path, out: Place, ledger: Place, progress: Progress) -> None
     write_sealed(ledger, {"files": {name: [value] for name, value in new.items()}})
 
 
-def _written(ledger: Place) -> dict[str, list[str]] | None:
+def _written(ledger: Location) -> dict[str, list[str]] | None:
     """The checksums that each result may have, or None if the ledger is damaged."""
     if not is_taken(ledger):
         return {}
@@ -64,7 +64,7 @@ def _written(ledger: Place) -> dict[str, list[str]] | None:
     return record["files"]  # type: ignore[no-any-return]
 
 
-def _set_aside(path: Any, out: Place, progress: Progress) -> None:
+def _set_aside(path: Any, out: Location, progress: Progress) -> None:
     """Into ``out`` itself, since all that is in ``share`` gets handed over."""
     free = (out / f"changed-{number}-{path.name}" for number in itertools.count(1))
     target = next(each for each in free if not is_taken(each))

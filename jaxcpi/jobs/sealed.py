@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxcpi.errors import InputError
 from jaxcpi.jobs import objects
-from jaxcpi.storage.address import Place
+from jaxcpi.storage.address import Location
 
 FORMAT = 2
 """Format 1 held its arrays in Orbax's folders, and is still read."""
@@ -24,16 +24,16 @@ def checksum_of(parts: Iterable[Any]) -> str:
     return f"{size}:{crc:08x}"
 
 
-def checksum(path: Place) -> str:
+def checksum(path: Location) -> str:
     with path.open("rb") as file:
         return checksum_of(iter(lambda: file.read(1 << 22), b""))
 
 
-def write_sealed(path: Place, record: dict[str, Any]) -> None:
+def write_sealed(path: Location, record: dict[str, Any]) -> None:
     objects.write(path, [json.dumps({"format": FORMAT, "crc": _crc(record), **record}).encode(), b"\n"])
 
 
-def read_sealed(path: Place) -> dict[str, Any] | None:
+def read_sealed(path: Location) -> dict[str, Any] | None:
     """The record with its ``format``, or None if it is missing or damaged."""
     try:
         record = json.loads(path.read_text(encoding="utf-8"))

@@ -2,7 +2,7 @@
 
 from jaxcpi.report.amounts import amount, band_text, short_figure
 from jaxcpi.report.text import Report
-from jaxcpi.report.usefulness import dearest_group, priced
+from jaxcpi.report.utility import dearest_group, priced
 
 _NEAR = 1.25
 

@@ -4,7 +4,7 @@ from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING
 
-from jaxcpi.defenses.table import DEFENSES
+from jaxcpi.defenses.registry import DEFENSES
 from jaxcpi.report import comparison_text as text
 from jaxcpi.report.page import render
 from jaxcpi.report.plots import INK, MUTED, SERIES, plot

@@ -6,11 +6,11 @@ from jaxcpi.report import amounts
 from jaxcpi.report.advice import cautions
 from jaxcpi.report.terminal import aligned, auc_text, wrapped
 from jaxcpi.report.text import Report, printable
-from jaxcpi.report.usefulness import measure_name, quantity, weakness, worth
+from jaxcpi.report.utility import measure_name, quantity, utility_score, weakness
 
 
 def utility_of(trial: Report) -> float:
-    return worth(trial["utility"])
+    return utility_score(trial["utility"])
 
 
 def utility_name(report: Report) -> str:

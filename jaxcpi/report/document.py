@@ -12,8 +12,8 @@ from jaxcpi.storage.address import Address, is_folder, locate
 
 if TYPE_CHECKING:
     from jaxcpi.data.groups import Question
-    from jaxcpi.study.dealt import Dealt
-    from jaxcpi.study.protect import Protection
+    from jaxcpi.study.audit.plan import AuditPlan
+    from jaxcpi.study.protect.program import Protection
     from jaxcpi.verdict.result import Outcome
 
 FORMAT = 1
@@ -31,33 +31,33 @@ def outcome_fields(outcome: "Outcome") -> dict[str, Any]:
     }
 
 
-def context_fields(dealt: "Dealt", question: "Question", outcome: "Outcome") -> dict[str, Any]:
+def context_fields(plan: "AuditPlan", question: "Question", outcome: "Outcome") -> dict[str, Any]:
     """The data and the settings: enough to run the study again."""
-    dataset, settings = dealt.dataset, dealt.settings
+    dataset, settings = plan.dataset, plan.settings
     return {
         "data": {
             "rows": len(dataset.y),
             "label": dataset.label,
             "classes": dataset.classes,
             "inputs": list(dataset.columns),
-            "pools": {name: len(rows) for name, rows in dealt.pools._asdict().items()},
+            "pools": {name: len(rows) for name, rows in plan.pools._asdict().items()},
             "notices": dataset.notices,
         },
-        "baseline": (baseline := dealt.baseline()) and asdict(baseline),
-        "training_notes": dealt.trainer.survey.notes,
+        "baseline": (baseline := plan.baseline()) and asdict(baseline),
+        "training_notes": plan.trainer.release_info.notes,
         "settings": {
             "seed": settings.seed,
-            "access": dealt.access,
-            "known_seed": dealt.trainer.survey.known_seed,
+            "access": plan.access,
+            "known_seed": plan.trainer.release_info.known_seed,
             "quick": bool(settings.quick),
             "tolerance": float(settings.tolerance),
-            **dealt.trainer.settings,
+            **plan.trainer.settings,
             "batch_size": settings.batch_size,
             "learning_rate": float(settings.learning_rate),
             "optimizer": settings.optimizer is not None,
             "start": settings.training.start is not None,
-            "rows": dealt.sizes.rows,
-            "epochs": dealt.sizes.epochs,
+            "rows": plan.sizes.rows,
+            "epochs": plan.sizes.epochs,
             **outcome.models,
             "given": {name: getattr(settings, name) for name in (*outcome.models, "all_attacks", "rows", "known_seed")},
             "task": "classification" if dataset.classes else "regression",
@@ -74,20 +74,20 @@ def _given(options: Any) -> dict[str, Any]:
 
 
 def audit_report(
-    command: str, dealt: "Dealt", question: "Question", outcome: "Outcome", control: "Outcome"
+    command: str, plan: "AuditPlan", question: "Question", outcome: "Outcome", control: "Outcome"
 ) -> dict[str, Any]:
     found = {"format": FORMAT, "command": command, **outcome_fields(outcome), "undefended": outcome_fields(control)}
-    return plain(found | context_fields(dealt, question, outcome))  # type: ignore[no-any-return]
+    return plain(found | context_fields(plan, question, outcome))  # type: ignore[no-any-return]
 
 
-def protect_report(dealt: "Dealt", question: "Question", protection: "Protection") -> dict[str, Any]:
+def protect_report(plan: "AuditPlan", question: "Question", protection: "Protection") -> dict[str, Any]:
     price = protection.price
     extra = {
         "auto": protection.auto,
         "tried": [outcome_fields(outcome) for outcome in protection.tried],
         "model": None if price is None else {"rows": protection.rows, **asdict(price)},
     }
-    return audit_report("protect", dealt, question, protection.outcome, protection.control) | plain(extra)  # type: ignore[no-any-return]
+    return audit_report("protect", plan, question, protection.outcome, protection.control) | plain(extra)  # type: ignore[no-any-return]
 
 
 def plain(value: Any) -> Any:

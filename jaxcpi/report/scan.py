@@ -8,18 +8,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
+from jaxcpi.formats.registry import FORMATS
 from jaxcpi.report.text import printable
 
 Entry = Mapping[str, Any]
 _WIDTH = 100
 _MOST_LINES = 12
 _SUBJECTS = {
-    "lightgbm": "LightGBM model",
-    "xgboost": "XGBoost model",
-    "catboost": "CatBoost model",
-    "onnx": "ONNX model",
-    "safetensors": "safetensors file",
-    "skops": "skops file",
+    **{
+        name: f"{each.title} {'model' if each.retraining or each.runs_alone else 'file'}"
+        for name, each in FORMATS.items()
+    },
     "share": "share",
     "sklearn": "scikit-learn model",
 }

@@ -4,10 +4,10 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 from jaxcpi.report.advice import cautions, next_step
+from jaxcpi.report.model_file import file_findings, file_verdict
 from jaxcpi.report.sentences import causes, error_sentence, sizes_of, verdict_sentence, worst_first
 from jaxcpi.report.text import Report, printable
-from jaxcpi.report.trained import file_findings, file_verdict
-from jaxcpi.report.usefulness import measure_name, utility_sentence, weakness, worth
+from jaxcpi.report.utility import measure_name, utility_score, utility_sentence, weakness
 
 _WIDTH = 100
 
@@ -50,7 +50,8 @@ def _lines(report: Report) -> Iterator[str]:
             yield from ("By the size of the models:", *aligned([["rows", "attack AUC", "verdict"], *rows]), "")
     if len(report.get("tried", ())) > 1:
         rows = [
-            [o["defense"], o["verdict"], auc_text(o["leak"]), f"{worth(o['utility']):.3f}"] for o in report["tried"]
+            [o["defense"], o["verdict"], auc_text(o["leak"]), f"{utility_score(o['utility']):.3f}"]
+            for o in report["tried"]
         ]
         yield from (
             "Defenses that were tried:",

@@ -12,13 +12,13 @@ from jaxcpi.errors import InputError
 from jaxcpi.storage.bucket import EXTRAS
 from jaxcpi.storage.remote import Remote
 
-Place = Path | Remote
+Location = Path | Remote
 Address = str | os.PathLike[str] | Remote
 
 _ADDRESS = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://([^/]*)(.*)", re.DOTALL)
 
 
-def locate(address: Address) -> Place:
+def locate(address: Address) -> Location:
     """Nothing is asked of a bucket yet."""
     if isinstance(address, Remote):
         return address
@@ -47,25 +47,25 @@ def locate(address: Address) -> Place:
     return Remote(scheme, host, key)
 
 
-def is_taken(place: Place) -> bool:
+def is_taken(place: Location) -> bool:
     """Whether anything has that name, be it a broken link."""
     return place.is_file() if isinstance(place, Remote) else os.path.lexists(place)
 
 
-def is_file(place: Place) -> bool:
+def is_file(place: Location) -> bool:
     return place.is_file() if isinstance(place, Remote) else os.path.isfile(place)
 
 
-def is_folder(place: Place) -> bool:
+def is_folder(place: Location) -> bool:
     return bool(place.names()) if isinstance(place, Remote) else os.path.isdir(place)
 
 
-def names_in(folder: Place) -> list[str]:
+def names_in(folder: Location) -> list[str]:
     return folder.names() if isinstance(folder, Remote) else sorted(os.listdir(folder))
 
 
 @contextmanager
-def local_copy(folder: Place, names: list[str]) -> Iterator[Path]:
+def local_copy(folder: Location, names: list[str]) -> Iterator[Path]:
     """A folder on disk with these of its files, for a library that takes only paths."""
     if isinstance(folder, Path):
         yield folder

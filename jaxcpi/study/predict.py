@@ -12,13 +12,13 @@ from jaxcpi.data.images import images_for
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.errors import InputError
 from jaxcpi.formats.description import DESCRIPTION
-from jaxcpi.formats.fleet import MODELS, NETWORK, open_folder
-from jaxcpi.formats.forward import checked, mlp_blocks
+from jaxcpi.formats.flax.fleet_files import MODELS, NETWORK, open_folder
+from jaxcpi.formats.flax.numpy_mlp import checked, mlp_blocks
 from jaxcpi.formats.onnx.share import OnnxShare, open_onnx_share
 from jaxcpi.formats.predictions import Block, Predictions, check_output, write_predictions
-from jaxcpi.formats.share import SHARE_FILES
+from jaxcpi.formats.release import SHARE_FILES
 from jaxcpi.progress import Progress, silent
-from jaxcpi.storage.address import Address, Place, is_file, local_copy, locate
+from jaxcpi.storage.address import Address, Location, is_file, local_copy, locate
 from jaxcpi.storage.remote import Remote
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.spelling import listing, match, quoted
@@ -70,7 +70,7 @@ def predict_to_file(
 
 
 @contextmanager
-def _opened(folder: Place, data: Any, reading: ReadOptions | None, progress: Progress) -> Iterator[Predictions]:
+def _opened(folder: Location, data: Any, reading: ReadOptions | None, progress: Progress) -> Iterator[Predictions]:
     """A fleet is read from its bucket a slice at a time. One model is fetched whole."""
     if isinstance(folder, Remote) and DESCRIPTION in (names := folder.names()) and MODELS not in names:
         with local_copy(folder, [name for name in names if name in SHARE_FILES]) as copy:
@@ -79,7 +79,7 @@ def _opened(folder: Place, data: Any, reading: ReadOptions | None, progress: Pro
         yield _open(folder, data, reading, progress)
 
 
-def _open(folder: Place, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
+def _open(folder: Location, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
     if is_file(folder / NETWORK):
         return _of_networks(folder, data, reading, progress)
     if not isinstance(folder, Remote) and (share := open_onnx_share(folder)) is not None:
@@ -102,12 +102,12 @@ def _of_onnx(share: OnnxShare, data: Any, reading: ReadOptions | None, progress:
     return Predictions(None, len(rows), share.classes, blocks())
 
 
-def _of_networks(folder: Place, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
+def _of_networks(folder: Location, data: Any, reading: ReadOptions | None, progress: Progress) -> Predictions:
     import jax
 
-    from jaxcpi.fleet.gradients import chances_of, logits_of
+    from jaxcpi.fleet.gradients import logits_of, to_probabilities
     from jaxcpi.fleet.mesh import count, select
-    from jaxcpi.formats.stored_fleet import Fleet, load_fleet
+    from jaxcpi.formats.flax.fleet import Fleet, load_fleet
 
     fleet = load_fleet(folder)
     if fleet.model is None:
@@ -117,7 +117,7 @@ def _of_networks(folder: Place, data: Any, reading: ReadOptions | None, progress
     @jax.jit
     def answer(params: Any, x: Any) -> jax.Array:
         logits = logits_of(model, params, x)
-        return chances_of(logits) if target is None else logits * target["scale"] + target["mean"]
+        return to_probabilities(logits) if target is None else logits * target["scale"] + target["mean"]
 
     def blocks() -> Iterator[Block]:
         parts = map(Fleet.params, fleet.chunks(_NETWORKS))

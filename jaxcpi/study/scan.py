@@ -9,28 +9,28 @@ from typing import Any
 import numpy as np
 
 from jaxcpi.errors import InputError
-from jaxcpi.formats.atomic import atomic_file, check_new_file
-from jaxcpi.formats.clean.cleaned import Cleaned
 from jaxcpi.formats.damage import refusing_damage
-from jaxcpi.formats.detect import kind_of
-from jaxcpi.formats.scan.files import clean_data, clean_file, scan_file
-from jaxcpi.formats.scan.found import CATEGORIES, FIGURES, ROWS, SEED, STORED_ROWS, Found, Statement
-from jaxcpi.formats.scan.group import Group
-from jaxcpi.formats.scan.secrets import Asked, best, parse_secret, told_about
-from jaxcpi.formats.scan.share import Protection, scan_share
+from jaxcpi.formats.forest.boosters import module_of
+from jaxcpi.formats.format import Cleaned
+from jaxcpi.formats.registry import clean_file, kind_of, scan_file
+from jaxcpi.formats.scanning.condition import Condition
+from jaxcpi.formats.scanning.secrets import SecretQuery, best, parse_secret, told_about
+from jaxcpi.formats.statement import CATEGORIES, FIGURES, ROWS, SEED, STORED_ROWS, ScanResult, Statement
+from jaxcpi.share.scan import ShareClaim, scan_share
+from jaxcpi.storage.atomic import atomic_file, check_new_file
 from jaxcpi.tables.spelling import quoted
 
 FORMAT = 1
 _HARMLESS = (CATEGORIES, SEED)
 """They are listed, but by themselves they tell no figure of the rows."""
 _MOST_NAMES = 1_000
-_NO_PROOF = Protection(False, [])
+_NO_PROOF = ShareClaim(False, [])
 
 
 def scan_model(model: Any, secrets: Sequence[str], out: str | os.PathLike[str] | None) -> dict[str, Any]:
     if out is not None:
         check_new_file(out)
-    found, protection, is_path = Found(), _NO_PROOF, isinstance(model, str | os.PathLike)
+    found, protection, is_path = ScanResult(), _NO_PROOF, isinstance(model, str | os.PathLike)
     # A damaged file may hold any number. What is not finite in the end is dropped.
     with np.errstate(all="ignore"):
         if not is_path:
@@ -40,18 +40,20 @@ def scan_model(model: Any, secrets: Sequence[str], out: str | os.PathLike[str] |
         elif out is not None:
             raise InputError(f"--clean takes one file, and {model} is a folder. Name the model's file inside it.")
         else:
-            protection = scan_share(found, Path(model).expanduser(), scan_file)
+            protection = scan_share(found, Path(model).expanduser())
         with refusing_damage(model if is_path else "The model"):
             report = _report(kind, found, protection, secrets)
         if out is not None:
-            report["cleaned"] = _write(clean_file(model) if is_path else clean_data(kind, saved), out, secrets)
+            report["cleaned"] = _write(
+                clean_file(model) if is_path else module_of(kind, "clean").clean(saved), out, secrets
+            )
     return report
 
 
-def _scan_object(found: Found, model: Any, to_clean: bool) -> tuple[str, bytes]:
+def _scan_object(found: ScanResult, model: Any, to_clean: bool) -> tuple[str, bytes]:
     """Returns its kind, and for a boosting library's model, its file."""
-    from jaxcpi.formats.fitted import library_of
-    from jaxcpi.formats.scan.objects import booster_in, holds_a_fit, scan_object
+    from jaxcpi.formats.objects.scan import booster_in, holds_a_fit, scan_object
+    from jaxcpi.formats.sklearn.fitted import library_of
 
     if not holds_a_fit(model):
         raise InputError(f"This {type(model).__name__} is not a fitted model. Fit it first, or give a model's path.")
@@ -66,7 +68,7 @@ def _scan_object(found: Found, model: Any, to_clean: bool) -> tuple[str, bytes]:
     return kind, saved
 
 
-def _report(kind: str, found: Found, protection: Protection, secrets: Sequence[str]) -> dict[str, Any]:
+def _report(kind: str, found: ScanResult, protection: ShareClaim, secrets: Sequence[str]) -> dict[str, Any]:
     statements = _distinct(found.statements)
     answers = [_answer(text, found, protection) for text in secrets]
     stores_rows = any(each.figure == STORED_ROWS for each in statements)
@@ -130,11 +132,13 @@ def _entry(told: Statement) -> dict[str, Any]:
     return entry | ({"names": list(told.names[:_MOST_NAMES])} if told.names else {})
 
 
-def _answer(text: str, found: Found, protection: Protection) -> dict[str, Any]:
+def _answer(text: str, found: ScanResult, protection: ShareClaim) -> dict[str, Any]:
     # The column of a share's own secret need not be an input.
     unused = text in protection.secrets and not _parses(text, found)
     asked = (
-        Asked("", None if text.startswith("mean(") else Group("", "=", (1.0,))) if unused else parse_secret(text, found)
+        SecretQuery("", None if text.startswith("mean(") else Condition("", "=", (1.0,)))
+        if unused
+        else parse_secret(text, found)
     )
     told = None if unused else best(told_about(asked, found))
     nothing = (None, None) if asked.group is None else (0.0, 1.0)
@@ -150,7 +154,7 @@ def _answer(text: str, found: Found, protection: Protection) -> dict[str, Any]:
     return {"secret": text, "figure": figure, "label": asked.of_label, **entry, "proof": covered}
 
 
-def _same(asked: Asked, protected: str, found: Found) -> bool:
+def _same(asked: SecretQuery, protected: str, found: ScanResult) -> bool:
     """Whether it is the protected figure, or one minus it."""
     try:
         other = parse_secret(protected, found)
@@ -171,13 +175,13 @@ def _write(cleaned: Cleaned, out: str | os.PathLike[str], secrets: Sequence[str]
     """What remains is not taken on trust: the new file is scanned."""
     with atomic_file(out, replace=False) as partial:
         partial.write_bytes(cleaned.data)
-        scan_file(found := Found(), partial)
+        scan_file(found := ScanResult(), partial)
         again = _report("", found, _NO_PROOF, [text for text in secrets if _parses(text, found)])
     words = {"removed": list(cleaned.removed), "remains": list(cleaned.remains), "stops": list(cleaned.stops)}
     return {"file": os.fspath(out), **words, **{key: again[key] for key in ("leaks", "statements", "secrets")}}
 
 
-def _parses(text: str, found: Found) -> bool:
+def _parses(text: str, found: ScanResult) -> bool:
     try:
         return bool(parse_secret(text, found))
     except InputError:

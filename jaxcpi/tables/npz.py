@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from jaxcpi.errors import InputError
-from jaxcpi.storage.address import Place, is_file, locate
+from jaxcpi.storage.address import Location, is_file, locate
 from jaxcpi.tables import limits
 from jaxcpi.tables.spelling import quoted
 
@@ -100,7 +100,7 @@ def check_values(values: int) -> None:
 
 
 @contextmanager
-def _explained(path: Place) -> Iterator[None]:
+def _explained(path: Location) -> Iterator[None]:
     try:
         yield
     except InputError as error:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcpi.errors import InputError
-from jaxcpi.storage.address import Place, is_file, is_folder, locate, names_in
+from jaxcpi.storage.address import Location, is_file, is_folder, locate, names_in
 from jaxcpi.storage.remote import Remote
 from jaxcpi.tables import dates, frames
 from jaxcpi.tables.cells import Cells
@@ -57,7 +57,7 @@ def read_cells(source: Any, options: ReadOptions, expected: Collection[str], not
         raise InputError(f"{path} does not fit in this computer's memory. Use a random sample of it.") from None
 
 
-def _check_is_there(path: Place) -> None:
+def _check_is_there(path: Location) -> None:
     if is_file(path) if isinstance(path, Remote) else os.path.exists(path) and not os.path.isdir(path):
         return
     if is_folder(path):

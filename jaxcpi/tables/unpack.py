@@ -13,7 +13,7 @@ import numpy as np
 from zlib_ng import gzip_ng, zlib_ng
 
 from jaxcpi.errors import InputError
-from jaxcpi.storage.address import Place
+from jaxcpi.storage.address import Location
 from jaxcpi.tables import limits
 from jaxcpi.tables.sizes import bzip2_passes, stated_xz_size
 from jaxcpi.tables.spelling import listing
@@ -33,7 +33,7 @@ _HELD = 128_000_000
 _SPARE_LINES = 1_000
 
 
-def read_bytes(path: Place) -> bytes:
+def read_bytes(path: Location) -> bytes:
     """The unpacked content. A workbook, though it is a zip archive, stays as it is."""
     try:
         with path.open("rb") as file:

@@ -11,17 +11,31 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxcpi.data.band import spread_rates
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.fleet.convex import Descent, hessian_shape
-from jaxcpi.fleet.gradients import chances_of
+from jaxcpi.fleet.gradients import to_probabilities
+from jaxcpi.fleet.influence.convex import Descent, hessian_shape
+from jaxcpi.fleet.influence.convex_fleet import References, Stepper, fit_references, rows_of, stream_fitted
+from jaxcpi.fleet.influence.solve import Status
 from jaxcpi.fleet.mesh import beside, count, counted, join, select, split
-from jaxcpi.fleet.optima import References, Stepper, fit_references, rows_of, stream_fitted
 from jaxcpi.fleet.recipe import Defense
-from jaxcpi.fleet.train import Job, Member, plan
+from jaxcpi.fleet.train import Job, Member, make_members
 from jaxcpi.formats.release import Release
-from jaxcpi.models.mlp import Params
-from jaxcpi.trainers.table import Training, new_estimator
-from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey, Trainer, cells_of, check_for_estimator
+from jaxcpi.models.mlp import Params, logistic
+from jaxcpi.trainers.registry import Training, new_estimator
+from jaxcpi.trainers.sizes import ESTIMATOR, SizePreset
+from jaxcpi.trainers.trainer import (
+    Capabilities,
+    FleetRequest,
+    ReleaseInfo,
+    Releases,
+    ShadowChunk,
+    ShadowRequest,
+    Trainer,
+    TrainingSet,
+    cells_of,
+    check_for_estimator,
+)
 
 if TYPE_CHECKING:
     from jaxcpi.trainers.linear import Linear
@@ -51,8 +65,12 @@ class Optima(NamedTuple):
 class ConvexTrainer:
     dataset: Dataset
     training: Training
-    cost: str = "estimator"
+    sizes: SizePreset = ESTIMATOR
     network: None = None
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(stored_network=logistic(self.dataset.outputs))
 
     @cached_property
     def _linear(self) -> "Linear":
@@ -62,8 +80,8 @@ class ConvexTrainer:
         return Linear(self.dataset, self.training)
 
     @property
-    def survey(self) -> Survey:
-        return self._linear.host.survey
+    def release_info(self) -> ReleaseInfo:
+        return self._linear.host.release_info
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -76,13 +94,13 @@ class ConvexTrainer:
     def check(self, defense: Defense, proof: bool) -> None:
         check_for_estimator(defense, proof)
 
-    def release(self, picked: Picked) -> Release:
-        return self._linear.host.release(picked)
+    def release(self, training_set: TrainingSet) -> Release:
+        return self._linear.host.release(training_set)
 
-    def fleet(self, order: Order) -> Releases:
+    def fleet(self, request: FleetRequest) -> Releases:
         """All models start from one reference, so that nothing but their rows sets them apart, not even a residue."""
-        job, mesh, outputs = order.job, order.mesh, _outputs(self.dataset)
-        middles = plan(np.tile([band.middle for band in self.dataset.bands], (_TRIES, 1)))
+        job, mesh, outputs = request.job, request.runtime.mesh, _outputs(self.dataset)
+        middles = make_members(np.tile([band.middle for band in self.dataset.bands], (_TRIES, 1)))
 
         def produce(todo: Member) -> Iterator[dict[str, np.ndarray]]:
             for found, inverse in (fit_references(job, one, outputs, mesh) for one in split(middles, 1)):  # noqa: B007
@@ -95,16 +113,31 @@ class ConvexTrainer:
             for chunk, own in beside(self._finished(job, members, stepped, nearest, AUDITED), copies):
                 yield select(chunk._asdict(), np.repeat(np.arange(len(own)), own))
 
-        stream = order.store(f"{order.name} {order.defense} optima", order.members, produce)
-        found = Optima(**join(counted(stream, order.progress, f"Fitting {order.noun}", count(order.members))))
+        stream = request.runtime.store(f"{request.name} {request.defense} optima", request.members, produce)
+        found = Optima(
+            **join(counted(stream, request.runtime.progress, f"Fitting {request.noun}", count(request.members)))
+        )
         layer, given = params_of(found.weights, self.dataset)["layer0"], []
-        for asked in order.asked:
+        for asked in request.asked:
             logits = np.reshape(asked.x, (asked.source.size, -1)) @ layer["kernel"] + layer["bias"][:, None]
-            given.append(np.asarray(chances_of(logits)).reshape(len(logits), *asked.source.shape, -1))
-        numbers = self._linear.numbers(found.weights) if order.whole else found.weights[:, 0, :0]
+            given.append(np.asarray(to_probabilities(logits)).reshape(len(logits), *asked.source.shape, -1))
+        numbers = self._linear.numbers(found.weights) if request.whole else found.weights[:, 0, :0]
         return Releases(given, numbers, refitted=int(found.refitted.sum()))
 
-    def shadows(self, job: Job, members: Member, references: Member, mesh: Mesh) -> Iterator[Optima]:
+    def shadows(self, request: ShadowRequest) -> Iterator[ShadowChunk]:
+        job, runtime = request.job, request.runtime
+        members = make_members(spread_rates(request.generator, self.dataset.bands, request.total))
+
+        def produce(todo: Member) -> Iterator[dict[str, np.ndarray]]:
+            references = select(members, slice(request.references))
+            return (chunk._asdict() for chunk in self.optima(job, todo, references, runtime.mesh))
+
+        for chunk, rates in beside(runtime.store("shadows", members, produce), members.rates):
+            found = Optima(**chunk)
+            status = np.where(found.refitted, Status.NOT_CONVERGED, Status.SOLVED)
+            yield ShadowChunk(params_of(found.weights, self.dataset), rates, found.reference, status, found.steps)
+
+    def optima(self, job: Job, members: Member, references: Member, mesh: Mesh) -> Iterator[Optima]:
         """The ``members``. Those among the ``references`` are trained from zero, and the others stepped from these."""
         (blocks, side), outputs = _hessian_shape(self.dataset), _outputs(self.dataset)
         numbers, most = np.asarray(members.number), min(_MOST_REFERENCES, MOST_CURVATURE // (blocks * side**2))

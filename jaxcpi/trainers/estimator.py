@@ -6,21 +6,21 @@ from typing import Any
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
 from jaxcpi.trainers.host import HostTrainer, host_trainer
-from jaxcpi.trainers.inputs import Way, check_encodable, told_of_categories, ways_for
-from jaxcpi.trainers.table import Training
-from jaxcpi.trainers.template import Template, template_of
+from jaxcpi.trainers.input_forms import InputForm, check_encodable, input_forms_for, told_of_categories
+from jaxcpi.trainers.registry import Training
+from jaxcpi.trainers.template import EstimatorTemplate, template_of
 
 
 def make(dataset: Dataset, training: Training) -> HostTrainer:
     _check(estimator := training.estimator, bool(dataset.classes))
     template = template_of(estimator, dataset)
-    ways = [Way(None)] if training.encoded else ways_for(template.estimator, dataset)
+    ways = [InputForm(None)] if training.encoded else input_forms_for(template.estimator, dataset)
     trainer = trainer_of(dataset, training, template, ways)
     own = {"model": type(estimator).__name__, "estimator": _text(estimator), "own": "estimator"}
     return replace(trainer, settings=trainer.settings | (own if training.name is None else {}))
 
 
-def trainer_of(dataset: Dataset, training: Training, template: Template, ways: list[Way]) -> HostTrainer:
+def trainer_of(dataset: Dataset, training: Training, template: EstimatorTemplate, ways: list[InputForm]) -> HostTrainer:
     """The estimator gets the first form of the table that it can be fitted on."""
     training, failure = replace(training, known_seed=training.known_seed or template.fixed_seed), None
     for way in ways:
@@ -34,8 +34,8 @@ def trainer_of(dataset: Dataset, training: Training, template: Template, ways: l
             if way is ways[-1]:
                 raise (error if way.columns is None else failure or error) from error.__cause__
             failure = failure or error
-    survey = trainer.survey._replace(carried=template.carried, notes=template.notes)
-    return replace(trainer, last_fit=own.last_fit, survey=survey)
+    release_info = trainer.release_info._replace(violations=template.violations, notes=template.notes)
+    return replace(trainer, last_fit=own.last_fit, release_info=release_info)
 
 
 def _check(estimator: Any, classes: bool) -> None:

@@ -11,9 +11,9 @@ import numpy as np
 from joblib import parallel_config
 
 from jaxcpi.formats.columns import Columns
-from jaxcpi.formats.fitted import answers_of, blamed, quietly
-from jaxcpi.formats.place import Place
-from jaxcpi.formats.stored import Stored, stored_in
+from jaxcpi.formats.objects.place import Place
+from jaxcpi.formats.objects.walk import StoredContents, stored_in
+from jaxcpi.formats.sklearn.fitted import answers_of, blamed, quietly
 
 Fit = Callable[[Any, np.ndarray, int], Any]
 """From inputs, their classes and a seed to an object with ``predict_proba`` or ``predict``."""
@@ -42,12 +42,12 @@ class Fitter(NamedTuple):
     def ask(self, fitted: Any, columns: Columns | None, x: Any) -> np.ndarray:
         return answers_of(fitted, x if columns is None else columns.recoded(x), self.values)
 
-    def read(self, fitted: Any, rows: int) -> Stored:
+    def read(self, fitted: Any, rows: int) -> StoredContents:
         return stored_in(fitted, self.names, rows, self.cuts)
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ReadRequest:
     """What to read off every model of a fleet."""
 
     asked: Any
@@ -60,7 +60,7 @@ class Reading:
 
 
 def fit_and_read(
-    fitter: Fitter, reading: Reading, x: Any, draws: Sequence[tuple[np.ndarray, np.ndarray, int]]
+    fitter: Fitter, reading: ReadRequest, x: Any, draws: Sequence[tuple[np.ndarray, np.ndarray, int]]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The answers and the stored numbers for each draw of rows, labels and seed. A draw that repeats is fitted once."""
     found: list[tuple[np.ndarray, np.ndarray]] = []

@@ -9,13 +9,13 @@ import pandas as pd
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError, OwnCodeError
 from jaxcpi.formats.columns import Columns
-from jaxcpi.formats.stored import stored_in
+from jaxcpi.formats.objects.walk import stored_in
 from jaxcpi.tables.own import own_names
 from jaxcpi.tables.spelling import listing
 from jaxcpi.trainers.code_file import CodeFile
 from jaxcpi.trainers.host import HostTrainer, host_trainer
-from jaxcpi.trainers.inputs import Way
-from jaxcpi.trainers.table import Training
+from jaxcpi.trainers.input_forms import InputForm
+from jaxcpi.trainers.registry import Training
 
 _TRUST = (
     "All this holds only if your function uses nothing but the rows that it is given. jaxcpi has looked for the "
@@ -56,14 +56,15 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
     names = {name: each for name, each in own.items() if name not in dataset.dropped}
     whole = tuple(names[group.column] for group in dataset.groups if group.column in names)
     place = [name for name in own if name in names or name == dataset.label].index(dataset.label)
-    way = Way(Columns(names=names, parsed=False, whole=whole), bare=True)
-    trainer = host_trainer(dataset, training, OwnFit(given, own[dataset.label], place), way)
+    form = InputForm(Columns(names=names, parsed=False, whole=whole), bare=True)
+    trainer = host_trainer(dataset, training, OwnFit(given, own[dataset.label], place), form)
 
-    held, carried = stored_in(function, rows=len(table)), []
+    held = stored_in(function, rows=len(table))
+    violations = []
     if held.fitted:
-        carried.append(f"Your function uses a {held.fitted[0]} that was fitted before. Fit it inside the function.")
+        violations.append(f"Your function uses a {held.fitted[0]} that was fitted before. Fit it inside the function.")
     if held.rows:
-        carried.append(
+        violations.append(
             f"Your function uses the whole table, as {held.rows[0].entry.partition(',')[0]}. Use only its rows."
         )
     notes = [_TRUST]
@@ -72,8 +73,8 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
             f"Your function also gets {listing(others, 5)}. A model that keeps row numbers can tell about other rows."
         )
     constants = {at._replace(owner="training function"): value for at, value in held.numbers.items()}
-    survey = trainer.survey._replace(
-        constants={**trainer.survey.constants, **constants}, carried=tuple(carried), notes=tuple(notes)
+    release_info = trainer.release_info._replace(
+        constants={**trainer.release_info.constants, **constants}, violations=tuple(violations), notes=tuple(notes)
     )
     name = f"{given.path}:{given.name}" if isinstance(given, CodeFile) else None
     shown = getattr(function, "__name__", type(function).__name__)
@@ -84,4 +85,4 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
         "hidden": None,
         "train": name,
     }
-    return replace(trainer, survey=survey, settings=settings)
+    return replace(trainer, release_info=release_info, settings=settings)

@@ -15,25 +15,38 @@ from joblib.parallel import LokyBackend, get_active_backend
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.groups import strata_of
-from jaxcpi.fleet.gradients import chances_of
+from jaxcpi.fleet.gradients import to_probabilities
 from jaxcpi.fleet.mesh import count, counted, join, split
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Member, member_rows
-from jaxcpi.formats.estimator import EstimatorRelease
-from jaxcpi.formats.fitted import library_of, parts_of, quietly
-from jaxcpi.formats.place import Place
-from jaxcpi.formats.release import signature
+from jaxcpi.formats.objects.place import Place
+from jaxcpi.formats.release import release_fields
+from jaxcpi.formats.sklearn.fitted import library_of, parts_of, quietly
+from jaxcpi.formats.sklearn.release import EstimatorRelease
 from jaxcpi.tables.own import own_names
-from jaxcpi.trainers.fitting import Fit, Fitter, Reading, fit_and_read
-from jaxcpi.trainers.inputs import Way, class_values, inputs_in, own_labels
-from jaxcpi.trainers.table import Training
-from jaxcpi.trainers.trainer import PUBLIC_SEED, Asked, Order, Picked, Releases, Survey, cells_of, check_for_estimator
-from jaxcpi.trainers.trial import Trial, try_out
+from jaxcpi.trainers.fitting import Fit, Fitter, ReadRequest, fit_and_read
+from jaxcpi.trainers.input_forms import InputForm, class_values, inputs_in, own_labels
+from jaxcpi.trainers.registry import Training
+from jaxcpi.trainers.sizes import ESTIMATOR, SizePreset
+from jaxcpi.trainers.trainer import (
+    PUBLIC_SEED,
+    Capabilities,
+    FleetRequest,
+    QueryRows,
+    ReleaseInfo,
+    Releases,
+    ShadowChunk,
+    ShadowRequest,
+    TrainingSet,
+    cells_of,
+    check_for_estimator,
+)
+from jaxcpi.trainers.trial import TrialFit, try_out
 
 _MODELS_PER_TASK = 8
 # On fewer rows threads gain little, and on a busy machine they wait for each other a hundred times as long.
 _ROWS_FOR_THREADS = 50_000
-_ENCODED = Way(None)
+_ENCODED = InputForm(None)
 _draws = jax.jit(jax.vmap(member_rows, (None, 0)))
 
 
@@ -44,12 +57,13 @@ class HostTrainer:
     bare: bool
     x: Any
     """All rows, as the fitter takes them."""
-    trial: Trial
-    survey: Survey
+    trial: TrialFit
+    release_info: ReleaseInfo
     settings: dict[str, Any]
     last_fit: Callable[..., Any] | None = None
     """For the model that is handed over, if that differs. It also takes ``one_thread``."""
-    cost: str = "estimator"
+    sizes: SizePreset = ESTIMATOR
+    capabilities: Capabilities = Capabilities()  # noqa: RUF009
     network: None = None
 
     @property
@@ -59,26 +73,30 @@ class HostTrainer:
     def check(self, defense: Defense, proof: bool) -> None:
         check_for_estimator(defense, proof)
 
-    def fleet(self, order: Order) -> Releases:
+    def fleet(self, request: FleetRequest) -> Releases:
         # Another release of a library may store other numbers.
-        layout = zlib.crc32(repr(list(self.trial.places)).encode()) if order.whole else "answers"
-        stream = order.store(f"{order.name} {order.defense} {layout}", order.members, partial(self._fit, order))
-        given, numbers = join(counted(stream, order.progress, f"Fitting {order.noun}", count(order.members)))
+        layout = zlib.crc32(repr(list(self.trial.places)).encode()) if request.whole else "answers"
+        stream = request.runtime.store(
+            f"{request.name} {request.defense} {layout}", request.members, partial(self._fit, request)
+        )
+        given, numbers = join(
+            counted(stream, request.runtime.progress, f"Fitting {request.noun}", count(request.members))
+        )
         return Releases(given, numbers)
 
-    def release(self, picked: Picked) -> EstimatorRelease:
-        dataset, large = picked.dataset, len(picked.index) >= _ROWS_FOR_THREADS
+    def release(self, training_set: TrainingSet) -> EstimatorRelease:
+        dataset, large = training_set.dataset, len(training_set.index) >= _ROWS_FOR_THREADS
         fitter = (
             self.fitter._replace(fit=partial(self.last_fit, one_thread=not large)) if self.last_fit else self.fitter
         )
         if fitter.columns is None:
             fitter = fitter._replace(names=_encoded_names(dataset))
-        x = (inputs_in(None, dataset) if fitter.columns is None else self.x).take(picked.index, axis=0)
+        x = (inputs_in(None, dataset) if fitter.columns is None else self.x).take(training_set.index, axis=0)
         # A release may tell its seed. One that follows from the picked rows alone tells nothing else.
-        digest = hashlib.sha256(np.ascontiguousarray(dataset.x[picked.index]).data).digest()
-        seed = PUBLIC_SEED if self.survey.known_seed else int.from_bytes(digest[:4]) >> 1
+        digest = hashlib.sha256(np.ascontiguousarray(dataset.x[training_set.index]).data).digest()
+        seed = PUBLIC_SEED if self.release_info.known_seed else int.from_bytes(digest[:4]) >> 1
         with quietly(threads=None if large else 1):
-            fitted, columns = fitter(x, own_labels(dataset, picked.index, picked.labels), seed)
+            fitted, columns = fitter(x, own_labels(dataset, training_set.index, training_set.labels), seed)
         # XGBoost refuses a frame that lists a category which it has not met.
         fewer = columns is not None and any(
             len(k.categories) < len(x[n].cat.categories) for n, k in columns.categories.items()
@@ -89,26 +107,29 @@ class HostTrainer:
             columns=columns,
             bare=self.bare and not (fewer and "xgboost" in map(library_of, parts_of(fitted))),
             stored=fitter.read(fitted, len(x)),
-            **signature(dataset),
+            **release_fields(dataset),
         )
 
-    def _fit(self, order: Order, members: Member) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+    def shadows(self, request: ShadowRequest) -> Iterator[ShadowChunk]:
+        raise TypeError("A fleet of fitted objects cannot be stored.")
+
+    def _fit(self, request: FleetRequest, members: Member) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         x = self.x
         if isinstance(x, pd.DataFrame):
-            asked = pd.concat([part for each in order.asked for part in self._raw(each, x)], ignore_index=True)
+            asked = pd.concat([part for each in request.asked for part in self._raw(each, x)], ignore_index=True)
         else:
-            asked = np.concatenate([np.reshape(each.x, (-1, x.shape[1])) for each in order.asked])
-        reading = Reading(asked, self.trial.places if order.whole else None)
-        base = int(jax.random.bits(order.job.key, dtype=np.uint32))
-        job = order.job._replace(defense=order.job.defense._replace(harden=None, answers=None))
+            asked = np.concatenate([np.reshape(each.x, (-1, x.shape[1])) for each in request.asked])
+        reading = ReadRequest(asked, self.trial.places if request.whole else None)
+        base = int(jax.random.bits(request.job.key, dtype=np.uint32))
+        job = request.job._replace(defense=request.job.defense._replace(harden=None, answers=None))
 
         def task(chunk: Member) -> Any:
             # Where twins would differ only in the order of their rows, they get the same order, and are fitted once.
-            own = chunk.number if self.trial.seed_matters and not self.survey.known_seed else chunk.draw
+            own = chunk.number if self.trial.seed_matters and not self.release_info.known_seed else chunk.draw
             index, labels = map(np.asarray, _draws(job, chunk._replace(number=own)))
             seeds = (
                 np.full(len(own), PUBLIC_SEED)
-                if self.survey.known_seed
+                if self.release_info.known_seed
                 else (base + np.asarray(own, np.int64) * 2_654_435_761) % 2**31
             )
             rows, labels = x, own_labels(self.dataset, index, labels)
@@ -120,18 +141,18 @@ class HostTrainer:
                 self.fitter, reading, rows, list(zip(index, labels, seeds.tolist(), strict=True))
             )
 
-        shapes = [each.source.shape for each in order.asked]
+        shapes = [each.source.shape for each in request.asked]
         ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
         backend, each = get_active_backend()[0], _MODELS_PER_TASK if job.recipe.rows < _ROWS_FOR_THREADS else 2
         streamed = "generator" if getattr(backend, "supports_return_generator", False) else "list"
         workers = Parallel(-1, return_as=streamed, batch_size=1, max_nbytes=None)
         for answers, numbers in workers(map(task, split(members, each))):
             if (target := self.dataset.target) is not None:
-                answers = np.asarray(chances_of(target.scaled(answers)))
+                answers = np.asarray(to_probabilities(target.scaled(answers)))
             parts = zip(np.split(answers, ends, axis=1), shapes, strict=True)
             yield [part.reshape(len(answers), *shape, -1) for part, shape in parts], numbers
 
-    def _raw(self, asked: Asked, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    def _raw(self, asked: QueryRows, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
         assert self.fitter.columns is not None
         rows, *donors = asked.source
         yield frame.iloc[rows]
@@ -142,9 +163,9 @@ class HostTrainer:
             yield switched
 
 
-def host_trainer(dataset: Dataset, training: Training, fit: Fit, way: Way = _ENCODED) -> HostTrainer:
+def host_trainer(dataset: Dataset, training: Training, fit: Fit, form: InputForm = _ENCODED) -> HostTrainer:
     """A trainer that calls ``fit(x, y, seed)`` for every model. By default, ``x`` is the encoder's matrix."""
-    x, columns = inputs_in(way.columns, dataset), way.columns
+    x, columns = inputs_in(form.columns, dataset), form.columns
     names = _encoded_names(dataset) if columns is None else list(map(str, x.columns))
     fitter = Fitter(fit, class_values(dataset), columns, names, _cuts(dataset, x, names))
     trial = try_out(fitter, x, dataset)
@@ -159,10 +180,10 @@ def host_trainer(dataset: Dataset, training: Training, fit: Fit, way: Way = _ENC
     return HostTrainer(
         dataset=dataset,
         fitter=fitter,
-        bare=way.bare,
+        bare=form.bare,
         x=x,
         trial=trial,
-        survey=Survey(("answers", "numbers", "aligned"), place, known, trial.constants, tuple(trial.unread)),
+        release_info=ReleaseInfo(("answers", "numbers", "aligned"), place, known, trial.constants, tuple(trial.unread)),
         settings={"model": training.name, "estimator": training.name, "own": None, "hidden": None},
     )
 

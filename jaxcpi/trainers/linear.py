@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.trial import trial_rows
-from jaxcpi.formats.fitted import quietly
+from jaxcpi.formats.sklearn.fitted import quietly
 from jaxcpi.trainers.fitting import lined_up
 from jaxcpi.trainers.host import HostTrainer, host_trainer
-from jaxcpi.trainers.inputs import own_labels
-from jaxcpi.trainers.table import Training, new_estimator
+from jaxcpi.trainers.input_forms import own_labels
+from jaxcpi.trainers.registry import Training, new_estimator
 
 _LARGEST_CHOLESKY = 512
 # The intercept of a class that a model has never met.

@@ -1,36 +1,48 @@
-"""A LightGBM, XGBoost or CatBoost file as a trainer: its settings and its inputs, fitted anew."""
+"""A model's file as a trainer: its settings and its inputs, fitted anew."""
 
+import hashlib
 import os
 import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.dataset import Dataset, table_dataset
+from jaxcpi.data.groups import Question
+from jaxcpi.data.images import holds_arrays
 from jaxcpi.errors import InputError
 from jaxcpi.formats.columns import Columns, Feature
-from jaxcpi.formats.detect import kind_of, open_forest
+from jaxcpi.formats.damage import contents
+from jaxcpi.formats.format import TrainingSpec
+from jaxcpi.formats.registry import FORMATS, kind_of
+from jaxcpi.tables.options import ReadOptions
+from jaxcpi.tables.read import read_table
 from jaxcpi.tables.spelling import find_name, is_yes_no, match, quoted, suggestion, truth, value_key
 from jaxcpi.tables.table import Table
 from jaxcpi.trainers.estimator import trainer_of
-from jaxcpi.trainers.file_settings import FromFile, settings_in
 from jaxcpi.trainers.host import HostTrainer
-from jaxcpi.trainers.inputs import Way
-from jaxcpi.trainers.table import Training
+from jaxcpi.trainers.input_forms import InputForm
+from jaxcpi.trainers.registry import Training
 from jaxcpi.trainers.template import template_of
 
 
 @dataclass(frozen=True)
 class ModelFile:
     path: str
-    held: FromFile
+    held: TrainingSpec
+    digest: str
+    """Of the file's bytes. A job is tied to these, wherever the file lies."""
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        """A job is tied to what the file holds, wherever it lies."""
-        held = self.held._replace(categorical=sorted(self.held.categorical))  # type: ignore[arg-type]
-        return ModelFile, (os.path.basename(self.path), held)
-
-    def columns_in(self, table: Table, label: str) -> set[str]:
-        return {each.column for each in self.layout_in(table, label)}
+    def load_dataset(self, data: Any, question: Question, reading: ReadOptions | None) -> Dataset:
+        """The file decides the task, and which columns are inputs."""
+        if holds_arrays(data):
+            raise InputError(f"{self.path} takes a table, and the data holds images.")
+        table = read_table(data, reading)
+        label = table.column(str(question.label))
+        dropped = {label, *map(table.column, question.drop)}
+        offered = replace(table, kinds={name: kind for name, kind in table.kinds.items() if name not in dropped})
+        inputs = frozenset(each.column for each in self.layout_in(offered, label))
+        task = question.task or ("regression" if self.held.regression else "classification")
+        return table_dataset(table, replace(question, inputs=inputs, task=task))
 
     def layout_in(self, table: Table, label: str) -> tuple[Feature, ...]:
         columns, held = [name for name in table.kinds if name != label], self.held
@@ -75,14 +87,18 @@ class ModelFile:
 
 
 def model_file(path: str | os.PathLike[str]) -> ModelFile:
-    forest = open_forest(path)
-    return ModelFile(str(path), settings_in(os.path.expanduser(path), kind_of(path), forest))
+    kind = kind_of(path)
+    if kind not in FORMATS or (retraining := FORMATS[kind].retraining) is None:
+        raise InputError(
+            f"{path} is of the kind {kind}, which does not tell how to train the model again. "
+            "Describe its training with --estimator, --hidden or --train."
+        )
+    return ModelFile(str(path), retraining.read_settings(path), hashlib.sha256(contents(path)).hexdigest()[:32])
 
 
 def make(dataset: Dataset, training: Training) -> HostTrainer:
     file: ModelFile = training.model
-    if dataset.table is None:
-        raise InputError(f"{file.path} takes a table, and the data holds images.")
+    assert dataset.table is not None
     table, held = dataset.table, file.held
     if held.regression == bool(dataset.classes):
         raise InputError(
@@ -93,16 +109,14 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
     columns = Columns(
         names={each.column: each.column for each in layout},
         parsed=True,
-        hashed=held.library == "catboost",
+        hashed=held.hashes_categories,
         whole=tuple(each.name for each in layout if any(group.column == each.column for group in dataset.groups)),
         layout=layout,
     )
-    if held.library == "catboost":
-        held = held._replace(settings=held.settings | {"cat_features": sorted(held.categorical) or None})
     template = replace(template_of(held.estimator(), dataset), patience=held.patience)
     notes = [f"{os.path.basename(file.path)} does not hold {held.lacking}. To set any, give estimator= in Python."]
     if held.patience is not None:
         notes.append("Its number of trees came from early stopping, so every model stops on a fifth of its own rows.")
-    trainer = trainer_of(dataset, training, replace(template, notes=(*notes, *template.notes)), [Way(columns)])
+    trainer = trainer_of(dataset, training, replace(template, notes=(*notes, *template.notes)), [InputForm(columns)])
     name = f"{type(template.estimator).__name__}, as in {os.path.basename(file.path)}"
     return replace(trainer, settings={"model": name, "estimator": name, "own": None, "hidden": None, "file": file.path})

@@ -1,5 +1,6 @@
 """Flax networks: jaxcpi's MLP and CNN, or the owner's module, trained as one fleet on the devices."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from inspect import unwrap
 from typing import Any
@@ -18,14 +19,24 @@ from jaxcpi.fleet.gradients import task_loss
 from jaxcpi.fleet.mesh import alone, count, counted, join, select
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import batches, train_model
-from jaxcpi.formats.flax_network import NetworkRelease, network_name
-from jaxcpi.formats.place import Place
-from jaxcpi.formats.release import signature
+from jaxcpi.formats.flax.release import NetworkRelease, network_name
+from jaxcpi.formats.objects.place import Place
+from jaxcpi.formats.release import release_fields
 from jaxcpi.models.cnn import CNN
-from jaxcpi.models.mlp import MLP, Params
+from jaxcpi.models.mlp import MLP
 from jaxcpi.models.own import adapt, is_nnx
-from jaxcpi.trainers.table import Training
-from jaxcpi.trainers.trainer import Order, Picked, Releases, Survey
+from jaxcpi.trainers.network_shadows import require_finite, stream_shadows
+from jaxcpi.trainers.registry import Training
+from jaxcpi.trainers.sizes import IMAGE_NETWORK, TABLE_NETWORK, SizePreset
+from jaxcpi.trainers.trainer import (
+    Capabilities,
+    FleetRequest,
+    ReleaseInfo,
+    Releases,
+    ShadowChunk,
+    ShadowRequest,
+    TrainingSet,
+)
 
 _TRAINED = (
     "The network has been trained already, and every model would begin where it is. Give a new one, or a function "
@@ -37,18 +48,24 @@ _call = jax.jit(lambda function, *arguments: function(*arguments))
 @dataclass(frozen=True, eq=False)
 class NetworkTrainer:
     network: Any
-    cost: str
+    sizes: SizePreset
     own: bool
     known_seed: bool
     dataset: Dataset
     constants: dict[Place, float]
-    carried: tuple[str, ...] = ()
+    violations: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
-    def survey(self) -> Survey:
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            gradient_steps=True, hand_over_can_fail=self.own, stored_network=self.network, checkpoints_are_weights=True
+        )
+
+    @property
+    def release_info(self) -> ReleaseInfo:
         views = ("answers", "weights", "numbers", *["aligned"] * self.known_seed)
-        return Survey(views, self._place, self.known_seed, self.constants, (), self.carried, self.notes)
+        return ReleaseInfo(views, self._place, self.known_seed, self.constants, (), self.violations, self.notes)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -63,39 +80,39 @@ class NetworkTrainer:
         if defense.update is not None and getattr(self.network, "state", None):
             raise InputError("This defense clips each row's gradient, which batch norm ties to the other rows.")
 
-    def fleet(self, order: Order) -> Releases:
+    def fleet(self, request: FleetRequest) -> Releases:
         """A defense that only hardens weights starts from the control's fleet, which is then not trained twice."""
-        job, members, mesh = order.job, order.members, order.mesh
-        plain, name = not job.defense.changes_training, f"{order.name} {order.defense}"
-        known = order.undefended if plain and order.undefended is not None else None
+        job, members, mesh = request.job, request.members, request.runtime.mesh
+        plain, name = not job.defense.changes_training, f"{request.name} {request.defense}"
+        known = request.undefended if plain and request.undefended is not None else None
         new = members.number >= (0 if known is None else count(known))
         parts = [] if known is None else [select(known, members.number[~new])]
         if new.any():
             size, todo = chunk_size(job, mesh, _usual_fleet(mesh)), select(members, new)
-            stream = order.store(
-                order.name if plain else name, todo, lambda some: stream_trained(job, some, size, mesh)
+            stream = request.runtime.store(
+                request.name if plain else name, todo, lambda some: stream_trained(job, some, size, mesh)
             )
-            parts += counted(stream, order.progress, f"Training {order.noun}", count(todo))
+            parts += counted(stream, request.runtime.progress, f"Training {request.noun}", count(todo))
         trained = join(parts)
         params, info = trained, None
         if job.defense.harden is not None:
-            stream = order.store(
+            stream = request.runtime.store(
                 f"hardened {name}",
                 members,
                 lambda todo: stream_hardened(job, todo, [select(trained, todo.number - members.number[0])], mesh),
             )
-            params, info = join(counted(stream, order.progress, f"Hardening {order.noun}", count(members)))
+            params, info = join(counted(stream, request.runtime.progress, f"Hardening {request.noun}", count(members)))
         require_finite(params)
         leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(params)]
-        numbers = np.hstack(leaves) if order.whole else leaves[0][:, :0]
-        return Releases([params] * len(order.asked), numbers, trained, info)
+        numbers = np.hstack(leaves) if request.whole else leaves[0][:, :0]
+        return Releases([params] * len(request.asked), numbers, trained, info)
 
-    def release(self, picked: Picked) -> NetworkRelease:
-        dataset, recipe, defense = picked.dataset, picked.recipe, picked.defense
-        order_key, train_key, harden_key = picked.keys
+    def release(self, training_set: TrainingSet) -> NetworkRelease:
+        dataset, recipe, defense = training_set.dataset, training_set.recipe, training_set.defense
+        order_key, train_key, harden_key = training_set.keys
         data = data_of(dataset)
-        draw = Draw(*jax.device_put((picked.index.astype(np.int32), picked.labels)))
-        order = batches(order_key, len(picked.index), recipe)
+        draw = Draw(*jax.device_put((training_set.index.astype(np.int32), training_set.labels)))
+        order = batches(order_key, len(training_set.index), recipe)
         params = alone(train_model)(train_key, data, draw, order, recipe, defense)
         if defense.harden is not None:
             rates = np.array([group.rate for group in dataset.groups], np.float32)
@@ -103,8 +120,11 @@ class NetworkTrainer:
         require_finite(params := jax.tree.map(np.asarray, params))
         target = dataset.target and {"mean": dataset.target.mean, "scale": dataset.target.scale}
         return NetworkRelease(
-            network=self.network, weights=params, constants=self.constants, target=target, **signature(dataset)
+            network=self.network, weights=params, constants=self.constants, target=target, **release_fields(dataset)
         )
+
+    def shadows(self, request: ShadowRequest) -> Iterator[ShadowChunk]:
+        return stream_shadows(self.dataset, request)
 
     def _place(self, column: int) -> Place:
         shapes = jax.eval_shape(self.network.init, jax.random.key(0), self.dataset.x[:1])["params"]
@@ -121,23 +141,23 @@ class NetworkTrainer:
 
 def make(dataset: Dataset, training: Training) -> NetworkTrainer:
     images = dataset.x.ndim > 2
-    cost, usual, classes = "images" if images else "table", CNN if images else MLP, dataset.outputs
+    sizes, usual, classes = IMAGE_NETWORK if images else TABLE_NETWORK, CNN if images else MLP, dataset.outputs
     if training.model is None:
         hidden: dict[str, Any] = {} if training.hidden is None else {"hidden": training.hidden}
-        return NetworkTrainer(usual(classes=classes, **hidden), cost, False, training.known_seed, dataset, {})
+        return NetworkTrainer(usual(classes=classes, **hidden), sizes, False, training.known_seed, dataset, {})
     network = adapt(training.model, dataset.x[:2], classes, training.start)
     started = getattr(network, "start", None) is not None
-    trainer = NetworkTrainer(network, cost, True, training.known_seed or started, dataset, _constants(training))
+    trainer = NetworkTrainer(network, sizes, True, training.known_seed or started, dataset, _constants(training))
     if training.start is not None:
         return replace(
             trainer, notes=("All models begin at start=. No proof holds if that was trained on this table.",)
         )
-    return replace(trainer, carried=(_TRAINED,)) if started and _has_learned(network, dataset) else trainer
+    return replace(trainer, violations=(_TRAINED,)) if started and _has_learned(network, dataset) else trainer
 
 
 def _constants(training: Training) -> dict[Place, float]:
     """The numbers in the fields and the code of the owner's module, and its small starting arrays."""
-    from jaxcpi.formats.stored import stored_in
+    from jaxcpi.formats.objects.walk import stored_in
 
     model = training.model
     given = {"code": unwrap(type(model).__call__) if isinstance(model, nn.Module) or is_nnx(model) else model}
@@ -161,8 +181,3 @@ def _has_learned(network: Any, dataset: Dataset) -> bool:
 def _usual_fleet(mesh: Mesh) -> int:
     """Every fleet of a study gets the chunks of one of this size, so that all share one compiled program."""
     return max(32, 4 * mesh.size) if mesh.local_devices[0].platform == "cpu" else 96
-
-
-def require_finite(params: Params) -> None:
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
-        raise InputError("Training diverged: some weights are not finite. Lower --learning-rate or --strength.")

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.formats.fitted import library_of, parts_of, unfitted_copy
+from jaxcpi.formats.objects.walk import stored_in
+from jaxcpi.formats.sklearn.fitted import library_of, parts_of, unfitted_copy
 from jaxcpi.formats.steps import NumberedClasses
-from jaxcpi.formats.stored import stored_in
-from jaxcpi.trainers.inputs import class_values
+from jaxcpi.trainers.input_forms import class_values
 
 _THREADS = ("n_jobs", "nthread", "num_threads", "thread_count")
 _SEEDS = ("random_state", "seed", "random_seed")
@@ -35,13 +35,13 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Template:
+class EstimatorTemplate:
     estimator: Any
     values: np.ndarray
     """The classes."""
     rules: tuple[Rule, ...] = ()
     notes: tuple[str, ...] = ()
-    carried: tuple[str, ...] = ()
+    violations: tuple[str, ...] = ()
     patience: int | None = None
     """For a boosted model that stops early, on rows that it holds out of its own."""
 
@@ -124,12 +124,12 @@ def _fit_stopping(model: Any, x: Any, y: np.ndarray, patience: int) -> None:
     model.fit(x, y)
 
 
-def template_of(estimator: Any, dataset: Dataset) -> Template:
+def template_of(estimator: Any, dataset: Dataset) -> EstimatorTemplate:
     values, y = class_values(dataset), dataset.y
-    thawed: list[str] = []
-    estimator = unfitted_copy(_thawed(estimator, thawed))
-    notes = [f"{name} had been fitted before. It is fitted anew for every model." for name in dict.fromkeys(thawed)]
-    carried = [
+    unfrozen: list[str] = []
+    estimator = unfitted_copy(_unfrozen(estimator, unfrozen))
+    notes = [f"{name} had been fitted before. It is fitted anew for every model." for name in dict.fromkeys(unfrozen)]
+    violations = [
         f"The estimator holds a {name} that was fitted before, and that jaxcpi cannot fit anew. "
         "Put an unfitted one in its place, as a step of a pipeline."
         for name in dict.fromkeys(stored_in(estimator).fitted[:1])
@@ -147,7 +147,7 @@ def template_of(estimator: Any, dataset: Dataset) -> Template:
             rules.append(Rule(name, near[0], value, unit))
             notes.append(f"{name} looks worked out from the label, so it is worked out anew from each model's rows.")
         elif any(float(f"{number:.2g}") != round(number, 12) for number in numbers):
-            carried.append(
+            violations.append(
                 f"{name} looks worked out from rows, in a way that jaxcpi cannot repeat. "
                 "Round it to a figure that you would publish, or leave it out."
             )
@@ -157,7 +157,7 @@ def template_of(estimator: Any, dataset: Dataset) -> Template:
         even = np.full(len(values), 1 / len(values))
         estimator.set_params(**{rule.name: _worked_out(rule, even, values) for rule in rules})
         rules = [rule._replace(like=_worked_out(rule, even, values)) for rule in rules]
-    return Template(estimator, values, tuple(rules), tuple(notes), tuple(carried))
+    return EstimatorTemplate(estimator, values, tuple(rules), tuple(notes), tuple(violations))
 
 
 def _settings(estimator: Any) -> dict[str, Any]:
@@ -168,27 +168,27 @@ def _last(name: str) -> str:
     return name.rpartition("__")[2]
 
 
-def _thawed(value: Any, thawed: list[str]) -> Any:
-    """A copy in which no part keeps its fit through cloning. ``thawed`` is given their names."""
+def _unfrozen(value: Any, unfrozen: list[str]) -> Any:
+    """A copy in which no part keeps its fit through cloning. ``unfrozen`` is given their names."""
     if type(value) in (list, tuple):
-        return type(value)(_thawed(item, thawed) for item in value)
+        return type(value)(_unfrozen(item, unfrozen) for item in value)
     if type(value) is dict:
-        return {key: _thawed(item, thawed) for key, item in value.items()}
+        return {key: _unfrozen(item, unfrozen) for key, item in value.items()}
     if isinstance(value, type) or not hasattr(value, "fit") or library_of(value) == "catboost":
         return value
     if type(value).__name__ == "FrozenEstimator":
-        thawed.append(f"The frozen {type(value.estimator).__name__}")
-        return _thawed(value.estimator, thawed)
+        unfrozen.append(f"The frozen {type(value.estimator).__name__}")
+        return _unfrozen(value.estimator, unfrozen)
     value, state = copy(value), getattr(value, "__dict__", {})
     for name, item in list(state.items()):
         if name.endswith("_") and not name.startswith("__") and item is not None and name not in _settings(value):
             del vars(value)[name]
-            thawed += [f"The {type(value).__name__}"] * (not hasattr(value, "get_params"))
+            unfrozen += [f"The {type(value).__name__}"] * (not hasattr(value, "get_params"))
         elif (name, item if isinstance(item, str | bool) else None) in (("cv", "prefit"), ("prefit", True)):
             vars(value)[name] = None if name == "cv" else False
-            thawed.append(f"A part of the {type(value).__name__}")
+            unfrozen.append(f"A part of the {type(value).__name__}")
         elif not name.startswith("_"):
-            vars(value)[name] = _thawed(item, thawed)
+            vars(value)[name] = _unfrozen(item, unfrozen)
     return value
 
 

@@ -1,29 +1,29 @@
 """What a trainer is: it makes many releases for a fleet, or one to hand over."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import flax.linen as nn
 import numpy as np
 import pandas as pd
-from jax.sharding import Mesh
 from jaxtyping import Array, Key
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
+from jaxcpi.fleet.influence.approximate import Approximation
 from jaxcpi.fleet.recipe import Defense, Recipe
-from jaxcpi.fleet.store import Store
+from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.fleet.train import Job, Member
-from jaxcpi.formats.place import Place
+from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.release import Release
 from jaxcpi.models.mlp import Params
-from jaxcpi.progress import Progress
+from jaxcpi.trainers.sizes import SizePreset
 
 PUBLIC_SEED = 0
 """What all models start from where the attacker knows the seed. It has nothing to do with the seed that picks rows."""
 
 
-class Survey(NamedTuple):
+class ReleaseInfo(NamedTuple):
     """What a trainer's releases hold."""
 
     views: tuple[str, ...]
@@ -36,12 +36,12 @@ class Survey(NamedTuple):
     """The numbers that are the same whatever the rows, such as settings. No attack can see what these tell."""
     unread: tuple[str, ...] = ()
     """Parts that no attack reads."""
-    carried: tuple[str, ...] = ()
-    """Sentences on what every release has from other rows than its own, each with the way out."""
+    violations: tuple[str, ...] = ()
+    """Sentences on what every release takes from rows other than its own, which voids a proof. Each names a remedy."""
     notes: tuple[str, ...] = ()
 
 
-class Asked(NamedTuple):
+class QueryRows(NamedTuple):
     """Rows to put to every release of a fleet."""
 
     x: Any
@@ -51,12 +51,12 @@ class Asked(NamedTuple):
     column: str | None = None
 
 
-class Order(NamedTuple):
+class FleetRequest(NamedTuple):
     """One fleet to make."""
 
     job: Job
     members: Member
-    asked: list[Asked]
+    asked: list[QueryRows]
     whole: bool
     """Whether the attacker gets the whole release, and not just its answers."""
     name: str
@@ -67,16 +67,14 @@ class Order(NamedTuple):
     """What progress calls its models."""
     undefended: Params | None
     """``Releases.trained`` of the same order without the defense, if that was made."""
-    mesh: Mesh
-    store: Store
-    progress: Progress
+    runtime: Runtime
 
 
 class Releases(NamedTuple):
     """A fleet of releases, as far as an attacker can read them. Every array has a leading axis over the models."""
 
     given: list[Any]
-    """For each of ``Order.asked``: the answers, or the weights that ``Trainer.network`` answers with."""
+    """For each of ``FleetRequest.asked``: the answers, or the weights that ``Trainer.network`` answers with."""
     numbers: np.ndarray
     """All stored numbers that line up from one release to the next."""
     trained: Params | None = None
@@ -87,7 +85,7 @@ class Releases(NamedTuple):
     """How many models' influence steps fell short, so that they were fitted in full."""
 
 
-class Picked(NamedTuple):
+class TrainingSet(NamedTuple):
     """The training set of the one model that is handed over."""
 
     dataset: Dataset
@@ -100,17 +98,57 @@ class Picked(NamedTuple):
     """For the order of rows, for training and for hardening."""
 
 
+class ShadowRequest(NamedTuple):
+    """A fleet to store: first the ``references``, which are trained in full, and then the approximated models."""
+
+    job: Job
+    total: int
+    references: int
+    approximation: Approximation
+    defense: str
+    """Its name."""
+    generator: np.random.Generator
+    """For the models' rates."""
+    runtime: Runtime
+
+
+class ShadowChunk(NamedTuple):
+    params: Params
+    rates: np.ndarray
+    reference: np.ndarray
+    """-1 for a model that was trained in full. Else the model whose weights it started from, which may be itself."""
+    status: np.ndarray
+    """How each approximation's solve ended. Where it failed, the model was trained instead."""
+    steps: np.ndarray | None = None
+    """For convex models, which all end at their optimum: how many steps each took."""
+
+
+class Capabilities(NamedTuple):
+    """What a trainer can do. Callers ask this, and never which trainer they have."""
+
+    gradient_steps: bool = False
+    """Whether it trains by epochs of gradient steps, so that an optimizer and the defenses of networks apply."""
+    hand_over_can_fail: bool = True
+    """Whether writing a model involves the owner's code or a converter, so that it is tried before the long work."""
+    stored_network: nn.Module | None = None
+    """The network whose weights ``shadows`` yields. None if its fleets cannot be stored."""
+    checkpoints_are_weights: bool = False
+    """Whether a stored fleet's file can stand in for its checkpoints."""
+
+
 class Trainer(Protocol):
     @property
-    def cost(self) -> str:
-        """Which of the usual sizes suit it: ``table``, ``images`` or ``estimator``."""
+    def sizes(self) -> SizePreset: ...
+
+    @property
+    def capabilities(self) -> Capabilities: ...
 
     @property
     def network(self) -> nn.Module | None:
         """The network that its fleets' weights belong to, if they have any."""
 
     @property
-    def survey(self) -> Survey: ...
+    def release_info(self) -> ReleaseInfo: ...
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -123,9 +161,12 @@ class Trainer(Protocol):
     def check(self, defense: Defense, proof: bool) -> None:
         """Refuse a defense that it cannot train through."""
 
-    def fleet(self, order: Order) -> Releases: ...
+    def fleet(self, request: FleetRequest) -> Releases: ...
 
-    def release(self, picked: Picked) -> Release: ...
+    def release(self, training_set: TrainingSet) -> Release: ...
+
+    def shadows(self, request: ShadowRequest) -> Iterator[ShadowChunk]:
+        """Called only if it has a ``stored_network``."""
 
 
 def cells_of(dataset: Dataset) -> list[np.ndarray]:

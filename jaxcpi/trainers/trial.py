@@ -7,15 +7,15 @@ import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.trial import trial_rows
-from jaxcpi.formats.fitted import quietly
-from jaxcpi.formats.place import Place
+from jaxcpi.formats.objects.place import Place
+from jaxcpi.formats.sklearn.fitted import quietly
 from jaxcpi.trainers.fitting import Fitter
-from jaxcpi.trainers.inputs import own_labels
+from jaxcpi.trainers.input_forms import own_labels
 
 _ASKED = 200
 
 
-class Trial(NamedTuple):
+class TrialFit(NamedTuple):
     places: dict[Place, int]
     constants: dict[Place, float]
     """The numbers that are the same for other rows."""
@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     """Whether a release tells the seed that it was fitted with."""
 
 
-def try_out(fitter: Fitter, x: Any, dataset: Dataset) -> Trial:
+def try_out(fitter: Fitter, x: Any, dataset: Dataset) -> TrialFit:
     """Raises ``InputError`` if the model cannot be fitted or asked."""
     found = []
     with quietly():
@@ -37,7 +37,7 @@ def try_out(fitter: Fitter, x: Any, dataset: Dataset) -> Trial:
     (answers, first), (again, reseeded), (_, other) = found
     places = {at: column for column, at in enumerate(first.numbers | reseeded.numbers | other.numbers)}
     large = [at for at, shape in first.summarized.items() if other.summarized.get(at) == shape]
-    return Trial(
+    return TrialFit(
         places=places,
         constants={at: value for at, value in first.numbers.items() if other.numbers.get(at) == value},
         unread=list(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcpi.data.band import Band
-from jaxcpi.data.mix import Mix
+from jaxcpi.data.strata import StratumWeights
 from jaxcpi.verdict.auc import contributions, leak_auc, placements, sides
 
 NORMAL = NormalDist()
@@ -47,7 +47,7 @@ class Uncertainty(NamedTuple):
         return min(NORMAL.cdf(self.probit - reach), self.auc), max(NORMAL.cdf(self.probit + reach), self.auc)
 
 
-def pool_size(rows: int, mix: Mix, band: Band, sizes: np.ndarray) -> PoolSize:
+def pool_size(rows: int, mix: StratumWeights, band: Band, sizes: np.ndarray) -> PoolSize:
     """A stratum's quirks count by the square of how fast its share moves with the secret, over its rows in the pool."""
     noise = ((mix.at(band.high) - mix.at(band.low)) / (band.high - band.low)) ** 2 / sizes
     return PoolSize(

@@ -41,7 +41,7 @@ class ToSettle:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Statement:
+class LeakingNumber:
     """A stored number that gives the rate away by itself."""
 
     name: str
@@ -73,7 +73,7 @@ class Finding:
     """The true ``rate`` and the attacker's ``estimate`` for some of the victims."""
     where: dict[str, Any] | None = None
     """The input columns and layers that carry the secret."""
-    statement: Statement | None = None
+    statement: LeakingNumber | None = None
     first_run: Leak | None = None
     """Under a proof, the alarm that made the audit run again on fresh victims."""
 
@@ -93,7 +93,7 @@ class Measures:
     """Of always answering the mean."""
 
     @property
-    def worth(self) -> float:
+    def utility_score(self) -> float:
         """The one measure that models are compared by."""
         return next((value for value in (self.auc, self.r2, self.accuracy) if value is not None), 0.0)
 
@@ -122,7 +122,7 @@ class Cost:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Price:
+class CostEstimate:
     utility: Utility
     unprotected: Utility
     cost: tuple[Cost, ...]

@@ -22,7 +22,7 @@ _EXACT = 0.98
 _CONVINCING = 0.6
 
 
-class Reading(NamedTuple):
+class ScoreCalibration(NamedTuple):
     """How to read one attack's scores as rates."""
 
     band: Band
@@ -34,7 +34,7 @@ class Reading(NamedTuple):
     def sign(self) -> int:
         return -1 if self.slope < 0 else 1
 
-    def among(self, scores: np.ndarray) -> "Reading":
+    def among(self, scores: np.ndarray) -> "ScoreCalibration":
         """The same reading, with ranks taken among other scores.
 
         A finite pool shifts all its models' scores alike. Read against the selection pool, victims would carry the
@@ -50,11 +50,11 @@ class Reading(NamedTuple):
         return worlds[np.abs(rates[:, None] - worlds).argmin(axis=1)] if len(worlds) else rates
 
 
-def calibrate(scores: np.ndarray, rates: np.ndarray, band: Band, reversible: bool = False) -> Reading:
+def calibrate(scores: np.ndarray, rates: np.ndarray, band: Band, reversible: bool = False) -> ScoreCalibration:
     """Regress the rate on the score's rank."""
     ranks = placements(scores, scores) - 0.5
     slope = float(ranks @ (rates - rates.mean()) / max(ranks @ ranks, 1e-12))
-    return Reading(band, scores, slope if reversible else max(slope, 0), float(rates.mean()))
+    return ScoreCalibration(band, scores, slope if reversible else max(slope, 0), float(rates.mean()))
 
 
 def standardized(scores: np.ndarray) -> np.ndarray:

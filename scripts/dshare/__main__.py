@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 from jaxcpi.api.runtime import speed_up
-from jaxcpi.attacks.table import ACCESS
+from jaxcpi.attacks.registry import ACCESS
 from jaxcpi.errors import InputError
 from scripts.dshare.experiments import EXPERIMENTS
 from scripts.dshare.protocol import Line, Split

@@ -14,14 +14,14 @@ from jaxcpi.attacks.sorted_weights import sort_weights
 from jaxcpi.attacks.units import unit_moments
 from jaxcpi.attacks.views import Viewing, stream_views
 from jaxcpi.data.band import Band
-from jaxcpi.defenses.course import FIT_STEPS
-from jaxcpi.defenses.race import Course, race_view
+from jaxcpi.defenses.race import RaceConfig, race_view
+from jaxcpi.defenses.race_setup import FIT_STEPS
 from jaxcpi.fleet.mesh import join, map_chunks, split
 from jaxcpi.models.mlp import Params
 from jaxcpi.verdict.auc import leak_auc
 
 
-def _judge(shared: tuple[Array, tuple[Course, ...]], targets: Params) -> dict[str, Array]:
+def _judge(shared: tuple[Array, tuple[RaceConfig, ...]], targets: Params) -> dict[str, Array]:
     key, courses = shared
 
     def by_one(number: int, view: Array) -> dict[str, Array]:
@@ -45,7 +45,7 @@ def _judge(shared: tuple[Array, tuple[Course, ...]], targets: Params) -> dict[st
 
 
 def papers_attacks(
-    key: Array, courses: tuple[Course, ...], targets: Params, rates: np.ndarray, band: Band, mesh: Mesh
+    key: Array, courses: tuple[RaceConfig, ...], targets: Params, rates: np.ndarray, band: Band, mesh: Mesh
 ) -> dict[str, float]:
     """The static attack, and the responsive one, which is trained from scratch for each target (Eq. 5).
 

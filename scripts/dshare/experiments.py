@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxcpi.defenses.table import DEFENSES
+from jaxcpi.defenses.registry import DEFENSES
 from scripts.dshare.protocol import Line
 
 

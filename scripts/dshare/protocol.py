@@ -17,17 +17,17 @@ from jaxcpi.attacks.toggle import toggled
 from jaxcpi.attacks.views import Viewer, Viewing
 from jaxcpi.data.band import joint_classes, spread_rates
 from jaxcpi.defenses.arena import Arena, OwnShadows
-from jaxcpi.defenses.course import FIT_STEPS, static_attacker
-from jaxcpi.defenses.race import Aim, Course, RaceInfo, Rules
-from jaxcpi.defenses.table import load_defense
+from jaxcpi.defenses.race import Aim, RaceConfig, RaceInfo, Rules
+from jaxcpi.defenses.race_setup import FIT_STEPS, static_attacker
+from jaxcpi.defenses.registry import load_defense
 from jaxcpi.fleet.draw import make_data, make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.gradients import logits_of
 from jaxcpi.fleet.mesh import count, default_mesh, join, select, split
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
-from jaxcpi.fleet.train import Job, Member, plan
+from jaxcpi.fleet.train import Job, Member, make_members
 from jaxcpi.models.mlp import MLP, Params
-from jaxcpi.study.choice import Choice, build, choose
+from jaxcpi.study.session.defense_choice import DefenseChoice, build, choose
 from jaxcpi.verdict.auc import leak_auc
 from jaxcpi.verdict.utility import task_aucs
 from scripts.dshare.attackers import on_aligned, on_sorted, papers_attacks, ridge_scores
@@ -54,7 +54,7 @@ def full_race(recipe: Recipe) -> dict[str, int]:
     return {"defender_steps": recipe.rows * recipe.epochs // recipe.batch_size, "attacker_steps": FIT_STEPS}
 
 
-def paper_choice(line: Line, scenario: Scenario, size: Size) -> Choice:
+def paper_choice(line: Line, scenario: Scenario, size: Size) -> DefenseChoice:
     """The line's defense, with the paper's settings wherever the defense has them."""
     paper = {"shadows": size.shadows, "queries": size.queries, "kernel_width": scenario.kernel_width, "references": 100}
     if line.full:
@@ -81,8 +81,8 @@ class Split:
         self.target_rows, own_rows, theirs = np.split(generator.permutation(len(dataset.y)), cuts)
         self.test, (self.asked, self.adversary_rows) = own_rows[:_TEST_ROWS], np.split(theirs, [size.queries])
         self.keys = jax.random.split(jax.random.key(generator.integers(2**31)), 5)
-        self.targets = plan(spread_rates(generator, dataset.bands, max(size.cases, size.informed_cases)))
-        self.shadows = plan(spread_rates(generator, dataset.bands, size.shadows))
+        self.targets = make_members(spread_rates(generator, dataset.bands, max(size.cases, size.informed_cases)))
+        self.shadows = make_members(spread_rates(generator, dataset.bands, size.shadows))
         self.probes = choose_queries(
             generator, dataset.x, dataset.y, dataset.inside(0), self.asked, dataset.secret_inputs(0)
         )
@@ -95,7 +95,7 @@ class Split:
         self.arena = Arena(dataset=dataset, data=data, rows=own_rows, recipe=recipe, mesh=default_mesh())
         self._adversarys_arena = replace(self.arena, rows=self.adversary_rows, own_shadows=OwnShadows())
         self._trained: dict[tuple[str, int], Params] = {}
-        self._attackers: dict[str, tuple[Course, ...]] = {}
+        self._attackers: dict[str, tuple[RaceConfig, ...]] = {}
 
     def _target_job(self, defense: Defense) -> Job:
         return Job(
@@ -113,7 +113,7 @@ class Split:
     def _harden(self, job: Job, members: Member, trained: Params) -> tuple[Params, Any]:
         return join(stream_hardened(job, members, [trained], self.arena.mesh))  # type: ignore[no-any-return]
 
-    def _unhardened(self, choice: Choice, job: Job, cases: int) -> tuple[Member, Params]:
+    def _unhardened(self, choice: DefenseChoice, job: Job, cases: int) -> tuple[Member, Params]:
         members, name = select(self.targets, slice(cases)), choice.identity if job.defense.changes_training else "plain"
         if (name, cases) not in self._trained:
             self._trained[name, cases] = self._train(job, members)
@@ -132,16 +132,16 @@ class Split:
             job, pool = self._shadow_job(), make_pool(self.arena.data, self.adversary_rows[half::2])
             yield members, self._train(job._replace(key=jax.random.fold_in(job.key, half), pool=pool), members)
 
-    def _attacker(self, access: str) -> tuple[Course, ...]:
+    def _attacker(self, access: str) -> tuple[RaceConfig, ...]:
         """Whichever read undefended targets better, on splits 1000 to 1007: halves for weights, and not for queries."""
         model, band = self.arena.recipe.model, self.dataset.bands
         queries = jnp.asarray(self.dataset.x[self.asked]) if access == "queries" else None
         rules = Rules(model=model, kernel_width=self.scenario.kernel_width, aligned=self.size.shared_start)
 
-        def course(members: Member, fleet: Params) -> Course:
+        def course(members: Member, fleet: Params) -> RaceConfig:
             classes = joint_classes(band, np.asarray(members.rates))
             seen, network = static_attacker(self.keys[1], rules, fleet, classes, band[0].classes, queries)
-            return Course(rules, Aim(task=0.0), True, seen, network, queries)
+            return RaceConfig(rules, Aim(task=0.0), True, seen, network, queries)
 
         if access not in self._attackers:
             fleets = self._halves() if queries is None else [(self.shadows, self._adversary_fleet[0])]

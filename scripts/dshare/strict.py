@@ -3,30 +3,33 @@
 from dataclasses import replace
 from typing import Any
 
-from jaxcpi.attacks.table import COMBINATION
-from jaxcpi.study.audit import Audited, audit_control, audit_defense
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import Dealt, dealt_of
-from jaxcpi.study.settings import Settings
+from jaxcpi.attacks.registry import COMBINATION
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.study.audit.plan import AuditPlan, plan_of
+from jaxcpi.study.audit.run import AuditRun, audit_control, audit_defense
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
 from scripts.dshare.protocol import Line, full_race
 from scripts.dshare.scenarios import Scenario, Size, load
 
 
-def open_audit(scenario: Scenario, size: Size, access: str) -> tuple[Dealt, Audited]:
+def open_audit(scenario: Scenario, size: Size, access: str) -> tuple[AuditPlan, AuditRun]:
     """The pools and the control of ``jaxcpi audit --quick``."""
-    settings = Settings(seed=size.seed, access=access, quick=True, hidden=size.hidden)
+    settings = StudySettings(seed=size.seed, access=access, quick=True, hidden=size.hidden)
     if size.quick:
         small = {"shadows": 128, "selection": 64, "victims": 256, "learning_rate": 0.01}
         settings = replace(settings, rows=size.rows, epochs=size.epochs, **small)
     if scenario.logistic:
         settings = replace(settings, hidden=(), learning_rate=0.1)
-    dealt = dealt_of(load(scenario, size), settings)
-    return dealt, audit_control(dealt)
+    plan = plan_of(load(scenario, size), settings)
+    return plan, audit_control(plan, Runtime())
 
 
-def audit_line(dealt: Dealt, control: Audited, line: Line) -> dict[str, Any]:
-    settings = dict(line.settings) | (full_race(dealt.recipe) if line.full else {})
-    outcome = audit_defense(dealt, dealt.build(choose(line.defense, line.strength, settings)), control)
+def audit_line(plan: AuditPlan, control: AuditRun, line: Line) -> dict[str, Any]:
+    settings = dict(line.settings) | (full_race(plan.recipe) if line.full else {})
+    outcome = audit_defense(
+        plan, Runtime(), plan.build(Runtime(), choose(line.defense, line.strength, settings)), control
+    )
     leak = outcome.headline.leak
     blends = {score.informed: score.auc for score in outcome.headline.attacks if score.attack == COMBINATION}
     return {

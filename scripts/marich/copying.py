@@ -3,19 +3,20 @@
 from dataclasses import replace
 from unittest.mock import patch
 
-from jaxcpi.attacks.table import ATTACKS, COMBINATION
+from jaxcpi.attacks.registry import ATTACKS, COMBINATION
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.study.audit import audit_control
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.settings import Settings
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.audit.run import audit_control
+from jaxcpi.study.session.settings import StudySettings
 
 
-def attack_aucs(dataset: Dataset, settings: Settings) -> dict[str, float]:
+def attack_aucs(dataset: Dataset, settings: StudySettings) -> dict[str, float]:
     """AUCs of one undefended audit, which is then run once more on the same models without ``copy``."""
-    dealt = dealt_of(dataset, replace(settings, victims=settings.victims or 768))
+    plan = plan_of(dataset, replace(settings, victims=settings.victims or 768))
 
     def aucs() -> dict[str, float]:
-        return {score.attack: score.auc for score in audit_control(dealt).outcome.headline.attacks}
+        return {score.attack: score.auc for score in audit_control(plan, Runtime()).outcome.headline.attacks}
 
     found = aucs()
     with patch.dict(ATTACKS):

@@ -15,7 +15,7 @@ from jaxcpi.extraction.samplers import SAMPLERS
 from jaxcpi.fleet.recipe import Defense, Recipe
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import logistic
-from jaxcpi.study.settings import Settings
+from jaxcpi.study.session.settings import StudySettings
 from scripts.marich import datasets
 from scripts.marich.copying import attack_aucs
 from scripts.marich.targets import Target, scikit_learn_target, train_target
@@ -139,7 +139,7 @@ def copied_weights(size: Size) -> Lines:
     for secret, between in size.some(("housing=yes", ("30%", "70%")), ("default=yes", ("1%", "9%"))):
         dataset = datasets.bank(secret, between)
         sizes = {"rows": 256, "epochs": 2, "shadows": 32, "selection": 32, "victims": 32} if size.quick else {}
-        settings = Settings(access="queries", quick=True, **sizes)
+        settings = StudySettings(access="queries", quick=True, **sizes)
         runs = [attack_aucs(dataset, replace(settings, seed=seed)) for seed in range(size.seeds)]
         yield secret, {name: [run[name] for run in runs] for name in runs[0]}
 

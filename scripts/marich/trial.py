@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcpi.extraction.measures import agreement, kl_divergence, membership_inference, parametric_fidelity
 from jaxcpi.extraction.replica import Replica
-from jaxcpi.extraction.run import Attacker, ExtractionInfo, QueryPool, extract_many
+from jaxcpi.extraction.run import ExtractionInfo, Extractor, QueryPool, extract_many
 from jaxcpi.extraction.samplers import SAMPLERS
 from jaxcpi.extraction.settings import Extraction
 from jaxcpi.models.mlp import logistic
@@ -24,7 +24,7 @@ def trial(
     target: Target, pool: QueryPool, strategy: str, budget: int, seeds: int, module: nn.Module, **settings: Any
 ) -> dict[str, list[Any]]:
     """Each measure's value for each seed. The test rows serve only to score, and the attacker never sees them."""
-    attacker = Attacker(
+    attacker = Extractor(
         classes=tuple(range(module.classes)),
         budget=budget,
         sampler=SAMPLERS[strategy],

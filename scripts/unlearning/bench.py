@@ -16,18 +16,19 @@ from jaxcpi.attacks import probes
 from jaxcpi.attacks.deepsets import Adversary, train_adversary
 from jaxcpi.attacks.layers import layers_of
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
-from jaxcpi.defenses.unlearn import Settings as Unlearning
+from jaxcpi.defenses.unlearn import StudySettings as Unlearning
 from jaxcpi.defenses.unlearn import UnlearnInfo, unlearn
 from jaxcpi.fleet.draw import make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_defended
 from jaxcpi.fleet.gradients import logits_of
-from jaxcpi.fleet.mesh import count, join, select
+from jaxcpi.fleet.mesh import count, default_mesh, join, select
 from jaxcpi.fleet.recipe import Defense
+from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.fleet.train import Member
 from jaxcpi.models.mlp import Params
-from jaxcpi.study.choice import Choice, choose
-from jaxcpi.study.dealt import Dealt, dealt_of
-from jaxcpi.study.settings import Settings
+from jaxcpi.study.audit.plan import AuditPlan, plan_of
+from jaxcpi.study.session.defense_choice import DefenseChoice, choose
+from jaxcpi.study.session.settings import StudySettings
 from scripts.unlearning.setups import DATASETS, NETWORKS, SIZES, Size
 
 PROTOCOLS = ("fixed", "fresh")
@@ -62,15 +63,21 @@ class Bench:
         return SIZES[self.run.size][self.name.split()[0]]
 
     @cached_property
-    def dealt(self) -> Dealt:
+    def plan(self) -> AuditPlan:
         size, network = self.size, NETWORKS[self.name.split()[0]]
-        settings = Settings(
+        settings = StudySettings(
             seed=self.run.seed, rows=size.rows, epochs=size.epochs, quick=self.run.size == "quick", **network
         )
-        return dealt_of(DATASETS[self.name](self.run.data, size.source_rows), settings, crossed=False)
+        return plan_of(DATASETS[self.name](self.run.data, size.source_rows), settings, crossed=False)
 
     def fleet(
-        self, role: str, protocol: str, choice: Choice = NONE, *, share: float = 1, among: np.ndarray | None = None
+        self,
+        role: str,
+        protocol: str,
+        choice: DefenseChoice = NONE,
+        *,
+        share: float = 1,
+        among: np.ndarray | None = None,
     ) -> Models:
         """``share`` of the size's shadows or victims, in alternating classes, on the rows that ``among`` marks.
 
@@ -88,46 +95,46 @@ class Bench:
             path.with_suffix(".part").replace(path)
         return Models(select(params, slice(models)), classes)
 
-    def _defense(self, choice: Choice) -> Defense:
+    def _defense(self, choice: DefenseChoice) -> Defense:
         if choice.identity not in self.cache:
-            self.cache[choice.identity] = self.dealt.build(choice).defense
+            self.cache[choice.identity] = self.plan.build(Runtime(), choice).defense
         return self.cache[choice.identity]
 
     def _train(self, role: str, protocol: str, defense: Defense, classes: np.ndarray, among: Any) -> Params:
-        dealt, number = self.dealt, np.arange(len(classes), dtype=np.int32)
-        rates = np.array(dealt.dataset.bands[0].worlds, np.float32)[classes, None]
-        job, members = dealt.fleet_plan(role, defense, 1)[0], Member(number, number, rates)
+        plan, number = self.plan, np.arange(len(classes), dtype=np.int32)
+        rates = np.array(plan.dataset.bands[0].worlds, np.float32)[classes, None]
+        job, members = plan.fleet_plan(role, defense, 1)[0], Member(number, number, rates)
         if protocol == "fixed":
             # Members with one draw number get the same rows.
-            rows = np.concatenate([dealt.pools.shadows, dealt.pools.selection, dealt.pools.victims])
-            pool = make_pool(dealt.data, rows if among is None else rows[among[rows]])
-            job = job._replace(key=dealt.key(f"fixed {self.name}"), pool=pool)
+            rows = np.concatenate([plan.pools.shadows, plan.pools.selection, plan.pools.victims])
+            pool = make_pool(plan.data, rows if among is None else rows[among[rows]])
+            job = job._replace(key=plan.key(f"fixed {self.name}"), pool=pool)
             members = Member(2 * number + (role == "victims"), classes, rates)
-        size = min(chunk_size(job, dealt.mesh, self.size.shadows), self.size.victims // 2)
-        return join(params for params, _ in stream_defended(job, members, size, dealt.mesh))
+        size = min(chunk_size(job, default_mesh(), self.size.shadows), self.size.victims // 2)
+        return join(params for params, _ in stream_defended(job, members, size, default_mesh()))
 
     def task_accuracy(self, params: Params) -> float:
         """The mean over the models. MNIST's test images are unchanged ones."""
-        dataset, test = self.dealt.dataset, self.dealt.pools.test
+        dataset, test = self.plan.dataset, self.plan.pools.test
         test = (test[~dataset.inside(0)[test]] if self.name.startswith("mnist") else test)[:_TEST_ROWS]
-        x, predict = jax.device_put(dataset.x[test]), partial(_predict, self.dealt.recipe.model)
+        x, predict = jax.device_put(dataset.x[test]), partial(_predict, self.plan.recipe.model)
         return float((in_chunks(lambda some: predict(some, x), params) == dataset.y[test]).mean())
 
     def adversary(self, shadows: Models, number: int = 0) -> Adversary:
         """The paper's DeepSets. Adversaries with other numbers start elsewhere."""
         views, classes = _layers(shadows.params), shadows.classes
-        key = self.dealt.key(f"adversary {number}")
+        key = self.plan.key(f"adversary {number}")
         return train_adversary(key, views, classes, int(classes.max()) + 1, steps=self.size.adversary_steps)
 
     def probe_attack(self, shadows: Models) -> Callable[[Params], np.ndarray]:
         """The audit's ridge on probes. A score above 0 says class 1."""
-        dealt, attack = self.dealt, probes.ATTACK
-        viewing = Viewing(dealt.key("answers"), Viewer((attack.view,), dealt.recipe.model), dealt.queries[0])
+        plan, attack = self.plan, probes.ATTACK
+        viewing = Viewing(plan.key("answers"), Viewer((attack.view,), plan.recipe.model), plan.queries[0])
 
         def views(params: Params) -> Any:
-            return join(stream_views(viewing, [params], dealt.mesh))[view_name(attack.view)]
+            return join(stream_views(viewing, [params], default_mesh()))[view_name(attack.view)]
 
-        state = attack.fit(dealt.key("probes"), views(shadows.params), shadows.classes.astype(np.float32))
+        state = attack.fit(plan.key("probes"), views(shadows.params), shadows.classes.astype(np.float32))
         return lambda params: in_chunks(partial(attack.score, state), views(params))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcpi.attacks.lime import explain_weights, explanation_overlap
 from jaxcpi.attacks.tsne import embed_weights
 from jaxcpi.fleet.mesh import join, select
-from jaxcpi.study.choice import choose
+from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.verdict.auc import auc
 from scripts.unlearning import figures
 from scripts.unlearning.bench import NONE, PROTOCOLS, Bench, Models, log_odds, outputs, unlearned
@@ -28,8 +28,8 @@ def _accuracy(scores: np.ndarray, models: Models) -> float:
 
 
 def _output_range(adversary: Any, params: Any) -> list[float]:
-    chances = outputs(adversary, params)
-    return [float(chances.min()), float(chances.max())]
+    probabilities = outputs(adversary, params)
+    return [float(probabilities.min()), float(probabilities.max())]
 
 
 def single(bench: Bench) -> Rows:
@@ -59,7 +59,7 @@ def single(bench: Bench) -> Rows:
 def iterative(bench: Bench) -> Rows:
     """Section 5.4: unlearn against three folds of adversaries in turn, and score on the fourth, from other shadows."""
     each = 1 if bench.run.size == "quick" else 5
-    generator = bench.dealt.generator("turns")
+    generator = bench.plan.generator("turns")
     for protocol in PROTOCOLS:
         shadows = bench.fleet("shadows", protocol)
         victims = bench.fleet("victims", protocol, share=0.05 if bench.run.size == "paper" else 1 / 3)
@@ -78,14 +78,14 @@ def iterative(bench: Bench) -> Rows:
             scores.append(turns)
             finals.append(params)
         by_turn = np.concatenate(scores, axis=1)  # [turns, adversaries, victims]
-        chances, probe = np.asarray(jax.nn.sigmoid(by_turn)), bench.probe_attack(shadows)
-        figures.turns(bench, protocol, victims.classes, chances)
+        probabilities, probe = np.asarray(jax.nn.sigmoid(by_turn)), bench.probe_attack(shadows)
+        figures.turns(bench, protocol, victims.classes, probabilities)
         for turn in sorted({0, 1, len(by_turn) * 2 // 3, len(by_turn) - 1}):
             accuracies = [_accuracy(own, victims) for own in by_turn[turn]]
             row = {
                 "protocol": protocol,
                 "turns": turn,
-                "mean output by class": [float(chances[turn][:, victims.classes == c].mean()) for c in (0, 1)],
+                "mean output by class": [float(probabilities[turn][:, victims.classes == c].mean()) for c in (0, 1)],
                 "unseen accuracy: least, median, most": np.quantile(accuracies, (0, 0.5, 1)).tolist(),
                 "best unseen AUC": max(auc(own, victims.classes == 1) for own in by_turn[turn]),
             }
@@ -104,7 +104,7 @@ def lime(bench: Bench) -> Rows:
         name: {part: np.broadcast_to(start + np.arange(a.shape[-1]), a.shape) for part, a in layer.items()}
         for start, (name, layer) in zip(units, model.items(), strict=False)
     }
-    key, other_key = jax.random.split(bench.dealt.key("lime"))
+    key, other_key = jax.random.split(bench.plan.key("lime"))
     for name, segments in (("weight", None), ("neuron", by_neuron)):
         explain = partial(explain_weights, params=model, segments=segments)
         explain = partial(explain, samples=50 if bench.run.size == "quick" else 1000)
@@ -124,7 +124,7 @@ def tsne(bench: Bench) -> Rows:
     """Section 7: the adversary that measures the distance from the embedding's center."""
     for protocol in PROTOCOLS:
         shadows = bench.fleet("shadows", protocol, share=0.5 if bench.run.size == "paper" else 1)
-        embedding = embed_weights(bench.dealt.key("t-SNE"), shadows.params)
+        embedding = embed_weights(bench.plan.key("t-SNE"), shadows.params)
         figures.embedding(bench, protocol, shadows.classes, embedding.points)
         yield {"protocol": protocol, "models": len(shadows.classes), "accuracy": embedding.accuracy(shadows.classes)}
 

@@ -11,18 +11,18 @@ _CLASSES, _COLORS = ("low rate", "high rate"), ("#0072b2", "#d55e00")
 
 def outputs(bench: Bench, protocol: str, classes: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
     figure = Figure(figsize=(5, 3))
-    boxes = [chances[classes == value, 1] for chances in (before, after) for value in (0, 1)]
+    boxes = [probabilities[classes == value, 1] for probabilities in (before, after) for value in (0, 1)]
     axes = figure.subplots(subplot_kw={"ylabel": "adversary's output"})
     axes.boxplot(boxes, tick_labels=[f"{name}\n{when}" for when in ("before", "after") for name in _CLASSES])
     _save(figure, bench, f"single {protocol}")
 
 
-def turns(bench: Bench, protocol: str, classes: np.ndarray, chances: np.ndarray) -> None:
-    """``chances`` is [turns, adversaries, victims]."""
+def turns(bench: Bench, protocol: str, classes: np.ndarray, probabilities: np.ndarray) -> None:
+    """``probabilities`` is [turns, adversaries, victims]."""
     figure = Figure(figsize=(11, 2.8), layout="constrained")
     by_turn, by_adversary = figure.subplots(1, 2, sharey=True)
     for value, (name, color) in enumerate(zip(_CLASSES, _COLORS, strict=True)):
-        own = chances[..., classes == value]
+        own = probabilities[..., classes == value]
         for axes, rows, first in ((by_turn, own.reshape(len(own), -1), 0), (by_adversary, own[-1], 1)):
             low, middle, high = np.quantile(rows, (0.25, 0.5, 0.75), axis=1)
             places = first + np.arange(len(rows)) + 0.24 * (value - 0.5)

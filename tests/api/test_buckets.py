@@ -14,8 +14,8 @@ from jaxcpi import InputError
 from jaxcpi.cli.main import main
 from jaxcpi.storage import bucket as buckets
 from jaxcpi.storage.address import locate
-from jaxcpi.study import shadows
 from jaxcpi.tables.npz import is_array_file, read_arrays
+from jaxcpi.trainers import network_shadows as shadows
 
 
 @pytest.fixture(autouse=True)

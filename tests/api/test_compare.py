@@ -5,8 +5,8 @@ import pytest
 import jaxcpi
 from jaxcpi.api.compare import Comparison
 from jaxcpi.cli.main import main
-from jaxcpi.defenses.table import DEFENSES
-from jaxcpi.study.compare import entrants
+from jaxcpi.defenses.registry import DEFENSES
+from jaxcpi.study.compare import parse_candidates
 
 
 def test_compare_recommends_the_proof_over_a_defense_that_still_leaks(loans, tiny_flags, tmp_path, capsys):
@@ -38,13 +38,20 @@ def test_compare_recommends_the_proof_over_a_defense_that_still_leaks(loans, tin
 
 def test_the_sweep_has_every_defense_at_the_papers_strengths_and_quick_has_their_ends():
     def strengths(name, quick):
-        return [entrant.strength for entrant in entrants((), quick) if entrant.defense == name and not entrant.form]
+        return [
+            candidate.strength
+            for candidate in parse_candidates((), quick)
+            if candidate.defense == name and not candidate.form
+        ]
 
-    assert {entrant.defense for entrant in entrants((), True)} == set(DEFENSES)
+    assert {candidate.defense for candidate in parse_candidates((), True)} == set(DEFENSES)
     assert strengths("dp-sgd", False) == [0.1, 0.5, 1, 2]
     assert strengths("dshare", False) == [0.1, 0.3, 0.5, 0.7]
     assert strengths("noisy-label", True) == [0.1, 0.4]
-    assert [entrant.defense for entrant in entrants(["equalize", "none", "equalize"], False)] == ["none", "equalize"]
+    assert [candidate.defense for candidate in parse_candidates(["equalize", "none", "equalize"], False)] == [
+        "none",
+        "equalize",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from jaxcpi.api import extract as api
 from jaxcpi.api.extract import Answers, Extraction, OracleError, extract
 from jaxcpi.errors import InputError
 from jaxcpi.extraction import samplers
-from jaxcpi.extraction.run import Attacker, QueryPool, extract_many
+from jaxcpi.extraction.run import Extractor, QueryPool, extract_many
 from jaxcpi.models.mlp import logistic
 
 KEY = jax.random.key(0)
@@ -192,7 +192,7 @@ def test_the_logistic_fit_reaches_the_optimum_that_scikit_learn_finds():
 
 def test_runs_under_vmap_ask_what_they_would_ask_alone():
     keys, oracles, alone = jax.random.split(KEY), [Counting(), Counting()], Counting()
-    attacker = Attacker(classes=(0, 1, 2), budget=120, sampler=samplers.random, module=logistic(3))
+    attacker = Extractor(classes=(0, 1, 2), budget=120, sampler=samplers.random, module=logistic(3))
     together = extract_many(keys, oracles, QueryPool(POOL, 120), attacker)
     replica, _ = run(alone, key=keys[1], strategy="random")
     assert oracles[0].seen != oracles[1].seen == alone.seen

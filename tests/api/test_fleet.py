@@ -10,9 +10,9 @@ from scipy.stats import spearmanr
 
 import jaxcpi
 from jaxcpi import InputError
-from jaxcpi.formats.stored_fleet import Fleet, load_fleet
+from jaxcpi.formats.flax.fleet import Fleet, load_fleet
 from jaxcpi.models.cnn import CNN
-from jaxcpi.study.fleet_attack import fit_attack
+from jaxcpi.study.shadows.attack import fit_attack
 
 SHORT = {"count": 4, "rows": 32, "epochs": 1, "seed": 0}
 

@@ -12,9 +12,9 @@ import jaxcpi
 from jaxcpi import InputError
 from jaxcpi.api.options import request_of
 from jaxcpi.jobs import checkpoints, claim, pieces
-from jaxcpi.study import shadows
-from jaxcpi.study.workspace import open_workspace
+from jaxcpi.study.session.workspace import open_workspace
 from jaxcpi.trainers import network
+from jaxcpi.trainers import network_shadows as shadows
 
 
 @pytest.fixture
@@ -161,7 +161,7 @@ def test_a_second_job_cannot_enter_and_a_users_file_stops_a_job_before_it_trains
         "out": tmp_path / "out"
     }
     request = request_of("shadows", loans, tiny["label"], tiny["secret"], options, defense="none {}")
-    with open_workspace(request, lambda setup: None), pytest.raises(InputError, match="Another job is using"):
+    with open_workspace(request, lambda experiment: None), pytest.raises(InputError, match="Another job is using"):
         run()
     (tmp_path / "out" / "models.csv").write_text("mine")
     with pytest.raises(InputError, match=r"models\.csv was not written by this job"):

@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 
 from jaxcpi.attacks.attack import Seen
 from jaxcpi.attacks.queries import choose_queries
-from jaxcpi.attacks.table import ATTACKS, attacks_for, load_attack
+from jaxcpi.attacks.registry import ATTACKS, attacks_for, load_attack
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset

@@ -67,10 +67,10 @@ def test_the_ridge_and_its_left_out_estimates_are_those_of_scikit_learn(features
 
 
 def test_the_kl_score_is_the_difference_of_mean_divergences():
-    chances = np.random.default_rng(0).dirichlet(np.ones(3), (7, 5)).astype(np.float32)
+    probabilities = np.random.default_rng(0).dirichlet(np.ones(3), (7, 5)).astype(np.float32)
     rates = np.float32([0.1, 0.9, 0.1, 0.9, 0.9, 0.1])
-    divergences = rel_entr(chances[:6], chances[6]).sum(axis=-1).mean(axis=-1)
-    score = kl.score(kl.fit(KEY, chances[:6, :, 1:], rates), chances[6:, :, 1:])
+    divergences = rel_entr(probabilities[:6], probabilities[6]).sum(axis=-1).mean(axis=-1)
+    score = kl.score(kl.fit(KEY, probabilities[:6, :, 1:], rates), probabilities[6:, :, 1:])
     assert score[0] == pytest.approx(divergences[rates < 0.5].mean() - divergences[rates > 0.5].mean(), abs=1e-5)
 
 

@@ -12,11 +12,12 @@ import jaxcpi
 from jaxcpi.cli.main import main
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.formats.share import write_share
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.settings import Settings
-from jaxcpi.study.shared_model import train_shared
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.share.folder import write_share
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.protect.shared_model import train_shared
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
 from tests.formats.scan.truth import RATE, holds, table
 from tests.formats.written.write import FOLDER
 
@@ -109,9 +110,9 @@ def test_a_leak_fails_only_on_request_and_a_cleaned_file_passes(model, tmp_path,
 
 def share_of(folder, loans, defense, label="accepts", **settings):
     dataset = load_dataset(loans, Question(secrets=("arrears=yes",), label=label), None)
-    dealt = dealt_of(dataset, Settings(seed=0, rows=1000, epochs=1, **settings))
+    plan = plan_of(dataset, StudySettings(seed=0, rows=1000, epochs=1, **settings))
     card = {"secrets": ["arrears=yes"], "defense": defense, "proof": defense == "equalize"}
-    write_share(folder, train_shared(dealt, dealt.build(choose(defense)))[0], dataset, card, None)
+    write_share(folder, train_shared(plan, plan.build(Runtime(), choose(defense)))[0], dataset, card, None)
     return folder
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from jaxcpi.data.band import choose_band, spread_rates
 from jaxcpi.data.dataset import table_dataset
 from jaxcpi.data.groups import Question
-from jaxcpi.data.pools import FEWEST_ROWS, deal
+from jaxcpi.data.pools import FEWEST_ROWS, split_pools
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.errors import InputError
 from jaxcpi.tables.read import read_table
@@ -56,7 +56,7 @@ def test_rates_are_even_independent_and_the_same_at_a_larger_count():
 def test_pools_never_overlap_and_each_has_both_sides(inside, outside, seed):
     generator = np.random.default_rng(seed)
     cell = generator.permutation(np.repeat([1, 0], [inside, outside]))
-    pools = deal(generator, cell, generator.integers(3, size=len(cell)))
+    pools = split_pools(generator, cell, generator.integers(3, size=len(cell)))
     assert sorted(np.concatenate(pools)) == list(range(len(cell)))
     assert all(np.bincount(cell[rows]).min() >= 3 for rows in pools)
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from jaxcpi.data.band import choose_band
-from jaxcpi.data.equal import equal_counts
-from jaxcpi.data.mix import by_rate
+from jaxcpi.data.selection import equal_counts
+from jaxcpi.data.strata import by_rate
 from jaxcpi.defenses import dp_sgd
 from jaxcpi.defenses.accountant import ORDERS, noise_multiplier, spent_epsilon
 from jaxcpi.defenses.balance import rebalance
-from jaxcpi.defenses.equalize import fold_constants, keep_equal
+from jaxcpi.defenses.equalize import fold_constants, select_in_draw
 from jaxcpi.defenses.noisy_label import flip_labels
 from jaxcpi.defenses.resample import thin_group
 from jaxcpi.errors import InputError
@@ -75,7 +75,7 @@ def test_equalize_keeps_what_every_rate_in_the_band_is_sure_to_have(bands, count
 @pytest.mark.parametrize("inside", [1200, 2000, 2800])
 def test_equalize_takes_the_same_counts_at_every_rate_and_no_row_twice(inside):
     draw, data = table(inside)
-    index = np.asarray(jax.jit(keep_equal)([np.arange(1200)] * 2, KEY, draw, data).index)
+    index = np.asarray(jax.jit(select_in_draw)([np.arange(1200)] * 2, KEY, draw, data).index)
     assert np.bincount(data.cell[np.unique(index)]).tolist() == [1200, 1200]
 
 

@@ -9,14 +9,15 @@ import pytest
 
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.defenses.table import DEFENSES, defense_settings, load_defense
+from jaxcpi.defenses.registry import DEFENSES, defense_settings, load_defense
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.fleet import chunk_size, stream_defended
-from jaxcpi.fleet.mesh import join, select
+from jaxcpi.fleet.mesh import default_mesh, join, select
 from jaxcpi.fleet.recipe import NO_DEFENSE
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.settings import Settings
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
 
 # Mirror is for images, Laplace for answers, and CTGAN needs its extra. Their own tests run them.
 ON_TABLES = [name for name in DEFENSES if name not in ("none", "mirror", "laplace", "ctgan")]
@@ -24,39 +25,39 @@ CASES = [(name, {}) for name in ON_TABLES] + [("dshare", {"form": "fleet", "bala
 
 
 @pytest.fixture(scope="module")
-def dealt(loans):
+def plan(loans):
     dataset = load_dataset(loans, Question(secrets=("arrears=yes",), label="accepts"), None)
     sizes = {"rows": 512, "epochs": 8, "hidden": (8,), "learning_rate": 0.01, "victims": 16}
-    return dealt_of(dataset, Settings(seed=0, quick=True, **sizes))
+    return plan_of(dataset, StudySettings(seed=0, quick=True, **sizes))
 
 
-def built(dealt, name, strength=None, **settings):
-    if "shadows" in {field.name for field in fields(load_defense(name).Settings)}:
+def built(plan, name, strength=None, **settings):
+    if "shadows" in {field.name for field in fields(load_defense(name).StudySettings)}:
         settings["shadows"] = 256
-    return dealt.build(choose(name, strength, settings))
+    return plan.build(Runtime(), choose(name, strength, settings))
 
 
-def fleet(dealt, defense, order=slice(None)):
-    job, members = dealt.fleet_plan("victims", defense, dealt.settings.victims)
-    chunks = stream_defended(job, select(members, order), chunk_size(job, dealt.mesh, 256), dealt.mesh)
+def fleet(plan, defense, order=slice(None)):
+    job, members = plan.fleet_plan("victims", defense, plan.settings.victims)
+    chunks = stream_defended(job, select(members, order), chunk_size(job, default_mesh(), 256), default_mesh())
     return np.hstack([leaf.reshape(16, -1) for leaf in jax.tree.leaves(join(params for params, _ in chunks))])
 
 
 @pytest.mark.parametrize(("name", "settings"), CASES, ids=[name + each.get("form", "") for name, each in CASES])
-def test_a_defense_changes_every_model_of_a_fleet_whatever_its_neighbors(dealt, name, settings):
-    result = built(dealt, name, **settings)
+def test_a_defense_changes_every_model_of_a_fleet_whatever_its_neighbors(plan, name, settings):
+    result = built(plan, name, **settings)
     json.dumps([result.details, asdict(result.choice.settings)], allow_nan=False)
-    defended, plain = fleet(dealt, result.defense), fleet(dealt, NO_DEFENSE)
+    defended, plain = fleet(plan, result.defense), fleet(plan, NO_DEFENSE)
     assert defended.shape == plain.shape
     assert np.isfinite(defended).all()
     assert (defended != plain).any(axis=1).mean() > 0.9
-    np.testing.assert_allclose(fleet(dealt, result.defense, slice(None, None, -1))[::-1], defended, atol=1e-4)
+    np.testing.assert_allclose(fleet(plan, result.defense, slice(None, None, -1))[::-1], defended, atol=1e-4)
 
 
 # Mondrian's k sets the number of groups, which is a shape.
 @pytest.mark.parametrize("name", [name for name in ON_TABLES if DEFENSES[name].sweep and name != "mondrian"])
-def test_all_strengths_share_one_program(dealt, name):
-    weak, strong = (built(dealt, name, DEFENSES[name].sweep[end]).defense for end in (0, -1))
+def test_all_strengths_share_one_program(plan, name):
+    weak, strong = (built(plan, name, DEFENSES[name].sweep[end]).defense for end in (0, -1))
     assert jax.tree.structure(weak) == jax.tree.structure(strong)
     pairs = list(zip(jax.tree.leaves(weak), jax.tree.leaves(strong), strict=True))
     assert all(jax.typeof(a) == jax.typeof(b) for a, b in pairs)
@@ -88,16 +89,16 @@ def test_bad_settings_are_named(name, settings, message):
         defense_settings(name, None, settings)
 
 
-def test_ours_a_trains_every_shadow_where_the_paper_approximates_most(dealt):
-    paper, ours_a = built(dealt, "dshare").details, built(dealt, "dshare", approximate=False).details
+def test_ours_a_trains_every_shadow_where_the_paper_approximates_most(plan):
+    paper, ours_a = built(plan, "dshare").details, built(plan, "dshare", approximate=False).details
     assert paper["trained_shadows"] == 100
     assert paper["approximated_shadows"] + sum(paper["failed_solves"].values()) == 156
     assert ours_a == {"trained_shadows": 256}
 
 
-def history(dealt, defense):
-    job, members = dealt.fleet_plan("victims", defense, dealt.settings.victims)
-    return join(info for _, info in stream_defended(job, members, chunk_size(job, dealt.mesh, 256), dealt.mesh))
+def history(plan, defense):
+    job, members = plan.fleet_plan("victims", defense, plan.settings.victims)
+    return join(info for _, info in stream_defended(job, members, chunk_size(job, default_mesh(), 256), default_mesh()))
 
 
 @pytest.mark.parametrize(
@@ -109,13 +110,13 @@ def history(dealt, defense):
         ("adversarial-plus", {}, True),
     ],
 )
-def test_only_a_responsive_attacker_reweighs_its_shadows(dealt, name, settings, refits):
-    effective = history(dealt, built(dealt, name, **settings).defense).effective_shadows[:, 0]
+def test_only_a_responsive_attacker_reweighs_its_shadows(plan, name, settings, refits):
+    effective = history(plan, built(plan, name, **settings).defense).effective_shadows[:, 0]
     np.testing.assert_allclose(effective, 64 if refits else 256, rtol=0.02)
 
 
-def test_dshare_makes_its_attacker_wrong_and_adversarial_makes_it_unsure(dealt):
-    wrong = history(dealt, built(dealt, "dshare").defense).attacker_belief
-    unsure = history(dealt, built(dealt, "adversarial", 0.8).defense).attacker_belief
+def test_dshare_makes_its_attacker_wrong_and_adversarial_makes_it_unsure(plan):
+    wrong = history(plan, built(plan, "dshare").defense).attacker_belief
+    unsure = history(plan, built(plan, "adversarial", 0.8).defense).attacker_belief
     assert np.median(wrong[:, -1]) < 0.1 < 0.3 < wrong[:, 0].mean()
     assert np.median(abs(unsure[:, -1] - 0.5)) < 0.1 < np.median(abs(unsure[:, 0] - 0.5))

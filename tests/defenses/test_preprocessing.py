@@ -10,16 +10,17 @@ from jaxcpi.defenses.ctgan import stand_ins
 from jaxcpi.defenses.mondrian import partition
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import take
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.settings import Settings
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
 
 ROWS = 512
 cut = jax.jit(partition, static_argnums=1)
 
 
 def deal_frame(data, label, secret):
-    return dealt_of(load_dataset(data, Question(secrets=(secret,), label=label), None), Settings(seed=0, rows=ROWS))
+    return plan_of(load_dataset(data, Question(secrets=(secret,), label=label), None), StudySettings(seed=0, rows=ROWS))
 
 
 @pytest.fixture(scope="module")
@@ -33,10 +34,10 @@ def images():
     return deal_frame({"x": x, "y": np.arange(ROWS) % 3, "g": np.arange(ROWS) % 2}, "y", "g=1")
 
 
-def changed(dealt, name, strength=None, **settings):
-    hook = dealt.build(choose(name, strength, settings)).defense.inputs
-    after = jax.jit(hook)(jax.random.key(0), take(dealt.data, np.arange(ROWS)), dealt.data)
-    return dealt.dataset.x[:ROWS], np.asarray(after)
+def changed(plan, name, strength=None, **settings):
+    hook = plan.build(Runtime(), choose(name, strength, settings)).defense.inputs
+    after = jax.jit(hook)(jax.random.key(0), take(plan.data, np.arange(ROWS)), plan.data)
+    return plan.dataset.x[:ROWS], np.asarray(after)
 
 
 @given(seed=st.integers(0, 999), k=st.sampled_from([2, 7]), levels=st.integers(1, 32))
@@ -99,4 +100,4 @@ def test_a_synthetic_row_stands_in_for_one_of_its_own_group_and_pool(table):
 @pytest.mark.parametrize(("data", "name"), [("table", "mirror"), ("images", "mondrian"), ("images", "ctgan")])
 def test_a_defense_for_the_other_kind_of_data_says_so(request, data, name):
     with pytest.raises(InputError, match="does not apply"):
-        request.getfixturevalue(data).build(choose(name))
+        request.getfixturevalue(data).build(Runtime(), choose(name))

@@ -7,7 +7,7 @@ import pytest
 from jaxcpi.attacks.features import Scaler
 from jaxcpi.attacks.network import HIDDEN, Network
 from jaxcpi.defenses.fleet_race import race_fleet
-from jaxcpi.defenses.race import Aim, Course, Owner, Rules, Shadows, race, race_init, race_step, race_view
+from jaxcpi.defenses.race import Aim, Owner, RaceConfig, Rules, Shadows, race, race_init, race_step, race_view
 from jaxcpi.fleet.draw import Data, Draw
 from jaxcpi.models.mlp import MLP
 
@@ -32,7 +32,7 @@ def game(request):
     attacker = Network(Scaler(np.zeros(8, "f"), np.ones(8, "f")), weights(generator, [8, *HIDDEN, 2]))
     views, queries = generator.normal(0, 0.5, (40, 8)).astype("f"), x[:8] if request.param == "queries" else None
     shadows = Shadows(views, (views[:, 0] > 0).astype(np.int32), (views**2).sum(axis=1))
-    course = Course(RULES, Aim(0.0, 1.0), True, shadows, attacker, queries)
+    course = RaceConfig(RULES, Aim(0.0, 1.0), True, shadows, attacker, queries)
     return weights(generator, [3, 2]), Owner(Data(x, y, y), Draw(np.arange(64), y), np.int32(1)), course
 
 
@@ -109,16 +109,16 @@ def fleet(signal):
 
 
 def test_a_fleet_that_tells_nothing_needs_no_disguise():
-    disguise, history = race_fleet(*fleet([0, 0]), None, 5, 0.3)
-    assert disguise is None
+    target, history = race_fleet(*fleet([0, 0]), None, 5, 0.3)
+    assert target is None
     assert len(history) == 1
 
 
 def test_the_fleet_race_follows_a_leak_that_moves_and_ends_when_it_is_gone():
     later = iter([fleet([0, 5])[0], fleet([0, 0])[0]])
-    disguise, history = race_fleet(*fleet([5, 0]), lambda disguise: next(later), 5, 0.3)
+    target, history = race_fleet(*fleet([5, 0]), lambda target: next(later), 5, 0.3)
     # A uniform rate times 5, with unit noise, correlates with the rate by √(25/37).
     assert history[:2] == pytest.approx([(25 / 37) ** 0.5] * 2, abs=0.05)
     assert len(history) == 3
-    assert np.abs(disguise.readers[:2]).argmax(axis=1).tolist() == [0, 9]
-    assert set(np.argsort(disguise.emphasis)[-2:]) == {0, 9}
+    assert np.abs(target.readers[:2]).argmax(axis=1).tolist() == [0, 9]
+    assert set(np.argsort(target.emphasis)[-2:]) == {0, 9}

@@ -11,16 +11,16 @@ from jax.sharding import PartitionSpec as P
 
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.defenses.arena import columns_of
-from jaxcpi.fleet.approximate import Approximation, approximate_members
+from jaxcpi.fleet.influence.approximate import Approximation, approximate_members
+from jaxcpi.fleet.influence.convex_fleet import References, Stepping, fit_members, fitting_of, step_members
+from jaxcpi.fleet.influence.perturb import Change, columns_of
 from jaxcpi.fleet.mesh import AXIS, models_per_device, select, sharded
-from jaxcpi.fleet.optima import References, Stepping, fit_members, fitting_of, step_members
-from jaxcpi.fleet.perturb import Change
 from jaxcpi.fleet.recipe import NO_DEFENSE, Count
+from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.fleet.train import harden_members, train_members, visiting_order
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.settings import Settings
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
 
 MESH = AbstractMesh((64,), (AXIS,), axis_types=(AxisType.Auto,))
 MODELS = 128
@@ -41,13 +41,15 @@ def lower(function, shared, chunk, platform):
 @pytest.fixture(scope="module")
 def programs(loans):
     dataset = load_dataset(loans, Question(secrets=("arrears=yes",), label="accepts"), None)
-    dealt = dealt_of(dataset, Settings(seed=0, rows=512, epochs=8, hidden=(8,), learning_rate=0.01, quick=True))
-    job, members = dealt.fleet_plan("shadows", NO_DEFENSE, 384)
+    plan = plan_of(dataset, StudySettings(seed=0, rows=512, epochs=8, hidden=(8,), learning_rate=0.01, quick=True))
+    job, members = plan.fleet_plan("shadows", NO_DEFENSE, 384)
     members = select(members, slice(MODELS))
-    shapes = jax.eval_shape(dealt.recipe.model.init, job.key, dataset.x[:1])["params"]
+    shapes = jax.eval_shape(plan.recipe.model.init, job.key, dataset.x[:1])["params"]
     params = jax.tree.map(lambda leaf: np.zeros((MODELS, *leaf.shape), np.float32), shapes)
     changes = Change(np.zeros((MODELS, 4), np.int32), *np.zeros((2, MODELS, 4), bool))
-    dshare = dealt.build(choose("dshare", changes={"form": "paper", "shadows": 128, "approximate": False})).defense
+    dshare = plan.build(
+        Runtime(), choose("dshare", changes={"form": "paper", "shadows": 128, "approximate": False})
+    ).defense
     fitting, inputs = fitting_of(job, 1, 100), dataset.x.shape[1] + 1
     references = References(np.zeros((3, 1, inputs), np.float32), np.zeros((3, 1, inputs, inputs), np.float32))
     return {

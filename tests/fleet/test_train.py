@@ -9,7 +9,7 @@ from jaxcpi.fleet.fleet import train_fleet
 from jaxcpi.fleet.gradients import dense_learner
 from jaxcpi.fleet.mesh import AXIS, select
 from jaxcpi.fleet.recipe import Recipe
-from jaxcpi.fleet.train import Job, member_key, member_rows, plan, visiting_order
+from jaxcpi.fleet.train import Job, make_members, member_key, member_rows, visiting_order
 from jaxcpi.models.mlp import MLP, init_params
 
 RECIPE = Recipe(model=MLP((6, 4)), rows=200, epochs=2, learning_rate=0.01)
@@ -30,7 +30,7 @@ def fleet(data, pool):
 
 
 def test_a_member_equals_the_same_model_trained_alone_by_a_plain_loop(data, pool, fleet):
-    job, member = Job(jax.random.key(0), data, pool, RECIPE), select(plan(RATES), 5)
+    job, member = Job(jax.random.key(0), data, pool, RECIPE), select(make_members(RATES), 5)
     index = np.asarray(jax.jit(member_rows)(job, member).index)
     x, y = np.asarray(data.x), np.asarray(data.y)
     params, optimizer = init_params(member_key(job, member), RECIPE.model, x), optax.adam(0.01)
@@ -74,7 +74,9 @@ def test_another_seed_rates_pool_or_count_compiles_nothing_new(data, pool, fleet
 
 def test_twins_share_their_rows_and_nothing_else(data, pool):
     job = Job(jax.random.key(0), data, pool, RECIPE)
-    first, twin, other, _ = jax.jit(jax.vmap(member_rows, (None, 0)))(job, plan([0.5, 0.5], twins=True)).index.tolist()
+    first, twin, other, _ = jax.jit(jax.vmap(member_rows, (None, 0)))(
+        job, make_members([0.5, 0.5], twins=True)
+    ).index.tolist()
     assert sorted(first) == sorted(twin) != sorted(other)
     assert first != twin
 

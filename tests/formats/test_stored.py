@@ -15,7 +15,7 @@ from scipy.special import softmax
 from jaxcpi.cli.main import main
 from jaxcpi.data.encoder import fit_encoder
 from jaxcpi.errors import InputError
-from jaxcpi.formats.fleet import open_folder, write_fleet
+from jaxcpi.formats.flax.fleet_files import open_folder, write_fleet
 from jaxcpi.formats.onnx.model import OnnxModel
 from jaxcpi.study.predict import predict
 from jaxcpi.tables.read import read_table
@@ -123,7 +123,7 @@ def test_the_card_shows_markup_as_text_and_nothing_private(tmp_path):
 
 @pytest.mark.parametrize("values_at_once", [4_000_000, 200, 20])
 def test_a_fleet_written_in_chunks_comes_back_whole(tmp_path, monkeypatch, values_at_once):
-    monkeypatch.setattr("jaxcpi.formats.forward._VALUES_AT_ONCE", values_at_once)
+    monkeypatch.setattr("jaxcpi.formats.flax.numpy_mlp._VALUES_AT_ONCE", values_at_once)
     frame = pd.DataFrame({"n": [1.0, 2, 4, 8, 9], "k": list("xyxyx")})
     encoder = fit_encoder(read_table(frame), ["n", "k"], range(5))
     params, rates = random_params(3, (5,)), np.random.default_rng(0).random(5)

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.mesh import join, select, split
-from jaxcpi.fleet.train import plan
-from jaxcpi.formats.fleet import write_fleet
+from jaxcpi.fleet.train import make_members
+from jaxcpi.formats.flax.fleet_files import write_fleet
 from jaxcpi.jobs import saver
 from jaxcpi.jobs.checkpoints import Checkpoints
 from jaxcpi.jobs.pieces import remove_unfinished
@@ -45,7 +45,7 @@ class Job:
             yield models(chunk.number, self.width)
 
     def run(self, numbers):
-        members = select(plan(np.zeros(100)), np.array(numbers))
+        members = select(make_members(np.zeros(100)), np.array(numbers))
         found = join(self.store("fleet", members, self.produce))
         self.store.saver.flush()
         jax.tree.map(
@@ -180,7 +180,9 @@ def test_a_streamed_fleet_is_freed_chunk_by_chunk_without_garbage_collection(tmp
         tracemalloc.start()
         gc.disable()
         try:
-            write_fleet(tmp_path / str(total), store("fleet", plan(np.zeros(total)), produce), total, None, "y", (), {})
+            write_fleet(
+                tmp_path / str(total), store("fleet", make_members(np.zeros(total)), produce), total, None, "y", (), {}
+            )
             store.saver.flush()
             return tracemalloc.get_traced_memory()[1] / 2**20
         finally:

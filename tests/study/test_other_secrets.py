@@ -13,7 +13,7 @@ from sklearn.metrics import r2_score
 import jaxcpi
 from jaxcpi.cli.main import main
 from jaxcpi.data.synthetic import loan_book
-from jaxcpi.trainers.table import new_estimator
+from jaxcpi.trainers.registry import new_estimator
 
 SMALL = {"seed": 0, "quick": True, "rows": 512, "epochs": 8, "learning_rate": 0.01}
 BOOSTED = {"seed": 0, "quick": True, "rows": 400, "shadows": 32, "selection": 16, "victims": 48}

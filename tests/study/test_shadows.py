@@ -6,10 +6,10 @@ from safetensors.numpy import load_file
 from sklearn.metrics import roc_auc_score
 
 import jaxcpi
-from jaxcpi.attacks.table import load_attack
-from jaxcpi.fleet.approximate import Approximation
-from jaxcpi.fleet.influence import Solver
-from jaxcpi.study.fleet_attack import fit_kinds, scores_of
+from jaxcpi.attacks.registry import load_attack
+from jaxcpi.fleet.influence.approximate import Approximation
+from jaxcpi.fleet.influence.step import Solver
+from jaxcpi.study.shadows.attack import fit_kinds, scores_of
 
 
 @pytest.fixture

@@ -14,8 +14,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxcpi.formats.rows import write_rows
 from jaxcpi.tables.read import read_table
+from jaxcpi.tables.write import write_rows
 
 WORDS = ["Zürich", "São Paulo", "a, b", "c;d", 'say "hi" now', "<b>bold</b>", "x|y", "blue-collar", "l'été", "#1 fan"]
 NAMES = ["âge", "net cost", "Région", "seen, last", "a;b", "flag", "<i>", "score (z)"]

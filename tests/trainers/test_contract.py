@@ -10,14 +10,15 @@ from jaxcpi.attacks.statements import stored_numbers
 from jaxcpi.attacks.views import view_name
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.formats.share import write_share
-from jaxcpi.study.choice import choose
-from jaxcpi.study.cost import price_of, yardstick_of
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.observe import observe
-from jaxcpi.study.settings import Settings
-from jaxcpi.study.shared_model import train_shared
-from jaxcpi.trainers.table import TRAINERS
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.share.folder import write_share
+from jaxcpi.study.audit.observe import observe
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.protect.cost import baseline_of, estimate_cost
+from jaxcpi.study.protect.shared_model import train_shared
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
+from jaxcpi.trainers.registry import TRAINERS
 
 
 class Own(nn.Module):
@@ -43,19 +44,19 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     data = pictures(np.random.default_rng(0), 1500) if kind == "cnn" else loans[:1500]
     dataset = load_dataset(data, Question(secrets=("arrears=yes",), label="accepts"), None)
     sizes = {"rows": 256, "epochs": 8, "learning_rate": 0.01, "shadows": 16, "victims": 16}
-    dealt = dealt_of(dataset, Settings(seed=0, **sizes, **KINDS[kind]))
-    built = dealt.build(choose("equalize"))
+    plan = plan_of(dataset, StudySettings(seed=0, **sizes, **KINDS[kind]))
+    built = plan.build(Runtime(), choose("equalize"))
 
-    victims = observe(dealt, "victims", built, 16)
+    victims = observe(plan, Runtime(), "victims", built, 16)
     numbers = victims.views[0][view_name(stored_numbers)]
     assert len(numbers) == 16 and np.isfinite(numbers).all() and (numbers[0] != numbers[2]).any()
-    assert all(dealt.trainer.survey.place(column).words for column in (0, numbers.shape[1] - 1))
-    assert not dealt.trainer.survey.unread and not dealt.carried
+    assert all(plan.trainer.release_info.place(column).words for column in (0, numbers.shape[1] - 1))
+    assert not plan.trainer.release_info.unread and not plan.violations
     np.testing.assert_allclose(victims.test_answers.sum(axis=-1), 1, atol=1e-4)
 
-    release, trained_on = train_shared(dealt, built)
+    release, trained_on = train_shared(plan, built)
     assert 250 < trained_on <= 256
-    assert price_of(dealt, built, yardstick_of(dealt)).utility.auc > 0.65
+    assert estimate_cost(plan, built, baseline_of(plan, Runtime())).utility.auc > 0.65
     rows = np.arange(50)
     np.testing.assert_allclose(
         release.answers(release.transform(data))[rows], release.answers(release.inputs_at(dataset, rows)), atol=1e-5
@@ -74,8 +75,8 @@ def test_a_regression_is_handed_over_as_onnx(loans, tmp_path, kind):
     data = loans[:1500].assign(spend=loans["income"] / 100 + 10 * loans["age"] + 200 * (loans["arrears"] == "yes"))
     data = data.select_dtypes("number") if kind == "catboost" else data
     dataset = load_dataset(data, Question(secrets=("age<40",), label="spend", task="regression"), None)
-    dealt = dealt_of(dataset, Settings(seed=0, rows=256, epochs=20, learning_rate=0.01, **KINDS[kind]))
-    release, _ = train_shared(dealt, dealt.build(choose("equalize")))
+    plan = plan_of(dataset, StudySettings(seed=0, rows=256, epochs=20, learning_rate=0.01, **KINDS[kind]))
+    release, _ = train_shared(plan, plan.build(Runtime(), choose("equalize")))
     share = write_share(tmp_path / "share", release, dataset, {}, None)
     assert "model.onnx" in share.files and "model.joblib" not in share.files
     predictions = jaxcpi.predict(tmp_path / "share", data)
@@ -86,8 +87,8 @@ def test_a_regression_is_handed_over_as_onnx(loans, tmp_path, kind):
 def test_catboost_without_categories_is_handed_over_as_onnx(loans, tmp_path):
     data = loans[:1500].select_dtypes("number").assign(accepts=loans["accepts"])
     dataset = load_dataset(data, Question(secrets=("age<40",), label="accepts"), None)
-    dealt = dealt_of(dataset, Settings(seed=0, rows=256, estimator=CatBoostClassifier(iterations=20, verbose=0)))
-    release, _ = train_shared(dealt, dealt.build(choose("equalize")))
+    plan = plan_of(dataset, StudySettings(seed=0, rows=256, estimator=CatBoostClassifier(iterations=20, verbose=0)))
+    release, _ = train_shared(plan, plan.build(Runtime(), choose("equalize")))
     assert {"model.onnx", "model.cbm"} < set(write_share(tmp_path / "share", release, dataset, {}, None).files)
     own = CatBoostClassifier().load_model(str(tmp_path / "share/model.cbm")).predict_proba(data.drop(columns="accepts"))
     np.testing.assert_allclose(jaxcpi.predict(tmp_path / "share", data), own, atol=1e-4)

@@ -24,12 +24,13 @@ from xgboost import XGBClassifier
 import jaxcpi
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.formats.share import write_share
-from jaxcpi.formats.stored import stored_in
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.settings import Settings
-from jaxcpi.study.shared_model import train_shared
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.formats.objects.walk import stored_in
+from jaxcpi.share.folder import write_share
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.protect.shared_model import train_shared
+from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.settings import StudySettings
 
 GENERATOR, ROWS = np.random.default_rng(0), 4000
 FRAME = pd.DataFrame(
@@ -49,12 +50,12 @@ QUIET = {"iterations": 20, "verbose": 0}
 
 def dealt_for(frame, estimator, seed=0, **settings):
     dataset = load_dataset(frame, Question(secrets=("arrears=1",), label="accepts"), None)
-    return dealt_of(dataset, Settings(seed=seed, rows=600, estimator=estimator, **settings))
+    return plan_of(dataset, StudySettings(seed=seed, rows=600, estimator=estimator, **settings))
 
 
 def released(frame, estimator, **settings):
-    dealt = dealt_for(frame, estimator, **settings)
-    return train_shared(dealt, dealt.build(choose("equalize")))[0]
+    plan = dealt_for(frame, estimator, **settings)
+    return train_shared(plan, plan.build(Runtime(), choose("equalize")))[0]
 
 
 def last(estimator):
@@ -90,8 +91,8 @@ def test_constraints_stay_on_their_columns_beside_gaps_and_constants(frame):
     estimator = XGBClassifier(n_estimators=30, max_depth=3, monotone_constraints=constraints, enable_categorical=True)
     model, x = released(frame, estimator).estimator, frame.drop(columns="accepts")
     assert roc_auc_score(Y, model.predict_proba(x)[:, 1]) > 0.88
-    chances = model.predict_proba(x[:3].assign(age=40.0, income=[10, 50, 89], debt=25, arrears=1))[:, 1]
-    assert chances[0] < chances[1] < chances[2]
+    probabilities = model.predict_proba(x[:3].assign(age=40.0, income=[10, 50, 89], debt=25, arrears=1))[:, 1]
+    assert probabilities[0] < probabilities[1] < probabilities[2]
 
 
 def test_a_setting_that_the_encoding_would_move_is_refused():
@@ -185,10 +186,10 @@ ODDS = (Y == 0).sum() / Y.sum()
 )
 def test_a_setting_from_the_label_is_worked_out_on_the_picked_rows(estimator, odds):
     dataset = load_dataset(FRAME, Question(secrets=("accepts=1",), label="accepts", between=((0.2, 0.4),)), None)
-    dealt = dealt_of(dataset, Settings(seed=0, rows=600, estimator=estimator))
-    release = train_shared(dealt, dealt.build(choose("equalize")))[0]
+    plan = plan_of(dataset, StudySettings(seed=0, rows=600, estimator=estimator))
+    release = train_shared(plan, plan.build(Runtime(), choose("equalize")))[0]
     assert odds(last(release.estimator)) == pytest.approx(3, abs=0.02) and ODDS < 2.1
-    assert "worked out anew" in dealt.trainer.survey.notes[0]
+    assert "worked out anew" in plan.trainer.release_info.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -217,4 +218,4 @@ def test_no_seed_of_jaxcpis_is_handed_over_and_the_owners_is_kept():
     ],
 )
 def test_a_seed_is_known_if_it_is_fixed_or_the_release_tells_it(estimator, known):
-    assert dealt_for(FRAME, estimator).trainer.survey.known_seed is known
+    assert dealt_for(FRAME, estimator).trainer.release_info.known_seed is known

@@ -3,7 +3,7 @@ from sklearn.base import BaseEstimator
 
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.trainers.inputs import ways_for
+from jaxcpi.trainers.input_forms import input_forms_for
 
 
 class Off(BaseEstimator):
@@ -34,4 +34,4 @@ class Inherited(On):
 def test_categories_that_are_on_by_default_count_only_where_the_frame_marks_some(loans, estimator, marked, raw):
     frame = loans.astype(dict.fromkeys(["channel", "region", "arrears"], "category" if marked else "str"))
     dataset = load_dataset(frame, Question(secrets=("arrears=yes",), label="accepts"), None)
-    assert ways_for(estimator, dataset)[0].bare == raw
+    assert input_forms_for(estimator, dataset)[0].bare == raw

@@ -12,11 +12,13 @@ import jaxcpi
 from jaxcpi.api.options import request_of
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.synthetic import loan_book
-from jaxcpi.formats.detect import open_forest
-from jaxcpi.formats.share import NATIVE, write_share
-from jaxcpi.study.choice import choose
-from jaxcpi.study.dealt import dealt_of
-from jaxcpi.study.shared_model import train_shared
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.formats.registry import FORMATS
+from jaxcpi.share.folder import write_share
+from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.protect.shared_model import train_shared
+from jaxcpi.study.session.defense_choice import choose
+from tests.formats.forests import open_forest
 
 FEW = {"seed": 0, "rows": 600, "shadows": 32, "selection": 16, "victims": 48}
 TEXT = ["channel", "region", "arrears"]
@@ -68,23 +70,23 @@ def served(library, share, x):
 def protected(frame, file, secret, folder, between=None):
     """The model that ``protect`` would hand over, without the audit."""
     request = request_of("protect", frame, "accepts", secret, {"model": file, "seed": 0, "between": between})
-    dealt = dealt_of(load_dataset(frame, request.question, None), request.settings)
-    assert not dealt.carried
-    release, _ = train_shared(dealt, dealt.build(choose("equalize")))
-    write_share(folder, release, dealt.dataset, {}, None)
-    return release.fitted, dealt
+    plan = plan_of(load_dataset(frame, request.question, None), request.settings)
+    assert not plan.violations
+    release, _ = train_shared(plan, plan.build(Runtime(), choose("equalize")))
+    write_share(folder, release, plan.dataset, {}, None)
+    return release.fitted, plan
 
 
 @pytest.mark.parametrize("library", ["lightgbm", "xgboost", "catboost"])
 def test_the_protected_file_drops_into_the_code_that_served_the_old_one(loans, tmp_path, library):
     old, new = loans[:4000], loans[4000:6000]
-    fitted, dealt = protected(old, saved(library, old, tmp_path), "arrears=yes", tmp_path / "share")
+    fitted, plan = protected(old, saved(library, old, tmp_path), "arrears=yes", tmp_path / "share")
     x, y = typed(new)
     assert roc_auc_score(y, served(library, tmp_path / "share", x)) > 0.85
     assert fitted.get_params().get("learning_rate", 0.25) == pytest.approx(0.25)
-    forest = open_forest(tmp_path / "share" / NATIVE[library])
+    forest = open_forest(tmp_path / "share" / FORMATS[library].retraining.file_name)
     assert len(forest.roots) == 12 and (library == "catboost" or list(forest.names) == list(x.columns))
-    assert "does not hold" in dealt.trainer.survey.notes[0]
+    assert "does not hold" in plan.trainer.release_info.notes[0]
 
 
 @pytest.mark.parametrize("library", ["lightgbm", "xgboost", "catboost"])
@@ -96,13 +98,13 @@ def test_nothing_is_copied_that_the_old_rows_gave(loans, tmp_path, library):
         frame, folder = pd.concat([yes[:count], no[: 3000 - count]]), tmp_path / str(count)
         folder.mkdir()
         file = saved(library, frame, folder, weight=(3000 - count) / count, stop=True)
-        _, dealt = protected(frame, file, "accepts=yes", folder / "share", (0.2, 0.4))
-        assert any("early stopping" in note for note in dealt.trainer.survey.notes)
+        _, plan = protected(frame, file, "accepts=yes", folder / "share", (0.2, 0.4))
+        assert any("early stopping" in note for note in plan.trainer.release_info.notes)
         # Given the same rows, the two files must lead to the same model.
-        x, y = dealt.trainer.x, dealt.dataset.y
+        x, y = plan.trainer.x, plan.dataset.y
         same = np.r_[:500, count : count + 1000]
-        fitted, columns = dealt.trainer.fitter(x.iloc[same], y[same], 0)
-        answers.append(dealt.trainer.fitter.ask(fitted, columns, x.iloc[same]))
+        fitted, columns = plan.trainer.fitter(x.iloc[same], y[same], 0)
+        answers.append(plan.trainer.fitter.ask(fitted, columns, x.iloc[same]))
     np.testing.assert_allclose(*answers, atol=1e-6)
 
 

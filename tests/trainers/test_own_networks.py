@@ -11,9 +11,9 @@ from sklearn.metrics import roc_auc_score
 import jaxcpi
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.study.settings import Settings
-from jaxcpi.study.setup import set_up
-from jaxcpi.study.shared_model import train_unprotected
+from jaxcpi.study.protect.shared_model import train_unprotected
+from jaxcpi.study.session.experiment import make_experiment
+from jaxcpi.study.session.settings import StudySettings
 
 ASKED = {"label": "accepts", "secret": "arrears=yes"}
 SIZES = {"seed": 0, "rows": 512, "epochs": 6, "learning_rate": 0.01}
@@ -46,8 +46,8 @@ def dataset(loans):
 
 
 def trained(dataset, **options):
-    setup = set_up(dataset, Settings(**SIZES | options))
-    return train_unprotected(setup, np.arange(1024)), setup
+    experiment = make_experiment(dataset, StudySettings(**SIZES | options))
+    return train_unprotected(experiment, np.arange(1024)), experiment
 
 
 def test_nnx_batch_norm_gives_the_rate_away_and_the_protected_network_does_not(loans, tmp_path):
@@ -81,15 +81,15 @@ def test_an_optimizer_takes_the_steps(dataset):
 
 def test_fine_tuning_begins_at_the_given_weights_which_the_attacker_knows(dataset):
     start = Linen().init(jax.random.key(7), dataset.x[:2], train=False)
-    release, setup = trained(dataset, model=Linen(), start=start, optimizer=optax.sgd(0.0))
+    release, experiment = trained(dataset, model=Linen(), start=start, optimizer=optax.sgd(0.0))
     np.testing.assert_array_equal(release.params["Dense_0"]["kernel"], start["params"]["Dense_0"]["kernel"])
-    assert setup.trainer.survey.known_seed and "aligned" in setup.trainer.survey.views
+    assert experiment.trainer.release_info.known_seed and "aligned" in experiment.trainer.release_info.views
     with pytest.raises(jaxcpi.InputError, match=r"start= does not fit the model: its Dense_0.kernel is \(3, 8\)"):
         trained(dataset, model=Linen(), start=Linen().init(jax.random.key(7), dataset.x[:2, :3], train=False))
 
 
 def test_a_network_that_was_trained_already_voids_the_proof(dataset, loans):
     module = trained(dataset, model=Normed)[0].module
-    assert not set_up(dataset, Settings(model=Normed(nnx.Rngs(0)))).carried
+    assert not make_experiment(dataset, StudySettings(model=Normed(nnx.Rngs(0)))).violations
     with pytest.raises(jaxcpi.InputError, match=r"No proof holds.*trained already"):
         jaxcpi.protect(loans[:2000], **ASKED, model=module)

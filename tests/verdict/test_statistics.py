@@ -5,9 +5,9 @@ import pytest
 from scipy.stats import norm
 from sklearn.metrics import roc_auc_score
 
-from jaxcpi.attacks.table import ATTACKS
+from jaxcpi.attacks.registry import ATTACKS
 from jaxcpi.data.band import choose_band
-from jaxcpi.study.finding import n_leaked
+from jaxcpi.study.audit.finding import n_leaked
 from jaxcpi.verdict.auc import auc, leak_auc
 from jaxcpi.verdict.interval import PoolSize, Uncertainty, uncertainty
 from jaxcpi.verdict.rule import to_settle, verdict_of

@@ -15,10 +15,10 @@ from scipy.special import expit, softmax
 from jaxcpi.errors import InputError
 from jaxcpi.formats.damage import refusing_damage
 from jaxcpi.formats.onnx import feed as onnx_feed
-from jaxcpi.formats.onnx.file import cause_of, load_onnx, properties, session_of
 from jaxcpi.formats.onnx.outputs import class_text, prepare_outputs
-from jaxcpi.formats.scan.found import Found
-from jaxcpi.formats.scan.onnx import scan
+from jaxcpi.formats.onnx.read import cause_of, load_onnx, properties, session_of
+from jaxcpi.formats.onnx.scan import scan
+from jaxcpi.formats.statement import ScanResult
 from jaxcpi.tables.spelling import listing, quoted
 from jaxcpi.tables.table import Table
 
@@ -254,7 +254,7 @@ def _inputs(graph: onnx.GraphProto, path: object) -> list[_Input]:
 
 def _categories(model: onnx.ModelProto, inputs: Sequence[str]) -> dict[str, frozenset[str]]:
     """The texts that each input's encoder knows, or all encoders' where the graph cannot be followed."""
-    found = Found()
+    found = ScanResult()
     with suppress(InputError), refusing_damage(""), np.errstate(all="ignore"):
         scan(found, model) if inputs else None
     lists = [

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 
 from jaxcpi.errors import InputError
-from jaxcpi.formats.onnx.file import attributes_of, constant_inputs, drop_unused, values_of
+from jaxcpi.formats.onnx.read import attributes_of, constant_inputs, drop_unused, values_of
 from jaxcpi.tables.spelling import listing, match, number_text
 
 _FLOATS = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT16)

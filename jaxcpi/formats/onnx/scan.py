@@ -1,174 +1,318 @@
-"""Look for the rate among an ONNX file's constants. A scaler's mean of a yes-or-no column is the rate itself."""
+"""What an ONNX graph states. The inputs' names are followed through it, to the scalers and encoders that meet them."""
 
-import math
-import os
-from collections.abc import Iterator
-from dataclasses import dataclass
-from fractions import Fraction
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import onnx
-from numpy.typing import NDArray
 
-from jaxcpi.errors import InputError
-from jaxcpi.formats.onnx.file import constants, load_onnx
+from jaxcpi.formats.catboost import scan as catboost
+from jaxcpi.formats.forest.first_tree import expit, logit
+from jaxcpi.formats.format import FilePath
+from jaxcpi.formats.onnx.outputs import Ends
+from jaxcpi.formats.onnx.read import attributes_of, constant_inputs, load_onnx, properties, values_of
+from jaxcpi.formats.safetensors.scan import HIDDEN_NORMS, scan_metadata
+from jaxcpi.formats.scanning import columns as scalers
+from jaxcpi.formats.scanning.columns import TracedColumn, TracedColumns, add_moments, named, numbered
+from jaxcpi.formats.statement import (
+    IN_THE_GRAPH,
+    LABEL_MEAN,
+    LABEL_RATE,
+    SINGLE,
+    STORED_ROWS,
+    TYPICAL,
+    ScanResult,
+    Statement,
+    about,
+)
 
-_FLOATS = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16)
-_UNLIKELY = 0.01
-_MOST_MATCHES = 20
-_NEIGHBORHOOD = 0.1
-_OF_A_BAND = 0.0125
-_ROUNDING = float(np.finfo(np.float32).eps)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Match:
-    """A constant that lies near the rate, or near a figure that gives the rate away.
-
-    Attributes:
-        figure: ``rate``, ``1 - rate``, ``standard deviation``, ``1 / standard deviation`` or ``mean``.
-        place: The initializer or attribute that holds it, in words.
-        index: Its position there, counted as if the array were flat.
-        value: The constant.
-        target: What the figure is at the true rate.
-        chance: How many matches this good a file like this one would have by chance.
-        is_share: Whether the file holds both the mean and the standard deviation of a yes-or-no column, and this is
-            the mean. It is then some group's share of the training rows, though perhaps another group's.
-    """
-
-    figure: str
-    place: str
-    index: int
-    value: float
-    target: float
-    chance: float
-    is_share: bool
-
-    @property
-    def real(self) -> bool:
-        """Whether it is too close to be chance."""
-        return self.chance < _UNLIKELY
+PASSING = ("Identity", "Cast", "CastLike", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Dropout")
+_WIDEST = 100_000
+OWN_KEYS = ("jaxcpi_format", "label", "classes", "columns", "dates", "training")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Scan:
-    """What ``scan_constants`` found.
-
-    Attributes:
-        matches: Up to 20 of the matches, the least likely by chance first.
-        found: How many matches there are within the tolerance. Equal values in one array count once.
-        expected: How many of those would be there by chance.
-        constants: How many numbers were looked at.
-        tolerance: How far from the rate a match could be.
-    """
-
-    matches: tuple[Match, ...]
-    found: int
-    expected: float
-    constants: int
-    tolerance: float
-
-    @property
-    def real(self) -> tuple[Match, ...]:
-        return tuple(match for match in self.matches if match.real)
-
-
-def scan_constants(path: str | os.PathLike[str], rate: float, *, tolerance: float = 0.005) -> Scan:
-    """Find the constants that fit a rate within ``tolerance`` of this one. The default allows for a train-test split.
-
-    Among many weights some always fit. So each array's density near the figure gives the number of values that chance
-    would put as close, and that is multiplied by the number of arrays and figures tried. Every array weighs the same,
-    so that a million weights cannot drown out a scaler's few means. A simple fraction such as 0.5 is never real
-    evidence, because graphs are full of them.
-    """
-    if not (0 <= rate <= 1 and 0 < tolerance < 1):
-        raise InputError(f"The rate and the tolerance must lie between 0 and 1, and not be {rate} and {tolerance}.")
-    return _search(path, _figures(rate, tolerance), tolerance)
+def scan(found: ScanResult, model: onnx.ModelProto, encoded: TracedColumns = None) -> dict[str, Sequence[TracedColumn]]:
+    """Returns the columns of each tensor that it could follow. ``encoded`` has those that a share's encoder makes."""
+    graph, about_it = model.graph, properties(model)
+    walk = _Walk(found, constant_inputs(graph), encoded)
+    _metadata(found, about_it)
+    if found.classes is None:
+        ends = Ends(graph)
+        regression = not ends.label and any(ends.source(name)[0].op_type.endswith("Regressor") for name in ends.floats)
+        found.classes = [] if regression else ends.classes
+    names = json.loads(about_it.get("columns", "{}")) if "jaxcpi_format" in about_it else {}
+    inputs = [value for value in graph.input if value.name not in walk.constants]
+    for value in inputs:
+        tensor = value.type.tensor_type
+        sizes = [size.dim_value for size in tensor.shape.dim][1:]
+        if sizes in ([], [1]) and (len(inputs) > 1 or names or tensor.elem_type == onnx.TensorProto.STRING):
+            walk.flows[value.name] = named(found, [TracedColumn(str(names.get(value.name, value.name)))])
+            found.inputs |= {walk.flows[value.name][0].name: []} if tensor.elem_type == onnx.TensorProto.STRING else {}
+        elif len(sizes) == 1 and 0 < sizes[0] <= _WIDEST:
+            several = [TracedColumn(f"{value.name}[{place}]") for place in range(sizes[0])]
+            walk.flows[value.name] = named(found, several if len(inputs) > 1 else numbered(sizes[0]))
+    walk.users = {name: node for node in graph.node for name in node.input}
+    for node in graph.node:
+        if (outputs := walk.through(node)) is not None and node.output and len(outputs) <= _WIDEST:
+            walk.flows[node.output[0]] = outputs
+    walk.bayes()
+    return walk.flows
 
 
-def scan_mean(path: str | os.PathLike[str], mean: float, width: float) -> Scan:
-    """The same for a column's mean, in a band of this ``width``."""
-    tolerance = _OF_A_BAND * width
-    return _search(path, {"mean": (mean, mean - tolerance, mean + tolerance)} if mean else {}, tolerance)
-
-
-def _search(path: str | os.PathLike[str], figures: dict[str, tuple[float, float, float]], tolerance: float) -> Scan:
-    arrays = list(_arrays(path))
-    candidates, found, expected = [], 0, 0.0
-    for place, values in arrays:
-        for figure, (target, low, high) in figures.items():
-            reach = max(_NEIGHBORHOOD * abs(target), 4 * min(high - low, abs(target)))
-            indices = np.flatnonzero(abs(values - target) <= reach)
-            near, first = np.unique(values[indices], return_index=True)
-            inside = np.flatnonzero((low <= near) & (near <= high))
-            density = len(near) / (2 * reach)
-            found += len(inside)
-            expected += density * (min(high, target + reach) - max(low, target - reach))
-            for at in inside[np.argsort(abs(near[inside] - target))][:_MOST_MATCHES]:
-                value = float(near[at])
-                gap = reach if _is_simple(value) else max(abs(value - target), _ROUNDING * abs(target))
-                chance = 2 * gap * density * len(arrays) * len(figures)
-                candidates.append((chance, figure, place, int(indices[first[at]]), value, target))
-    matches = tuple(
-        Match(
-            figure=figure,
-            place=place,
-            index=index,
-            value=value,
-            target=target,
-            chance=chance,
-            is_share=figure.endswith("rate") and _is_share(value, index, arrays),
+def _metadata(found: ScanResult, about_it: dict[str, str]) -> None:
+    if "catboost_version_info" in about_it:
+        catboost.scan_settings(
+            found, {key: json.loads(about_it[key]) for key in ("params", "class_params") if key in about_it}
         )
-        for chance, figure, place, index, value, target in sorted(candidates)[:_MOST_MATCHES]
-    )
-    total = sum(values.size for _, values in arrays)
-    return Scan(matches=matches, found=found, expected=expected, constants=total, tolerance=tolerance)
+    elif "jaxcpi_format" in about_it and found.classes is None:
+        found.label, found.classes = about_it.get("label"), list(map(str, json.loads(about_it.get("classes", "[]"))))
+        found.note("jaxcpi wrote this file. Scan its whole share folder, which says what its figures are of.")
+    else:
+        scan_metadata(found, {key: text for key, text in about_it.items() if key not in OWN_KEYS})
 
 
-def _arrays(path: str | os.PathLike[str]) -> Iterator[tuple[str, NDArray[np.float64]]]:
-    for place, value in constants(load_onnx(path)):
-        stored: Any = value
-        if isinstance(value, onnx.TensorProto):
-            if value.data_type not in _FLOATS:
-                continue
-            try:
-                stored = onnx.numpy_helper.to_array(value)
-            except (ValueError, TypeError):
-                raise InputError(f"{path} is damaged: its {place} cannot be read.") from None
-        with np.errstate(invalid="ignore"):
-            yield place, np.asarray(stored, np.float64).ravel()
+@dataclass
+class _Walk:
+    found: ScanResult
+    constants: dict[str, onnx.TensorProto]
+    encoded: TracedColumns
+    flows: dict[str, Sequence[TracedColumn]] = field(default_factory=dict)
+    users: dict[str, onnx.NodeProto] = field(default_factory=dict)
+
+    def constant(self, node: onnx.NodeProto, place: int) -> np.ndarray | None:
+        tensor = self.constants.get(node.input[place]) if place < len(node.input) else None
+        return (
+            None
+            if tensor is None or np.prod(tensor.dims, dtype=float) > _WIDEST
+            else onnx.numpy_helper.to_array(tensor).ravel()
+        )
+
+    def through(self, node: onnx.NodeProto) -> TracedColumns:
+        """The columns of a node's output, after noting what it states about those of its input."""
+        kind, columns = node.op_type, self.flows.get(node.input[0]) if node.input else None
+        if kind in PASSING:
+            return columns
+        if kind == "Concat":
+            parts = [self.flows.get(name) for name in node.input]
+            return (
+                None
+                if None in parts or attributes_of(node)["axis"].i == 0
+                else [each for part in parts for each in part or ()]
+            )
+        if kind in ("Gather", "ArrayFeatureExtractor") and columns and (picked := self.constant(node, 1)) is not None:
+            by_row = kind == "Gather" and attributes_of(node).get("axis", onnx.AttributeProto()).i == 0
+            return (
+                None if by_row or abs(picked).max(initial=0) >= len(columns) else [columns[place] for place in picked]
+            )
+        steps: dict[str, Callable[[onnx.NodeProto, TracedColumns], TracedColumns]] = {
+            "Scaler": self._scaler,
+            "Sub": self._sub,
+            "Mul": self._mul,
+            "Add": self._add,
+            "Div": self._add,
+            "Imputer": self._imputer,
+            "OneHotEncoder": self._one_hot,
+            "LabelEncoder": self._label_encoder,
+            "BatchNormalization": self._batch_norm,
+            "TreeEnsemble": self._trees,
+            "SVM": self._svm,
+            "Scan": self._loop,
+            "CDist": self._loop,
+        }
+        step = steps.get(kind.removesuffix("Classifier").removesuffix("Regressor"))
+        return None if step is None else step(node, columns)
+
+    def _arriving(self, columns: TracedColumns, count: int, owner: str) -> Sequence[TracedColumn]:
+        known = (each for each in (columns, self.encoded) if each and count in (len(each), 1 if each is columns else 0))
+        return next(known, None) or numbered(count, owner)
+
+    def _scaler(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        given = {name: values_of(each).astype(float) for name, each in attributes_of(node).items()}
+        offset, scale = given.get("offset", np.zeros(1)), given.get("scale", np.ones(1))
+        if not offset.any() and (scale == 1).all():
+            return columns
+        columns = self._arriving(columns, max(len(offset), len(scale)), "scaler")
+        return self._standardized(columns, offset, 1 / scale, "the scaler's offset and scale")
+
+    def _sub(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        """A subtraction from raw columns, perhaps with a division after it."""
+        offset = self.constant(node, 1)
+        if not columns or offset is None or len(offset) != len(columns) or not all(each.raw for each in columns):
+            return None
+        after, deviation = self._next(node), None
+        if after is not None and after.op_type in ("Div", "Mul") and (factor := self.constant(after, 1)) is not None:
+            deviation = (
+                factor.astype(float) ** (1 if after.op_type == "Div" else -1) if len(factor) == len(offset) else None
+            )
+        return self._standardized(columns, offset.astype(float), deviation, IN_THE_GRAPH)
+
+    def _mul(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        """With an addition after it, this is how a range is scaled to run from 0 to 1."""
+        factor, after = self.constant(node, 1), self._next(node)
+        if not columns or factor is None or len(factor) not in (1, len(columns)):
+            return None
+        shift = self.constant(after, 1) if after is not None and after.op_type == "Add" else None
+        if (factor == 1).all() and (shift is None or not shift.any()):
+            return columns
+        if shift is not None and len(shift) == len(factor) == len(columns) and all(each.raw for each in columns):
+            lows, highs = ([float(f"{value:.6g}") for value in (end - shift) / factor] for end in (0, 1))
+            assumes = ("the graph scales it to run from 0 to 1",)
+            scalers.add_ranges(self.found, columns, lows, highs, IN_THE_GRAPH, assumes=assumes)
+        return [each.after("scaler") for each in columns]
+
+    def _add(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        fits = columns and (value := self.constant(node, 1)) is not None and len(value) in (1, len(columns))
+        return [each.after("scaler") for each in columns or ()] if fits else None
+
+    def _next(self, node: onnx.NodeProto) -> onnx.NodeProto | None:
+        for _ in range(8):
+            after = self.users.get(node.output[0])
+            if after is None or after.op_type not in PASSING:
+                return after
+            node = after
+        return None
+
+    def _standardized(
+        self, columns: Sequence[TracedColumn], offset: np.ndarray, deviation: Any, where: str
+    ) -> TracedColumns:
+        """The graph does not say whether its centers are means. One yes-or-no column among them shows that they are."""
+        offset, deviation = (
+            np.broadcast_to(np.nan if each is None else each, len(columns)) for each in (offset, deviation)
+        )
+        if (len(columns) > 1 and not np.ptp(offset) and not np.ptp(deviation)) or (
+            not offset.any() and (deviation == 1).all()
+        ):
+            return [each.after("scaler") for each in columns]  # The same for all columns, and so no statistic.
+        sure = scalers.is_yes_or_no(offset, deviation**2, SINGLE).any()
+        assumes = ("the scaler takes the mean and the standard deviation",) * (not sure)
+        medians = not sure and (2 * offset % 1 == 0).all()
+        if medians and offset.any():
+            self.found.add(
+                *(
+                    about(TYPICAL, value, 0, where, column=each.name)
+                    for each, value in zip(columns, offset, strict=True)
+                )
+            )
+        else:
+            variances = np.where(deviation == 1, np.nan, deviation**2)
+            add_moments(self.found, columns, None if medians else offset, variances, where, assumes=assumes)
+        return [each.after("scaler") for each in columns]
+
+    def _imputer(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        given = attributes_of(node)
+        values = values_of(given.get("imputed_value_floats") or given["imputed_value_int64s"]).astype(float)
+        columns, where = self._arriving(columns, len(values), "imputer"), "the imputer's fill value"
+        for column, value in zip(columns, values, strict=False) if len(columns) == len(values) and values.any() else ():
+            if 2 * value % 1:
+                add_moments(self.found, [column], value, None, where, assumes=("the imputer fills in the mean",))
+            else:
+                self.found.add(about(TYPICAL, value, 0, where, column=column.name))
+        return [column.filled for column in columns]
+
+    def _one_hot(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        given = attributes_of(node)
+        categories = values_of(given.get("cats_strings") or given["cats_int64s"]).tolist()
+        column = columns[0] if columns and len(columns) == 1 else numbered(1, "encoder")[0]
+        return scalers.one_hot(self.found, column, categories, "the encoder's categories")
+
+    def _label_encoder(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        given = attributes_of(node)
+        keys, values = (
+            next((values_of(given[name]) for name in given if name.startswith(start)), None)
+            for start in ("keys_", "values_")
+        )
+        if not columns or len(columns) > 1 or keys is None or values is None:
+            return None
+        if values.dtype == object:
+            return columns  # It fills in missing text, or respells it.
+        if np.array_equal(values, np.arange(len(values))):
+            return [scalers.ordinal(self.found, columns[0], keys.tolist(), "the encoder's categories")]
+        scalers.with_categories(self.found, columns[0], keys.tolist(), "the encoder's categories")
+        if "default_float" in given and values.min() < (mean := given["default_float"].f) < values.max():
+            # A target encoder gives the label's mean to a category that it does not know.
+            classes = self.found.classes or ()
+            figure, of = (LABEL_RATE, classes[-1]) if len(classes) == 2 else (LABEL_MEAN, None)
+            assumes = ("it is a target encoder",)
+            self.found.add(about(figure, mean, SINGLE * abs(mean), "the encoder's default", of=of, assumes=assumes))
+            self.found.note(f"The encoder of {columns[0].name} holds about the label's mean in each category.")
+        return [columns[0].after("encoder")]
+
+    def _batch_norm(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        means, variances = self.constant(node, 3), self.constant(node, 4)
+        if means is None or variances is None or not means.any():
+            return None
+        if columns and len(columns) == len(means):
+            scalers.add_running_moments(self.found, columns, means.astype(float), variances.astype(float), None)
+            return [column.after("batch norm") for column in columns]
+        self.found.note(HIDDEN_NORMS)
+        return None
+
+    def _trees(self, node: onnx.NodeProto, columns: TracedColumns) -> None:
+        given = attributes_of(node)
+        if "nodes_hitrates" in given and len(set(given["nodes_hitrates"].floats)) > 1:
+            self.found.note("Its trees hold hit rates, which may be counts of training rows. They were not read.")
+        stored = given.get("base_values") or given.get("base_values_as_tensor")
+        base, where = np.zeros(0) if stored is None else values_of(stored).astype(float), "the trees' base value"
+        if not base.any() or (base == 0.5).all() or (len(base) > 1 and not np.ptp(base)):
+            return
+        more: dict[str, Any] = {"assumes": ("the trees start from the plain mean of all rows' labels",)}
+        if node.op_type.endswith("Regressor"):
+            after = self._next(node)
+            mean = np.exp(base[0]) if after is not None and after.op_type == "Exp" else base[0]
+            self.found.add(*[about(LABEL_MEAN, mean, 4 * SINGLE * abs(mean), where, **more)] * (len(base) == 1))
+        elif len(base) > 2:
+            self.found.add_class_rates(
+                np.exp(base) / np.exp(base).sum(), 4 * SINGLE, where, self.found.classes or None, **more
+            )
+        else:
+            rates = [float(expit(base[-1]))]
+            if b"BRANCH_LT" in given["nodes_modes"].strings:  # XGBoost 2 starts one Newton step away from the mean.
+                rates, more["estimate"] = [*rates, float(0.5 + logit(rates[0]) / 4)], True
+            error, name = np.ptp(rates) / 2 + 4 * SINGLE, (self.found.classes or "1")[-1]
+            self.found.add(about(LABEL_RATE, np.mean(rates).item(), error, where, of=name, **more))
+
+    def _svm(self, node: onnx.NodeProto, columns: TracedColumns) -> None:
+        given = attributes_of(node)
+        count = (
+            sum(given["vectors_per_class"].ints)
+            if "vectors_per_class" in given
+            else given.get("n_supports", onnx.AttributeProto()).i
+        )
+        if count:
+            self.found.add(Statement(figure=STORED_ROWS, low=count, high=count, where="the SVM's support vectors"))
+
+    def _loop(self, node: onnx.NodeProto, columns: TracedColumns) -> None:
+        """Nearest neighbors and kernels loop over the training rows."""
+        for rows, *others in (
+            self.constants[name].dims for name in node.input if name in self.constants and self.constants[name].dims
+        ):
+            if len(others) == 1 and rows > 1:
+                self.found.add(
+                    Statement(figure=STORED_ROWS, low=rows, high=rows, where=f"the matrix of its {node.op_type} node")
+                )
+
+    def bayes(self) -> None:
+        """skl2onnx keeps naive Bayes's arrays under their own names."""
+        arrays = {
+            name: onnx.numpy_helper.to_array(each).astype(float)
+            for name in ("jointi", "class_log_prior", "theta", "sigma")
+            if (each := self.constants.get(name)) is not None
+        }
+        if (prior := arrays.get("jointi", arrays.get("class_log_prior"))) is None:
+            return
+        prior, assumes = np.exp(prior.ravel()), ("its priors were learned",)
+        self.found.add_class_rates(
+            prior, 4 * SINGLE, "the naive Bayes priors", self.found.classes or None, assumes=assumes
+        )
+        if "theta" in arrays and "sigma" in arrays:
+            user = self.users.get("theta")
+            theta, sigma = (arrays[name].reshape(len(prior), -1) for name in ("theta", "sigma"))
+            own = self._arriving(self.flows.get(user.input[0]) if user else None, theta.shape[1], "naive Bayes model")
+            variances = prior @ (sigma + (theta - prior @ theta) ** 2)
+            add_moments(self.found, own, prior @ theta, variances, "the naive Bayes means", 1e-5, assumes)
 
 
-def _deviation(rate: float) -> float:
-    return math.sqrt(rate * (1 - rate))
-
-
-def _figures(rate: float, tolerance: float) -> dict[str, tuple[float, float, float]]:
-    """Each figure's value at the rate, and its least and greatest within the tolerance."""
-    if rate in (0, 1):
-        return {}  # Every graph has zeros and ones.
-    low, high = max(rate - tolerance, rate / 2), min(rate + tolerance, (1 + rate) / 2)
-    least, most = min(_deviation(low), _deviation(high)), _deviation(min(max(0.5, low), high))
-    figures = {
-        "rate": (rate, low, high),
-        "1 - rate": (1 - rate, 1 - high, 1 - low),
-        "standard deviation": (_deviation(rate), least, most),
-        "1 / standard deviation": (1 / _deviation(rate), 1 / most, 1 / least),
-    }
-    return {name: (at, start * (1 - _ROUNDING), end * (1 + _ROUNDING)) for name, (at, start, end) in figures.items()}
-
-
-def _is_simple(value: float) -> bool:
-    """Whether it is a fraction such as 5/9, or has one digit, as 0.001 does."""
-    # Some such fraction lies within rounding of any large number.
-    simple = (Fraction(value).limit_denominator(100 if abs(value) < 20 else 1), float(f"{value:.0e}"))
-    return any(math.isclose(value, other, rel_tol=_ROUNDING) for other in simple)
-
-
-def _is_share(mean: float, index: int, arrays: list[tuple[str, NDArray[np.float64]]]) -> bool:
-    """Whether some array has, at the same position, the scale that a yes-or-no column with this mean would have."""
-    if not 0 < mean < 1 or _is_simple(mean):
-        return False
-    scales = np.array([values[index] for _, values in arrays if index < values.size])
-    return bool(np.isclose(scales[:, None], [_deviation(mean), 1 / _deviation(mean)], rtol=2e-6, atol=0).any())
+def scan_file(found: ScanResult, path: FilePath, columns: TracedColumns) -> None:
+    scan(found, load_onnx(path), columns)

@@ -13,8 +13,8 @@ from scipy import sparse
 from sklearn.ensemble import ExtraTreesClassifier, HistGradientBoostingClassifier
 
 import jaxcpi
-from jaxcpi.formats.detect import open_forest
-from jaxcpi.formats.trees import hashes
+from jaxcpi.formats.catboost import hashes
+from tests.formats.forests import open_forest
 from tests.formats.scan.truth import RATE, figures, holds, mask, numbers_of, table, width, wrong
 
 X, LABELS = table()

@@ -17,8 +17,10 @@ import pytest
 import jaxcpi
 from jaxcpi.errors import InputError
 from jaxcpi.formats import damage
-from jaxcpi.formats.detect import BOOSTING, kind_of, open_forest
-from jaxcpi.formats.trees import ubjson
+from jaxcpi.formats.forest.boosters import BOOSTING
+from jaxcpi.formats.registry import kind_of
+from jaxcpi.formats.xgboost import ubjson
+from tests.formats.forests import open_forest
 from tests.formats.written.write import FOLDER
 
 NAMES = (

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxcpi
-from jaxcpi.formats.detect import kind_of, open_forest
 from jaxcpi.formats.onnx.model import OnnxModel
+from jaxcpi.formats.registry import kind_of
+from tests.formats.forests import open_forest
 from tests.formats.scan.test_boosting import answers
 from tests.formats.scan.truth import figures, holds, wrong
 from tests.formats.written.write import FOLDER, NUMBERS, rows

@@ -1,0 +1,1 @@
+"""Kernels and other fast paths that only a CPU takes."""

@@ -1,0 +1,1 @@
+"""Flax networks and fleets of them, in memory and on disk."""

@@ -1,0 +1,1 @@
+"""What all tree formats share: nodes, regions, and what their counts reveal."""

@@ -1,0 +1,1 @@
+"""Any fitted Python object: what it stores, and what that reveals."""

@@ -1,0 +1,1 @@
+"""What every scanner shares: columns traced through preprocessing, conditions on rows, and secrets."""

@@ -1,0 +1,1 @@
+"""Fitted scikit-learn-style estimators: asking them, scanning them and handing them over."""

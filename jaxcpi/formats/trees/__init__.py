@@ -1,1 +1,0 @@
-"""Forests and boosted models of every library, in one form."""

@@ -1,0 +1,1 @@
+"""The folder that is handed over: its files and its model card."""

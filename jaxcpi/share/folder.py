@@ -1,0 +1,48 @@
+"""The folder that is handed over. Nothing in it may tell the rate."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.formats.description import DESCRIPTION, description_text
+from jaxcpi.formats.registry import NATIVE_FILES
+from jaxcpi.formats.release import CARD, SHARE_FILES, HandOver, Release
+from jaxcpi.share.card import card_text
+from jaxcpi.storage.atomic import atomic_folder
+
+
+class Share(NamedTuple):
+    files: list[str]
+    runnable: bool
+    """Whether the model is among them."""
+    notes: list[str]
+    """For the owner: why it has this form."""
+
+
+def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[str, Any], doubt: str | None) -> Share:
+    """Write all files or none, in place of an earlier model in ``folder``.
+
+    ``card`` may give secrets, figures, defense, proof, verdict, access, epochs and notes.
+    """
+    from jaxcpi.formats.onnx.graph import description, input_names
+
+    encoder, label, classes = release.encoder, release.label, release.classes
+    image = {"image": release.input_shape} if encoder is None else {}
+    card = {**card, **image, **release.card}
+    with atomic_folder(folder, SHARE_FILES) as partial:
+        form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, doubt))
+        named: dict[str, Any] = {} if form.name is None else {"form": form.name}
+        named |= {} if classes else {"task": "regression", "target": release.target}
+        named |= {name: card[name] for name in ("proof", "secrets") if name in card}
+        (partial / DESCRIPTION).write_text(
+            description_text(encoder, label, classes, **named, **image), encoding="utf-8"
+        )
+        inputs = {} if encoder is None else input_names(encoder)
+        (partial / CARD).write_text(card_text(encoder, inputs, label, classes, card, form.manual), encoding="utf-8")
+    return Share(
+        sorted(os.listdir(folder)),
+        form.name != "none" or any(os.path.exists(folder / name) for name in NATIVE_FILES),
+        list(form.notes),
+    )

@@ -1,0 +1,1 @@
+"""``audit``. Start at program.py; the other files are its steps."""

@@ -1,0 +1,131 @@
+"""Every attack, fitted and chosen on some fleets, to be scored on one that shares no row with them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcpi.attacks.registry import ATTACKS, COMBINATION, USUALLY_STRONGEST, load_attack
+from jaxcpi.attacks.statements import Suspect, stored_numbers, suspect
+from jaxcpi.attacks.views import view_name
+from jaxcpi.data.pools import apart
+from jaxcpi.fleet.mesh import count, join, select
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.study.audit.observe import FleetViews, ViewSample
+from jaxcpi.study.audit.plan import AuditPlan
+from jaxcpi.study.audit.stages import Stage
+from jaxcpi.study.audit.threads import on_cores
+from jaxcpi.study.session.defense_choice import DefenseChoice
+from jaxcpi.verdict.selection import Blend, ScoreCalibration, blend, calibrate, choose_headline, standardized
+
+Scores = dict[str, np.ndarray]
+States = dict[str, Any]
+_SCORED_AT_ONCE = 64
+
+
+class Attacker(NamedTuple):
+    """For one secret, and for the victims of one pool, of which it has seen nothing."""
+
+    states: States
+    """Fitted on all the other fleets, which teaches it to ignore the quirks of each one's rows."""
+    singles: dict[str, States]
+    """Fitted on each of those fleets alone."""
+    blend: Blend
+    readings: dict[str, ScoreCalibration]
+    suspect: Suspect | None
+    """The stored number that follows the rate best."""
+
+    def score(self, views: dict[str, Any]) -> Scores:
+        scores = _score_each(self.states, views)
+        return {COMBINATION: self.blend(scores), **scores}
+
+
+class AttackerSet(NamedTuple):
+    """The attackers of one pool's victims, and the attack that will head the report."""
+
+    attackers: dict[bool, Attacker]
+    """By whether they are informed. Without a defense there is only the informed one."""
+    attack: str
+    informed: bool
+    reading: ScoreCalibration
+
+    def score(self, views: dict[str, Any]) -> dict[bool, Scores]:
+        return {informed: attacker.score(views) for informed, attacker in self.attackers.items()}
+
+
+def fit_attackers(
+    plan: AuditPlan,
+    runtime: Runtime,
+    secret: int,
+    choice: DefenseChoice,
+    stage: Stage,
+    fleets: Mapping[str, FleetViews],
+    control: Mapping[str, AttackerSet] | None,
+) -> dict[str, AttackerSet]:
+    """For each pool that is scored. An informed attacker may also reuse an unaware attack of ``control``, backward."""
+    group, names = plan.dataset.groups[secret], plan.attacks(choice)
+    title = f"Fitting attacks on {group.text}" + (f" ({choice.name})" if control else "")
+    others = {scored: apart(scored, fleets) for scored in stage.score}
+    wanted = list(dict.fromkeys([*((role,) for pair in others.values() for role in pair), *others.values()]))
+    fitted: dict[tuple[str, ...], States] = {}
+    suspects: dict[tuple[str, ...], Suspect] = {}
+
+    def fit(roles: tuple[str, ...]) -> None:
+        views, rates = join(fleets[role].first(secret, stage.fit[role]) for role in roles)
+        fitted[roles] = {name: _fit(plan, name, ViewSample(views, rates), group.band.thresholds) for name in names}
+        if len(roles) > 1 and "statements" in names:
+            suspects[roles] = suspect(views[view_name(stored_numbers)], rates.astype(float))
+
+    runtime.progress(title, 0, len(wanted))
+    for done, _ in enumerate(on_cores(fit, wanted), 1):
+        runtime.progress(title, done, len(wanted))
+    attacker_sets = {}
+    for scored, roles in others.items():
+        samples = {role: fleets[role].first(secret, stage.choose[role]) for role in roles}
+        singles = {role: fitted[role,] for role in roles}
+        scores, rates = _crossed(singles, samples)
+        mix = blend(scores, rates, USUALLY_STRONGEST)
+        scores = {COMBINATION: mix(scores), **scores}
+        readings = {name: calibrate(values, rates, group.band) for name, values in scores.items()}
+        attackers = {True: Attacker(fitted[roles], singles, mix, readings, suspects.get(roles))}
+        candidates = {(name, True): values for name, values in scores.items()}
+        if control is not None:
+            attackers[False] = unaware = control[scored].attackers[True]
+            scores = _crossed(unaware.singles, samples)[0]
+            candidates |= {(name, False): each for name, each in {COMBINATION: unaware.blend(scores), **scores}.items()}
+        reversible = [candidate for candidate in candidates if not candidate[1]]
+        best = choose_headline(candidates, rates, group.band, (COMBINATION, True), reversible)
+        attacker_sets[scored] = AttackerSet(
+            attackers, *best, calibrate(candidates[best], rates, group.band, best in reversible)
+        )
+    return attacker_sets
+
+
+def _fit(plan: AuditPlan, name: str, shadows: ViewSample, cuts: tuple[float, ...]) -> Any:
+    attack = load_attack(name)
+    return attack.fit(plan.key(f"attack {name}"), shadows.views[view_name(attack.view)], shadows.rates, cuts)
+
+
+def _crossed(singles: Mapping[str, States], samples: Mapping[str, ViewSample]) -> tuple[Scores, np.ndarray]:
+    """Each fleet's models, as the attacks that were fitted on other rows score them, and their rates."""
+    parts = [
+        ({name: standardized(each) for name, each in _score_each(singles[own], samples[other].views).items()}, other)
+        for other in samples
+        for own in apart(other, samples)
+    ]
+    scores = {name: np.concatenate([part[name] for part, _ in parts]) for name in parts[0][0]}
+    return scores, np.concatenate([samples[other].rates for _, other in parts], dtype=float)
+
+
+def _score_each(states: States, views: dict[str, Any]) -> Scores:
+    models, scores = count(views), {}
+    for name, state in states.items():
+        attack = load_attack(name)
+        own = views[view_name(attack.view)]
+        # In padded chunks of one size, so that fleets of any size share a slow attack's compiled program.
+        size = _SCORED_AT_ONCE if ATTACKS[name].slow else models
+        chunks = (select(own, np.arange(start, start + size) % models) for start in range(0, models, size))
+        scores[name] = np.concatenate([attack.score(state, chunk) for chunk in chunks], dtype=float)[:models]
+        if not np.isfinite(scores[name]).all():
+            raise FloatingPointError(f"The attack {name} gave scores that are not finite.")
+    return scores

@@ -1,0 +1,45 @@
+"""``audit``: of a defense at one size, of an undefended model at the size that decides, or of a trained file."""
+
+from typing import Any, NamedTuple
+
+from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.study.audit.plan import AuditPlan
+from jaxcpi.study.audit.run import audit_control, audit_defense
+from jaxcpi.study.audit.sizes import audit_by_size
+from jaxcpi.study.session.defense_choice import DefenseChoice
+from jaxcpi.verdict.result import Outcome
+
+
+class AuditResult(NamedTuple):
+    plan: AuditPlan
+    outcome: Outcome
+    control: Outcome
+    more: dict[str, Any]
+    """Further keys of the report."""
+
+
+def audit_of(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice, onnx: Any, handed_over: bool) -> AuditResult:
+    if choice.name != "none":
+        built, control = plan.build(runtime, choice), audit_control(plan, runtime)
+        return AuditResult(plan, audit_defense(plan, runtime, built, control), control.outcome, {})
+    if onnx is not None:
+        from jaxcpi.study.audit.model_file import ask_file, trained_fields
+
+        answers = ask_file(onnx, plan, runtime)
+    plan, control, outcomes = audit_by_size(plan, runtime)
+    more: dict[str, Any] = {
+        "sizes": [
+            {
+                "rows": rows,
+                "secret": each.secret,
+                "verdict": each.verdict,
+                "auc": each.leak.auc,
+                "auc_interval": each.leak.auc_interval,
+            }
+            for rows, outcome in outcomes.items()
+            for each in outcome.secrets
+        ]
+    }
+    if onnx is not None:
+        more |= trained_fields(onnx, plan, runtime, control, answers, handed_over)
+    return AuditResult(plan, control.outcome, control.outcome, more)

@@ -1,0 +1,1 @@
+"""``protect``. Start at program.py; the other files are its steps."""

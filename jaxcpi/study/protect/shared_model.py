@@ -1,0 +1,87 @@
+"""The one model that is handed over, trained on the real table just as the audited ones were on their draws."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.encoder import fit_encoder
+from jaxcpi.data.trial import trial_rows
+from jaxcpi.errors import InputError
+from jaxcpi.fleet.draw import Draw
+from jaxcpi.fleet.recipe import NO_DEFENSE
+from jaxcpi.formats.release import Release
+from jaxcpi.share.folder import write_share
+from jaxcpi.study.session.defense_choice import FittedDefense
+from jaxcpi.study.session.experiment import Experiment
+from jaxcpi.study.session.preconditions import last_check
+from jaxcpi.trainers.trainer import TrainingSet
+
+
+def train_shared(experiment: Experiment, built: FittedDefense) -> tuple[Release, int]:
+    """The model, and the number of rows that it was trained on."""
+    release, index = train_through(experiment, built, np.arange(len(experiment.dataset.y)), "shared model")
+    if built.choice.has_proof and (carried := last_check(release, experiment.dataset, index)):
+        raise InputError(f"The model is not handed over. {carried[0].sentence}")
+    return release, len(index)
+
+
+def train_through(
+    experiment: Experiment, built: FittedDefense, rows: np.ndarray, purpose: str
+) -> tuple[Release, np.ndarray]:
+    """One model from some of the table's rows, and those that it was trained on.
+
+    A proof holds at any size, so its model gets all the rows that it allows. Any other gets as many as were audited.
+    """
+    dataset, defense = experiment.dataset, built.defense
+    keys, generator = jax.random.split(experiment.key(purpose), 4), experiment.generator(purpose)
+    if (proof := built.choice.proof) is not None:
+        size = len(rows) if experiment.settings.rows is None else min(len(rows), defense.source_rows or len(rows))
+        index = proof.select(generator, dataset, rows, size)
+        dataset = _encoded_on(dataset, index)
+        labels = dataset.labels[index]
+    else:
+        size = defense.source_rows or experiment.recipe.rows
+        # Rows that were held out to measure the cost are made up for by repeats.
+        index = np.resize(generator.permutation(rows), size)
+        index = index[np.argsort(dataset.cell[index], kind="stable")]
+        draw = Draw(*jax.device_put((index.astype(np.int32), dataset.labels[index])))
+        draw = draw if defense.rows is None else defense.rows(keys[0], draw, experiment.data)
+        order = generator.permutation(len(draw.index))
+        index, labels = np.asarray(draw.index)[order], np.asarray(draw.labels)[order]
+    return experiment.trainer.release(TrainingSet(dataset, index, labels, experiment.recipe, defense, keys[1:])), index
+
+
+def train_unprotected(experiment: Experiment, rows: np.ndarray) -> Release:
+    """What the owner would otherwise ship."""
+    index, keys = (
+        experiment.generator("unprotected").permutation(rows),
+        jax.random.split(experiment.key("unprotected"), 3),
+    )
+    return experiment.trainer.release(
+        TrainingSet(experiment.dataset, index, experiment.dataset.labels[index], experiment.recipe, NO_DEFENSE, keys)
+    )
+
+
+def try_hand_over(experiment: Experiment) -> None:
+    """Train a small model and write it, so that a fault there shows before the long work and not after it."""
+    if not experiment.trainer.capabilities.hand_over_can_fail:
+        return
+    dataset, index = experiment.dataset, trial_rows(experiment.dataset, 0)
+    recipe, keys = replace(experiment.recipe, epochs=1), jax.random.split(experiment.key("trial"), 3)
+    release = experiment.trainer.release(TrainingSet(dataset, index, dataset.labels[index], recipe, NO_DEFENSE, keys))
+    with tempfile.TemporaryDirectory() as folder:
+        write_share(Path(folder) / "share", release, dataset, {}, None)
+
+
+def _encoded_on(dataset: Dataset, index: np.ndarray) -> Dataset:
+    """The proof needs an encoder that has seen no rows but the equalized ones."""
+    dataset = replace(dataset, target=dataset.target and dataset.target.fitted_on(index))
+    if dataset.table is None or dataset.rows is None:
+        return dataset
+    keep = [group.column for group in dataset.groups if group.column in dataset.columns]
+    encoder = fit_encoder(dataset.table, list(dataset.columns), dataset.rows[index], keep=keep)
+    return replace(dataset, x=encoder.transform(dataset.table, dataset.rows), encoder=encoder)

@@ -1,0 +1,1 @@
+"""What every command sets up first: settings, the experiment, its folder and its identity."""

@@ -1,0 +1,1 @@
+"""``shadows``, and attacks on the fleets that it stores. Start at program.py."""
