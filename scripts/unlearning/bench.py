@@ -16,7 +16,7 @@ from jaxcpi.attacks import probes
 from jaxcpi.attacks.deepsets import Adversary, train_adversary
 from jaxcpi.attacks.layers import layers_of
 from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
-from jaxcpi.defenses.unlearn import StudySettings as Unlearning
+from jaxcpi.defenses.unlearn import Settings as Unlearning
 from jaxcpi.defenses.unlearn import UnlearnInfo, unlearn
 from jaxcpi.fleet.draw import make_pool
 from jaxcpi.fleet.fleet import chunk_size, stream_defended

@@ -7,8 +7,8 @@ from jaxcpi.fleet.cpu.continuous_batching import Queue, continuous_batch
 from jaxcpi.fleet.influence.convex import Counted, influence_init
 
 
-@pytest.mark.parametrize(("seats", "axis"), [(1, 0), (3, 1), (16, 0)])
-def test_each_model_takes_its_own_steps_whoever_sits_beside_it(slots, axis):
+@pytest.mark.parametrize(("slots", "axis"), [(1, 0), (3, 1), (16, 0)])
+def test_each_model_takes_its_own_steps_whatever_the_other_slots_hold(slots, axis):
     needs = jnp.array([3.0, 1, 0, 70, 2, 9, 1, 5])
 
     def arrive(place):
