@@ -32,6 +32,16 @@ class Options(TypedDict, total=False):
     """The cut points that the attacker decides between. By default, the middle of the band."""
     drop: str | Sequence[str] | None
     """Columns that are not inputs."""
+    weight: str | None
+    """The column of row weights."""
+    offset: str | None
+    """The column of an offset on the link's scale, such as the logarithm of exposure."""
+    id: str | None
+    """The column that says which rows are one customer's. They are split, drawn and selected together."""
+    allow_different: bool | None
+    """Go on although an unprotected refit does not reproduce the model in the file ``model``."""
+    across: str | None
+    """The column of periods or branches against which the proof's main assumption is tested."""
     access: str | None
     """``"weights"`` or ``"queries"``."""
     tolerance: float | None
@@ -95,6 +105,9 @@ def question_of(label: str | None, secret: str | Sequence[str], options: Mapping
         worlds=worlds,
         thresholds=thresholds,
         drop=as_tuple(options.get("drop")),
+        weight=options.get("weight"),
+        offset=options.get("offset"),
+        id=options.get("id"),
     )
 
 

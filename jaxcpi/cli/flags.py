@@ -14,7 +14,7 @@ from jaxcpi.trainers.registry import TRAINERS
 _PASSED_ON = (
     *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
     *("access", "tolerance", "shadows", "selection", "victims", "quick", "seed", "out", "estimator"),
-    *("known_seed", "all_attacks", "train", "model", "task"),
+    *("known_seed", "all_attacks", "train", "model", "task", "weight", "offset", "id", "allow_different", "across"),
 )
 
 
@@ -90,12 +90,17 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
     add("--estimator", metavar="NAME", help=f"in place of the neural network: {estimators}")
     if audits:
         add("--model", metavar="FILE", help=f"train models like the one in this file of {titles(RETRAINABLE)}")
+        add("--allow-different", action="store_true", help="go on although a refit does not reproduce --model FILE")
+        add("--weight", metavar="COL", help="the column of row weights; the secret is then a weighted figure")
+        add("--offset", metavar="COL", help="the column of an offset on the link's scale, such as log(exposure)")
+        add("--id", metavar="COL", help="rows with the same value are one customer, and stay together")
         add("--train", metavar="FILE.py:NAME", help="your own function of rows and a seed, which returns a model")
         add = parser.add_argument_group("the audit's size").add_argument
         add("--shadows", type=int, metavar="N", help="models that the attacker learns from")
         add("--selection", type=int, metavar="N", help="models on which the headline attack is chosen")
         add("--victims", type=int, metavar="N", help="models on which the attacker is scored")
         add("--all-attacks", action="store_true", help="also run the attacks that are slow and rarely lead")
+        add("--across", metavar="COL", help="test the proof against the periods or branches in this column")
         add("--tolerance", type=float, metavar="AUC", help="the most that counts as no leak (default: 0.6)")
     add_reading_arguments(parser)
 

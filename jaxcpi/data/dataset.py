@@ -1,6 +1,6 @@
 """A table, its label and its secrets, as the arrays that everything downstream works on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from jaxcpi.data.band import Band
 from jaxcpi.data.encoder import Encoder, fit_encoder
 from jaxcpi.data.groups import Group, Question, middle_shares, strata_of, table_groups
+from jaxcpi.data.roles import role_fields
 from jaxcpi.errors import InputError
 from jaxcpi.tables.spelling import quoted
 from jaxcpi.tables.table import Table
@@ -51,6 +52,12 @@ class Dataset:
     encoder: Encoder | None = None
     dropped: frozenset[str] = frozenset()
     """The label, and the columns that the user left out."""
+    weights: np.ndarray | None = field(default=None, repr=False)
+    offsets: np.ndarray | None = field(default=None, repr=False)
+    customers: np.ndarray | None = field(default=None, repr=False)
+    """Each row's weight, offset and customer's number, where a column has that role."""
+    roles: Mapping[str, str] = field(default_factory=dict)
+    """From ``weight``, ``offset`` and ``id`` to their columns."""
 
     @property
     def bands(self) -> tuple[Band, ...]:
@@ -123,7 +130,7 @@ def table_dataset(table: Table, question: Question) -> Dataset:
         raise InputError("Name the column that the model predicts, with --label.")
     found = labeled_rows(table, question, "rows")
     label, groups, rows = found["label"], found["groups"], found["rows"]
-    dropped = {label, *map(table.column, question.drop)}
+    dropped = {label, *map(table.column, (*question.drop, *question.role_columns))}
     if question.inputs is not None:
         dropped = set(table.kinds) - question.inputs
     inputs = [name for name in table.kinds if name not in dropped]
@@ -136,6 +143,7 @@ def table_dataset(table: Table, question: Question) -> Dataset:
     found["notices"] = (*table.notices, *found["notices"])
     return Dataset(
         **found,
+        **role_fields(table, question, rows),
         x=encoder.transform(table, None if len(rows) == len(table) else rows),
         table=table,
         encoder=encoder,

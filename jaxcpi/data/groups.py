@@ -34,6 +34,10 @@ class Question:
     """For each secret, the group that it is a figure of, if not all rows."""
     task: str | None = None
     drop: tuple[str, ...] = ()
+    weight: str | None = None
+    offset: str | None = None
+    id: str | None = None
+    """The columns with a role: row weights, an offset on the link's scale, and the customer. None is an input."""
     inputs: frozenset[str] | None = None
     """The only columns that the model takes, where a model's file says so."""
 
@@ -49,6 +53,10 @@ class Question:
             raise InputError("With several secrets, within= takes a list that has a group or None for each.")
         if self.task not in (None, *TASKS):
             raise InputError(f"--task must be {' or '.join(TASKS)}, not {self.task!r}.")
+
+    @property
+    def role_columns(self) -> tuple[str, ...]:
+        return tuple(name for name in (self.weight, self.offset, self.id) if name is not None)
 
     def band(self, secret: int, rate: float, unit: str | None = None) -> Band:
         between = self.between[secret % len(self.between)] if self.between else None

@@ -38,7 +38,7 @@ class ModelFile:
             raise InputError(f"{self.path} takes a table, and the data holds images.")
         table = read_table(data, reading)
         label = table.column(str(question.label))
-        dropped = {label, *map(table.column, question.drop)}
+        dropped = {label, *map(table.column, (*question.drop, *question.role_columns))}
         offered = replace(table, kinds={name: kind for name, kind in table.kinds.items() if name not in dropped})
         inputs = frozenset(each.column for each in self.layout_in(offered, label))
         task = question.task or ("regression" if self.held.regression else "classification")

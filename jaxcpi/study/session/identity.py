@@ -18,9 +18,9 @@ UNKNOWN = "unknown"
 _DATA = "the table's contents"
 _DIGEST = "digest "
 # These say how many models are wanted, or how they are judged. They change none.
-_FREE = ("shadows", "selection", "victims", "tolerance", "all_attacks")
+_FREE = ("shadows", "selection", "victims", "tolerance", "all_attacks", "allow_different", "across")
 # A change in one of these changes the encoded rows too, though the table is the same.
-_ENCODING = ("--label", "--task", "--secret", "--drop", "the band")
+_ENCODING = ("--label", "--task", "--secret", "--drop", "--weight", "--offset", "--id", "the band")
 _OBJECTS = ("model", "estimator", "train", "optimizer", "start")
 
 
@@ -44,6 +44,7 @@ def identify(
         "--task": None if dataset.classes else "regression",
         "--secret": [group.text for group in dataset.groups],
         "--drop": sorted(set(map(dataset.table.column if dataset.table is not None else str, question.drop))),
+        **{f"--{role}": column for role, column in dataset.roles.items()},
         "the band": [" or ".join(map(band.show, band.worlds)) or band.text for band in dataset.bands],
         "--thresholds": [band.thresholds for band in dataset.bands],
         "the exact rates": _DIGEST + str(fingerprint([(band.low, band.high, band.worlds) for band in dataset.bands])),
@@ -111,7 +112,10 @@ def _plain(value: Any) -> Any:
 def _contents(experiment: Experiment) -> str:
     """The rows as models see them, so the same table in another file or format is the same job."""
     dataset, digest = experiment.dataset, hashlib.sha256()
-    for array in (dataset.x, dataset.labels, dataset.cell, *experiment.trainer.contents):
+    roles = (dataset.weights, dataset.offsets, dataset.customers)
+    for array in (dataset.x, dataset.labels, dataset.cell, *experiment.trainer.contents, *roles):
+        if array is None:
+            continue
         digest.update(repr(array.shape).encode())
         digest.update(np.ascontiguousarray(array).data)
     digest.update(json.dumps([dataset.classes, list(dataset.columns)]).encode())

@@ -51,6 +51,8 @@ class StudySettings:
     start: Any = None
     known_seed: bool | None = None
     all_attacks: bool = False
+    allow_different: bool = False
+    across: str | None = None
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
