@@ -6,7 +6,7 @@ from jaxcpi.attacks.registry import ATTACKS, COMBINATION
 from jaxcpi.defenses.registry import DEFENSES
 from jaxcpi.report import advice, amounts, figures, sentences
 from jaxcpi.report import model_file as trained
-from jaxcpi.report import utility as utility_of_outcome
+from jaxcpi.report import utility
 from jaxcpi.report.page import render
 from jaxcpi.report.rerun import rerun_text
 from jaxcpi.report.text import Report
@@ -30,7 +30,7 @@ def page_values(report: Report) -> dict[str, Any]:
         "say": sentences,
         "amounts": amounts,
         "advice": advice,
-        "use": utility_of_outcome,
+        "use": utility,
         "figures": figures,
         "in_file": trained,
         "about": about | {COMBINATION: "A weighted sum of all the others"},
