@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fail-on-leak",
         action="store_true",
-        help="exit with 3 if MODEL states a secret, or with none given, any figure",
+        help="exit with 3 if MODEL states a secret (with none given, any figure), stores training rows, "
+        "has a part that scan does not understand, or is a share that does not match its manifest",
     )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 

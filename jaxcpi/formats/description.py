@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 DESCRIPTION = "encoder.json"
+MANIFEST = "manifest.json"
 WEIGHTS = "weights.safetensors"
 MOST_MODELS = 10_000_000
 

@@ -26,6 +26,7 @@ FIGURES = (
     SEED,
     STORED_ROWS,
 )
+LABEL_FIGURES = (LABEL_RATE, LABEL_MEAN, WEIGHTED)
 IN_THE_GRAPH = "constants of the graph"
 BY_NAME = "its name says what it is"
 UNWEIGHTED = "all rows weigh the same"
@@ -91,6 +92,8 @@ def about(figure: str, value: float, error: float, where: str, **more: Any) -> S
 class ScanResult:
     statements: list[Statement] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    unread: list[str] = field(default_factory=list)
+    """The parts that were not understood, in words. Any of them may hold a figure of the training rows."""
     inputs: dict[str, Sequence[str] | None] = field(default_factory=dict)
     """Each input's categories. None for numbers, and empty if the file does not name them."""
     encoded: dict[tuple[str, str], Condition] = field(default_factory=dict)
@@ -107,7 +110,12 @@ class ScanResult:
         self.statements += statements
 
     def note(self, text: str) -> None:
-        self.notes += [text] * (text not in self.notes)
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def add_unread(self, part: str) -> None:
+        if part not in self.unread:
+            self.unread.append(part)
 
     def add_rows(self, low: float, high: float | None, where: str, **more: Any) -> None:
         self.add(Statement(figure=ROWS, low=low, high=high, where=where, **more))
@@ -135,7 +143,7 @@ class ScanResult:
 
         self.add(replace(share, of=f"{share.column}>0.5"))
         self.shares.append(tell)
-        self.means.append(lambda asked: [replace(share, figure=MEAN)] * (asked == share.column))
+        self.means.append(lambda asked: [replace(share, figure=MEAN)] if asked == share.column else [])
 
     def include(self, other: "ScanResult", change: Callable[[Statement], Statement | None]) -> None:
         """Take over what a part of the model states, each statement changed, or dropped for None."""
@@ -149,3 +157,5 @@ class ScanResult:
         self.inputs, self.encoded = other.inputs | self.inputs, other.encoded | self.encoded
         for text in other.notes:
             self.note(text)
+        for part in other.unread:
+            self.add_unread(part)

@@ -49,10 +49,17 @@ def _wrapped(text: str, indent: str = "") -> list[str]:
     )
 
 
+def _items(texts: Sequence[str]) -> Iterator[str]:
+    for text in texts[:_MOST_LINES]:
+        yield from _wrapped(text, "  ")
+    if len(texts) > _MOST_LINES:
+        yield f"  and {len(texts) - _MOST_LINES:,} more, which --json lists"
+
+
 def _lines(report: Entry) -> Iterator[str]:
     yield from _wrapped(_headline(report))
     for secret in report["secrets"]:
-        yield from ("", *_wrapped(_secret_sentence(secret, report["proof"])))
+        yield from ("", *_wrapped(_secret_sentence(secret, report["proof"], bool(report.get("unread")))))
     shown: list[Entry] = []
     for title, members in groupby(report["statements"], _title):
         entries = list(members)
@@ -60,6 +67,8 @@ def _lines(report: Entry) -> Iterator[str]:
         yield from ("", title, *_table(entries[:_MOST_LINES]))
         if len(entries) > _MOST_LINES:
             yield f"  and {len(entries) - _MOST_LINES:,} more, which --json lists"
+    if unread := report.get("unread"):
+        yield from ("", "Not understood, so any figure could be in there", *_items(unread))
     notes = [*_assumptions(shown), *report["notes"]]
     yield from ("", *(line for note in notes for line in _wrapped(note))) if notes else ()
     if "cleaned" in report:
@@ -71,29 +80,36 @@ def _headline(report: Entry) -> str:
     subject = f"This {_SUBJECTS.get(report['kind'], 'model')}"
     if report["proof"]:
         hidden = " and ".join(report["protected"]) or "the protected figure"
-        return (
+        headline = (
             f"{subject} is under a proof. Its figures are the equalized rows', and not the table's: they would be "
             f"the same wherever {hidden} lay in its band. The proof covers no other figure."
         )
+        if any(each["figure"] == "stored rows" for each in report["statements"]):
+            return f"{headline} However, the model stores real training rows, which whoever has it can read."
+        return headline
     figures = sum(each["figure"] not in ("categories", "seed") for each in report["statements"])
+    if not figures and report.get("unread"):
+        return f"{subject} has parts that scan does not understand, so it cannot tell what they give away."
     if not figures:
         return f"{subject} states no count, share or mean of its training rows."
     rows = "" if report["rows"] is None else f"{report['rows']:,} "
-    return f"{subject} states {figures:,} figure{'s' * (figures > 1)} of its {rows}training rows."
+    return f"{subject} states {figures:,} {'figures' if figures > 1 else 'figure'} of its {rows}training rows."
 
 
-def _secret_sentence(secret: Entry, proof: bool) -> str:
-    subject = secret["secret"] + (", of the label" * secret["label"])
+def _secret_sentence(secret: Entry, proof: bool, unread: bool) -> str:
+    subject = f"{secret['secret']}, of the label" if secret["label"] else secret["secret"]
+    if secret["certainty"] is None and unread:
+        return f"{subject}: scan did not find this {secret['figure']}, but it may be in the parts that were not read."
     if secret["certainty"] is None:
         return f"{subject}: the model does not state this {secret['figure']}."
     known = {"exact": "is", "bound": "lies within", "estimate": "is estimated at"}[secret["certainty"]]
-    rows = " of the equalized rows" * proof
+    rows = " of the equalized rows" if proof else ""
     value = _value(secret)
     if secret["certainty"] == "estimate" and secret["figure"] == "share":
         value = f"about {(secret['low'] + secret['high']) / 2:.0%} ({value})"
     sentence = f"{subject}: the {secret['figure']}{rows} {known} {value}, from {secret['where']}"
     sentence += f", if {' and '.join(secret['assumes'])}." if secret["assumes"] else "."
-    return sentence + " The proof does not cover it." * (proof and not secret["proof"])
+    return f"{sentence} The proof does not cover it." if proof and not secret["proof"] else sentence
 
 
 def _title(entry: Entry) -> str:
@@ -102,7 +118,7 @@ def _title(entry: Entry) -> str:
 
 def _table(entries: Sequence[Entry]) -> Iterator[str]:
     rows = [
-        (_cut(_name(each), 44), _value(each), each["certainty"] + "*" * bool(each["assumes"]), each["where"])
+        (_cut(_name(each), 44), _value(each), each["certainty"] + ("*" if each["assumes"] else ""), each["where"])
         for each in entries
     ]
     widths = [max(len(row[place]) for row in rows) for place in range(3)]
@@ -124,7 +140,8 @@ def _name(entry: Entry) -> str:
     if not figure.startswith(("label", "weighted", "rows")):
         return str(entry["of"] or entry["column"])
     name = f"rate of class {entry['of']}" if figure == "label rate" and entry["of"] else figure
-    name += f" ({entry['column']})" * bool(entry["column"])
+    if entry["column"]:
+        name += f" ({entry['column']})"
     return f"{entry['within']}: {name}" if entry["within"] else name
 
 
@@ -161,7 +178,7 @@ def _assumptions(entries: Sequence[Entry]) -> list[str]:
         names = [name for name in (entry["column"], re.split("[<>=]", entry["within"] or "")[0]) if name]
         for text in entry["assumes"]:
             texts[re.sub(rf"(?<!\S){re.escape(names[0])}(?!\S)", "the column", text, count=1) if names else text] += 1
-    return [f"* If {'; or if '.join(texts)}."] * bool(texts)
+    return [f"* If {'; or if '.join(texts)}."] if texts else []
 
 
 def _cleaned(cleaned: Entry) -> Iterator[str]:
@@ -172,6 +189,7 @@ def _cleaned(cleaned: Entry) -> Iterator[str]:
     parts = {
         "Removed": cleaned["removed"],
         "Remains": [*found, *cleaned["remains"], *answers],
+        "Not understood, and left as it was": cleaned.get("unread"),
         "Stops working": cleaned["stops"],
     }
     for title, items in parts.items():

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.formats.description import DESCRIPTION, description_text
+from jaxcpi.formats.description import DESCRIPTION, MANIFEST, description_text
 from jaxcpi.formats.registry import NATIVE_FILES
 from jaxcpi.formats.release import CARD, SHARE_FILES, HandOver, Release
 from jaxcpi.share.card import card_text
+from jaxcpi.share.manifest import write_manifest
 from jaxcpi.storage.atomic import atomic_folder
 
 
@@ -31,16 +32,20 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
     encoder, label, classes = release.encoder, release.label, release.classes
     image = {"image": release.input_shape} if encoder is None else {}
     card = {**card, **image, **release.card}
-    with atomic_folder(folder, SHARE_FILES) as partial:
+    with atomic_folder(folder, (*SHARE_FILES, MANIFEST)) as partial:
         form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, doubt))
         named: dict[str, Any] = {} if form.name is None else {"form": form.name}
         named |= {} if classes else {"task": "regression", "target": release.target}
         named |= {name: card[name] for name in ("proof", "secrets") if name in card}
+        if card.get("verdict") == "leaks" and "proof" in named:
+            named["proof"] = False  # The audit found that one of the proof's assumptions does not hold.
+        named["manifest"] = MANIFEST
         (partial / DESCRIPTION).write_text(
             description_text(encoder, label, classes, **named, **image), encoding="utf-8"
         )
         inputs = {} if encoder is None else input_names(encoder)
         (partial / CARD).write_text(card_text(encoder, inputs, label, classes, card, form.manual), encoding="utf-8")
+        write_manifest(partial)
     return Share(
         sorted(os.listdir(folder)),
         form.name != "none" or any(os.path.exists(folder / name) for name in NATIVE_FILES),

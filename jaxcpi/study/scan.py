@@ -73,7 +73,7 @@ def _report(kind: str, found: ScanResult, protection: ShareClaim, secrets: Seque
     answers = [_answer(text, found, protection) for text in secrets]
     stores_rows = any(each.figure == STORED_ROWS for each in statements)
     if answers:
-        leaks = any((each["certainty"] or stores_rows) and not each["proof"] for each in answers)
+        leaks = any(each["certainty"] and not each["proof"] for each in answers)
     else:
         leaks = any(each.figure not in _HARMLESS for each in statements) and not protection.proof
     rows = best(each for each in statements if each.figure == ROWS)
@@ -83,11 +83,12 @@ def _report(kind: str, found: ScanResult, protection: ShareClaim, secrets: Seque
         "rows": int(rows.low or 0)
         if rows is not None and rows.certainty == "exact" and (rows.low or 0) % 1 == 0
         else None,
-        "leaks": bool(leaks),
+        "leaks": bool(leaks or stores_rows or found.unread),
         "proof": protection.proof,
         "protected": protection.secrets,
         "statements": list(map(_entry, statements)),
         "secrets": answers,
+        "unread": found.unread,
         "notes": found.notes,
     }
 
@@ -178,7 +179,11 @@ def _write(cleaned: Cleaned, out: str | os.PathLike[str], secrets: Sequence[str]
         scan_file(found := ScanResult(), partial)
         again = _report("", found, _NO_PROOF, [text for text in secrets if _parses(text, found)])
     words = {"removed": list(cleaned.removed), "remains": list(cleaned.remains), "stops": list(cleaned.stops)}
-    return {"file": os.fspath(out), **words, **{key: again[key] for key in ("leaks", "statements", "secrets")}}
+    return {
+        "file": os.fspath(out),
+        **words,
+        **{key: again[key] for key in ("leaks", "statements", "secrets", "unread")},
+    }
 
 
 def _parses(text: str, found: ScanResult) -> bool:

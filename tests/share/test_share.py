@@ -40,7 +40,7 @@ def scaled_pipeline(step=None):
 def test_an_estimator_runs_as_onnx_on_raw_columns(loans, tmp_path, estimator):
     model, share = hand_over(tmp_path, loans, estimator=estimator)
     native = {"xgboost": ["model.json"], "lightgbm": ["model.txt"]}.get(estimator, [])
-    assert share.files == sorted(["MODEL_CARD.md", "encoder.json", "model.onnx", *native])
+    assert share.files == sorted(["MODEL_CARD.md", "encoder.json", "manifest.json", "model.onnx", *native])
     found = jaxcpi.predict(tmp_path / "share", loans[:500])
     assert (
         np.isclose(found, model.estimator.predict_proba(loans[:500].drop(columns="accepts")), atol=1e-4).mean() > 0.99

@@ -99,7 +99,7 @@ class _Cleaner:
         self.files[state[key]["file"]] = stream.getvalue()
 
     def _booster(self, state: dict[str, Any], library: str, saved: bytes) -> None:
-        data, self.trees = import_module(f"jaxcpi.formats.clean.{library}").clean(saved).data, True
+        data, self.trees = import_module(f"jaxcpi.formats.{library}.clean").clean(saved).data, True
         node = next(state[key] for key in ("_handle", "handle", "__model") if key in state)
         if "file" in node:
             self.files[node["file"]] = data
