@@ -72,6 +72,8 @@ def numbers_in(folder):
             add(name, vars(value), depth + 1)
 
     for path in folder.iterdir():
+        if path.name == "manifest.json":  # Its hashes follow from the other files.
+            continue
         if path.suffix == ".onnx":
             model, met = onnx.load(path), Counter()
             add(path.name, {entry.key: entry.value for entry in model.metadata_props})

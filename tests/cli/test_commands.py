@@ -39,6 +39,7 @@ def test_protect_hands_over_a_working_model_that_does_not_carry_the_rate(table, 
     assert {path.name for path in share.iterdir()} == {
         "weights.safetensors",
         "encoder.json",
+        "manifest.json",
         "model.onnx",
         "MODEL_CARD.md",
     }

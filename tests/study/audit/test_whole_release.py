@@ -42,7 +42,7 @@ def test_a_scalers_mean_is_found_named_and_withheld(loans, options, tmp_path):
     assert report["undefended"]["verdict"] == report["verdict"] == "leaks" and report["leak"]["error_points"] < 1
     assert "the scaler's mean of region_east" in " ".join(str(result).split())
     assert "mean of region_east" in result.to_html()
-    assert report["share"]["files"] == ["MODEL_CARD.md", "encoder.json"]
+    assert report["share"]["files"] == ["MODEL_CARD.md", "encoder.json", "manifest.json"]
 
 
 def test_on_bank_the_pipeline_gives_the_married_away(public_data):
