@@ -1,0 +1,1 @@
+"""Testing the proof's assumptions on the owner's own table: drift between its slices, and revealing public figures."""
