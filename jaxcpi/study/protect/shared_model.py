@@ -21,18 +21,17 @@ from jaxcpi.study.session.preconditions import last_check
 from jaxcpi.trainers.trainer import TrainingSet
 
 
-def train_shared(experiment: Experiment, built: FittedDefense) -> tuple[Release, int]:
-    """The model, and the number of rows that it was trained on."""
-    release, index = train_through(experiment, built, np.arange(len(experiment.dataset.y)), "shared model")
-    if built.choice.has_proof and (carried := last_check(release, experiment.dataset, index)):
-        raise InputError(f"The model is not handed over. {carried[0].sentence}")
-    return release, len(index)
+def train_shared(experiment: Experiment, built: FittedDefense) -> tuple[Release, TrainingSet]:
+    """The model, and what it was trained on."""
+    training = training_set(experiment, built, np.arange(len(experiment.dataset.y)), "shared model")
+    release = experiment.trainer.release(training)
+    if built.choice.has_proof and (violations := last_check(release, experiment.dataset, training.index)):
+        raise InputError(f"The model is not handed over. {violations[0].sentence}")
+    return release, training
 
 
-def train_through(
-    experiment: Experiment, built: FittedDefense, rows: np.ndarray, purpose: str
-) -> tuple[Release, np.ndarray]:
-    """One model from some of the table's rows, and those that it was trained on.
+def training_set(experiment: Experiment, built: FittedDefense, rows: np.ndarray, purpose: str) -> TrainingSet:
+    """One model's training set, chosen among some of the table's rows.
 
     A proof holds at any size, so its model gets all the rows that it allows. Any other gets as many as were audited.
     """
@@ -52,14 +51,14 @@ def train_through(
         draw = draw if defense.rows is None else defense.rows(keys[0], draw, experiment.data)
         order = generator.permutation(len(draw.index))
         index, labels = np.asarray(draw.index)[order], np.asarray(draw.labels)[order]
-    return experiment.trainer.release(TrainingSet(dataset, index, labels, experiment.recipe, defense, keys[1:])), index
+    return TrainingSet(dataset, index, labels, experiment.recipe, defense, keys[1:])
 
 
-def train_unprotected(experiment: Experiment, rows: np.ndarray) -> Release:
+def train_unprotected(experiment: Experiment, rows: np.ndarray, purpose: str = "unprotected") -> Release:
     """What the owner would otherwise ship."""
     index, keys = (
-        experiment.generator("unprotected").permutation(rows),
-        jax.random.split(experiment.key("unprotected"), 3),
+        experiment.generator(purpose).permutation(rows),
+        jax.random.split(experiment.key(purpose), 3),
     )
     return experiment.trainer.release(
         TrainingSet(experiment.dataset, index, experiment.dataset.labels[index], experiment.recipe, NO_DEFENSE, keys)
