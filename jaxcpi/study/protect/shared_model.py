@@ -38,7 +38,8 @@ def training_set(experiment: Experiment, built: FittedDefense, rows: np.ndarray,
     dataset, defense = experiment.dataset, built.defense
     keys, generator = jax.random.split(experiment.key(purpose), 4), experiment.generator(purpose)
     if (proof := built.choice.proof) is not None:
-        size = len(rows) if experiment.settings.rows is None else min(len(rows), defense.source_rows or len(rows))
+        audited = defense.source_rows or experiment.recipe.rows
+        size = len(rows) if experiment.settings.rows is None else min(len(rows), audited)
         index = proof.select(generator, dataset, rows, size)
         dataset = _encoded_on(dataset, index)
         labels = dataset.labels[index]
