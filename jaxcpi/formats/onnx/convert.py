@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from importlib import import_module
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,7 +20,9 @@ from jaxcpi.formats.columns import Feature
 from jaxcpi.formats.onnx.graph import OPSET, Graph, encoding_graph, input_names
 from jaxcpi.formats.onnx.images import INPUT, image_graph
 from jaxcpi.formats.onnx.patterns import category_patterns
+from jaxcpi.formats.onnx.shift import with_shift
 from jaxcpi.formats.sklearn.fitted import library_of, parts_of, picks_columns, places_of
+from jaxcpi.formats.sklearn.shifted import ShiftedModel
 from jaxcpi.formats.steps import NumberedClasses
 
 _CONVERTERS = {"xgboost": ("XGBoost", "convert_xgboost"), "lightgbm": ("LightGbm", "convert_lightgbm")}
@@ -32,6 +35,10 @@ def estimator_graph(release: Any, sample: Any) -> tuple[Graph, str]:
     Converters raise errors of every kind.
     """
     from skl2onnx.common.data_types import FloatTensorType, StringTensorType
+
+    if isinstance(wrapper := release.fitted, ShiftedModel):
+        graph, flow = estimator_graph(replace(release, fitted=wrapper.model), sample)
+        return graph, with_shift(graph, flow, wrapper, release.values)
 
     encoder, columns = release.encoder, release.columns
     if encoder is None or columns is None:

@@ -17,6 +17,7 @@ from jaxcpi.formats.objects.walk import StoredContents
 from jaxcpi.formats.registry import native_format
 from jaxcpi.formats.release import ONNX, PICKLE, Form, HandOver, Release
 from jaxcpi.formats.sklearn.fitted import answers_of, library_of, parts_of, quietly
+from jaxcpi.formats.sklearn.shifted import ShiftedModel
 from jaxcpi.formats.steps import NumberedClasses, with_encoding
 
 _CHECKED_ROWS = 2000
@@ -91,6 +92,8 @@ class EstimatorRelease(Release):
 
 
 def _name(estimator: Any) -> str:
+    if isinstance(estimator, ShiftedModel):
+        return _name(estimator.model)
     if hasattr(estimator, "steps"):
         return " + ".join(_name(step) for _, step in estimator.steps if hasattr(step, "fit"))
     return _name(estimator.estimator) if isinstance(estimator, NumberedClasses) else type(estimator).__name__
