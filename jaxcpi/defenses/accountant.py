@@ -17,7 +17,7 @@ _LEAST_NOISE, _MOST_NOISE = 0.1, 1e4
 
 
 def spent_epsilon(noise: float, sampling: float, steps: int, delta: float) -> float:
-    """The ε of ``steps`` batches that each take a row with the chance ``sampling``, at the multiplier ``noise``."""
+    """The ε spent by ``steps`` batches, with the sampling probability ``sampling`` and noise multiplier ``noise``."""
 
     def divergence(order: int) -> float:
         taken = np.arange(order + 1)

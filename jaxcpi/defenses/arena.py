@@ -1,4 +1,4 @@
-"""What a model's owner has at hand when setting up a defense."""
+"""The inputs from which a defense is built: the owner's data, training recipe and simulated models."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ from jaxcpi.progress import Progress, silent
 
 @dataclass(frozen=True)
 class OwnShadows:
-    """The owner's shadows, which several defenses, or several strengths of one, can share."""
+    """A cache of the shadow models that the owner trains, shared between defenses and between their strengths."""
 
     trained: dict[Hashable, list[Params]] = field(default_factory=dict)
     simulations: dict[Hashable, Any] = field(default_factory=dict)
@@ -29,7 +29,10 @@ class Arena:
     rows: np.ndarray
     """The only rows that a defense may learn from. In an audit, the real attacker has none of them."""
     pools: tuple[np.ndarray, ...] = ()
-    """Disjoint sets of rows. A defense that replaces rows may make each set's replacements from that set alone."""
+    """The audit's disjoint pools of rows.
+
+    A defense that synthesizes rows must make each pool's from that pool alone.
+    """
     recipe: Recipe
     mesh: Mesh
     access: str = "weights"

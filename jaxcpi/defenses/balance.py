@@ -1,4 +1,4 @@
-"""Partial equalization: pull a training set's mix toward the middle of the band, and repeat rows that run short."""
+"""Partial equalization: resample a training set toward the middle of the band, repeating rows where necessary."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +12,13 @@ from jaxcpi.fleet.draw import Data, Draw
 from jaxcpi.fleet.recipe import Count, Defense
 
 _MOST_SOURCE = 8
-"""As a multiple of the training rows. Every model of a fleet holds a list of that length."""
+"""The most rows to select from, as a multiple of the training rows. Each model holds an index of that length."""
 
 
 def rebalance(
     pull: float, middle: Float[Array, " cells"], rows: Count, key: Key[Array, ""], draw: Draw, data: Data
 ) -> Draw:
-    """``rows`` rows whose cells' shares lie ``pull`` of the way from the draw's own to ``middle``."""
+    """Select ``rows`` rows, with each cell's share moved the fraction ``pull`` of the way toward ``middle``."""
     sizes = (data.cell[draw.index][:, None] == jnp.arange(len(middle))).sum(axis=0)
     own = sizes / len(draw.index)
     shares = jnp.where(sizes > 0, own + pull * (middle - own), 0)
@@ -30,7 +30,10 @@ def rebalance(
 
 
 def balancing(arena: Arena, pull: float, spare_rows: bool) -> Defense:
-    """With ``spare_rows``, a table that is larger than the training set lends rows, so that fewer are repeated."""
+    """The defense that rebalances.
+
+    With ``spare_rows``, it also selects unused table rows, so that fewer are repeated.
+    """
     if not pull:
         return Defense()
     groups, rows = arena.dataset.groups, arena.recipe.rows

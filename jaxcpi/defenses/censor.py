@@ -28,7 +28,10 @@ def blank(censored: Bool[Array, " inputs"], key: Key[Array, ""], draw: Draw, dat
 def disconnect(
     censored: Bool[Array, " inputs"], key: Key[Array, ""], params: Params, draw: Draw, rates: Array, data: Data
 ) -> tuple[Params, None]:
-    """A blank input's weights keep their random starting values, and real values would meet them later."""
+    """Zero the weights of the censored inputs.
+
+    They were never trained, and would otherwise act on real values at prediction time.
+    """
     first = params["layer0"]
     return {**params, "layer0": {**first, "kernel": jnp.where(censored[:, None], 0, first["kernel"])}}, None
 

@@ -1,7 +1,7 @@
 """Train on synthetic rows from CTGAN (Xu et al. 2019; Stock et al., section 8).
 
-A generator for each model would take days. So each pool gets one, fitted on that pool alone, and each of its rows
-gets a synthetic stand-in with the same label and the same groups.
+Fitting a generator for each model would take days. Instead, one is fitted on each pool of rows, and each row of the
+pool is replaced by a synthetic row with the same label and the same group memberships.
 """
 
 import warnings
@@ -109,9 +109,9 @@ def _parts(dataset: Dataset) -> list[tuple[slice, bool]]:
 
 
 def _cells(dataset: Dataset, rows: np.ndarray, made: pd.DataFrame, x: np.ndarray) -> np.ndarray:
-    """A synthetic row is in a group if the real value nearest to its own is.
+    """Each synthetic row's cell, taken from the real row whose value in the secret's column is nearest.
 
-    A generated flag could disagree with the column itself, and would hide the rate by accident.
+    Generating the membership as a separate flag could contradict that column, and hide the rate by accident.
     """
     cell = np.zeros(len(x), int)
     for secret in range(len(dataset.groups)):

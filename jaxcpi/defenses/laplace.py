@@ -45,6 +45,6 @@ def _perturb(
     scale: float, key: Key[Array, ""], probabilities: Float[Array, "... classes"]
 ) -> Float[Array, "... classes"]:
     noisy = probabilities + scale * jax.random.laplace(key, probabilities.shape)
-    # The nearest probabilities have the same likeliest class, which clipping to [0, 1] would lose in ties.
+    # Projecting onto the simplex keeps the most likely class, whereas clipping to [0, 1] could create ties.
     rows = noisy.reshape(-1, noisy.shape[-1])
     return jax.vmap(optax.projections.projection_simplex)(rows - rows.max(1, keepdims=True)).reshape(noisy.shape)

@@ -24,11 +24,13 @@ class Settings:
 
 
 def flip_labels(share: float, classes: int, key: Key[Array, ""], draw: Draw, data: Data) -> Draw:
-    """With the chance ``share``, a row gets one of the other classes, each as likely as the next."""
-    luck = jax.random.uniform(key, draw.labels.shape)
-    # Below the share, the same number is uniform again, and picks the class.
-    step = 1 + jnp.minimum(luck / jnp.maximum(share, 1e-9) * (classes - 1), classes - 2).astype(draw.labels.dtype)
-    return Draw(draw.index, jnp.where(luck < share, (draw.labels + step) % classes, draw.labels))
+    """With probability ``share``, replace a row's label with one of the other classes, chosen uniformly."""
+    uniform_draw = jax.random.uniform(key, draw.labels.shape)
+    # Given that it is below the share, the same random number is still uniform, so it also picks the new class.
+    step = 1 + jnp.minimum(uniform_draw / jnp.maximum(share, 1e-9) * (classes - 1), classes - 2).astype(
+        draw.labels.dtype
+    )
+    return Draw(draw.index, jnp.where(uniform_draw < share, (draw.labels + step) % classes, draw.labels))
 
 
 def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defense, dict[str, Any]]:

@@ -9,7 +9,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.tables.spelling import find_name, quoted, suggestion
 
 _FAR = 3.0
-"""A number's extremes, in standard deviations."""
+"""The extreme values of a standardized numeric input, in standard deviations."""
 
 
 def require_table(dataset: Dataset, defense: str) -> None:
@@ -35,7 +35,7 @@ def input_mask(dataset: Dataset, columns: list[str]) -> np.ndarray:
 
 
 def extremes(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Each input's low and high end. They follow from the format, so they carry nothing from one pool to another."""
+    """Each input's lowest and highest value. They depend only on the encoding, so they leak nothing between pools."""
     if dataset.encoder is None:
         return np.array(math.floor(dataset.x.min()), np.float32), np.array(math.ceil(dataset.x.max()), np.float32)
     low, high = np.zeros(dataset.x.shape[1], np.float32), np.ones(dataset.x.shape[1], np.float32)

@@ -1,7 +1,7 @@
-"""Every defense. This module imports none of them, so reading it needs no JAX.
+"""The registry of defenses. It imports none of them, so it can be read without loading JAX.
 
-A defense's module has a frozen dataclass ``Settings``, and ``build(key, arena, settings) -> (Defense, details)``,
-where ``details`` is a dict of plain values for the report.
+A defense's module has a frozen dataclass ``Settings``, and ``build(key, arena, settings) -> (Defense, details)``, where
+``details`` is a dict of plain values for the report. A defense with a proof also has a ``PROOF``.
 """
 
 from collections.abc import Mapping
@@ -30,11 +30,11 @@ class DefenseEntry(NamedTuple):
     on_request: bool = False
     """Whether ``compare`` runs it only when it is named: it is very slow, or gives no model to share."""
     learns: bool = False
-    """Whether it is set up on the owner's rows, which its attacker then must not have."""
+    """Whether it learns from the owner's rows. An audit then keeps those rows away from the attacker."""
     needs_classes: bool = False
 
     def strengths(self, quick: bool) -> tuple[float, ...]:
-        """A quick comparison takes every third: of the paper's four, the two ends."""
+        """The strengths to compare. A quick comparison takes every third, which is the first and last of four."""
         return self.sweep[::3] if quick else self.sweep
 
 

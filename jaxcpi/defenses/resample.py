@@ -31,7 +31,7 @@ def thin_group(share: float, grouped: Bool[Array, " cells"], key: Key[Array, ""]
     places of those that go.
     """
     rows, inside = len(draw.index), grouped[data.cell[draw.index]]
-    # Every 1/share-th row of the groups: exact to one row, and random, as the order within a cell is.
+    # Systematic sampling drops the right number to within one row. It is random, because each cell is shuffled.
     due = jnp.floor(jnp.cumsum(inside) * share + jax.random.uniform(key))
     stays = jnp.diff(due, prepend=0) == 0
     kept = jnp.nonzero(stays, size=rows)[0]

@@ -33,7 +33,7 @@ class Settings:
     """More than one is the iterative form of section 5.4."""
     shadows: int = 256
     learning_rate: float = 1.0
-    """The first one. A step of 1 would end the work at once, were the adversary linear."""
+    """The initial learning rate. If the adversary were linear, one step of size 1 would be enough."""
     tolerance: float = 0.01
     """The adversarial utility at which the loop ends."""
     rounds: int = 50
@@ -79,22 +79,23 @@ def unlearn_step(state: UnlearnState, judge: Judge) -> tuple[UnlearnState, Unlea
     smallest, so a short enough step passes line 9, which a loss's gradient does not promise.
     """
     weights, restore = ravel_pytree(state.model)
-    slopes = jax.jacrev(lambda flat: _gaps(judge(restore(flat))))(weights)
+    slopes = jax.jacrev(lambda flat: _logit_differences(judge(restore(flat))))(weights)
     with jax.default_matmul_precision("highest"):
         gram = slopes @ slopes.T
         damping = (1e-6 * jnp.trace(gram) + 1e-20) * jnp.eye(len(gram))
-        move = jnp.linalg.solve(gram + damping, _gaps(state.logits)) @ slopes
+        move = jnp.linalg.solve(gram + damping, _logit_differences(state.logits)) @ slopes
     model = restore(weights - state.learning_rate * move)
     tried = UnlearnState(model, judge(model), state.learning_rate)
 
     before, after = adversarial_utility(state.logits), adversarial_utility(tried.logits)
-    # A sure adversary's output rounds to exactly 1. The paper then flips weights at random; the logits still tell.
+    # A confident adversary's output rounds to exactly 1. The paper then flips weights at random, but comparing the
+    # logits still shows progress.
     better = (after < before) | ((after == before) & (jnp.ptp(tried.logits) < jnp.ptp(state.logits)))
     state = jax.tree.map(partial(jnp.where, better), tried, state._replace(learning_rate=state.learning_rate / 2))
     return state, UnlearnInfo(jnp.int32(1), jnp.int32(~better), adversarial_utility(state.logits))
 
 
-def _gaps(logits: Float[Array, " classes"]) -> Float[Array, " classes-1"]:
+def _logit_differences(logits: Float[Array, " classes"]) -> Float[Array, " classes-1"]:
     return logits[1:] - logits[0]
 
 
@@ -118,7 +119,7 @@ def unlearn(model: Params, judge: Judge, settings: Settings) -> tuple[Params, Un
 def unlearn_in_turn(
     key: Key[Array, ""], model: Params, adversaries: Adversary, settings: Settings
 ) -> tuple[Params, UnlearnInfo]:
-    """Section 5.4: unlearn against each of the stacked adversaries, in random order. The info has an entry a turn."""
+    """Section 5.4: unlearn against each of the stacked adversaries in random order, with one info entry for each."""
 
     def turn(params: Params, which: Int[Array, ""]) -> tuple[Params, UnlearnInfo]:
         return unlearn(params, jax.tree.map(lambda leaf: leaf[which], adversaries).judge, settings)

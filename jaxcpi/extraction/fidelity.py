@@ -1,4 +1,4 @@
-"""How close a copy came: on the queries that the attacker held out, and on rows that only the owner has."""
+"""Scoring a copy against its target, on the attacker's held-out queries and on the owner's test rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from jaxcpi.extraction.run import ExtractionInfo, held_out_answers
 
 
 class LabeledRows(NamedTuple):
-    """The owner's rows, as the replica takes them, with the target's probabilities. The attacker sees none of it."""
+    """The owner's rows, encoded for the replica, with the target's probabilities. The attacker never sees them."""
 
     x: NDArray[Any]
     probabilities: NDArray[np.float32]
@@ -34,7 +34,7 @@ class Fidelity:
     rows: int
     agreement: float
     agreement_interval: tuple[float, float]
-    """Wilson's 95% interval. It counts the sampling of these rows, and not the spread between seeds."""
+    """Wilson's 95% interval. It covers the sampling of these rows, but not variation between seeds."""
     majority_agreement: float
     """What always giving the target's most common answer would score."""
     class_rows: tuple[int, ...]
@@ -46,7 +46,7 @@ class Fidelity:
 
 @dataclass(frozen=True, kw_only=True)
 class OwnersScores(Fidelity):
-    """Fidelity on the owner's test rows, with what needs the target's probabilities or the true classes."""
+    """Fidelity on the owner's test rows, plus the measures that need the target's probabilities or true labels."""
 
     kl_divergence: float
     accuracy: float | None
@@ -74,7 +74,7 @@ class ExtractionResult:
 
     @property
     def headline(self) -> Fidelity | None:
-        """The owner's rows where there are any: they are what the model is for, and the pool may be far from them."""
+        """The score to report first. The owner's test rows are preferred, since the pool may be unlike real inputs."""
         return self.test or self.held_out
 
 

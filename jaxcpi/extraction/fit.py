@@ -1,7 +1,7 @@
-"""Training the replica on the answers so far (lines 4 to 6 and 15 to 17 of Algorithm 1).
+"""Training the replica on the answers so far (lines 4 to 6 and 15 to 17 of MARICH's Algorithm 1).
 
-The arrays have one place for every query of the budget, and the label -1 marks an empty one. So every round runs the
-same compiled program.
+The arrays are padded to the size of the query budget, and the label -1 marks padding. Their shapes never change, so
+every round runs the same compiled program.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ _FEWEST_STEPS = 50
 
 
 def losses(logits: Float[Array, "rows classes"], labels: Int[Array, " rows"]) -> Float[Array, " rows"]:
-    """Each row's cross-entropy, and 0 for an empty place."""
+    """Each row's cross-entropy, and 0 for padding."""
     return -(jax.nn.one_hot(labels, logits.shape[-1]) * jax.nn.log_softmax(logits)).sum(-1)
 
 
@@ -34,14 +34,14 @@ def refit(
     module: nn.Module,
     settings: Extraction,
 ) -> Params:
-    """Train on from ``params``, for ``effort`` times the length of an ordinary round."""
+    """Continue training from ``params``, for ``effort`` times as many steps as in an ordinary round."""
     if type(module) is MLP and not module.hidden:
-        return _solve(params, x, labels, effort * _LBFGS_STEPS, module, settings.l2)
+        return _fit_with_lbfgs(params, x, labels, effort * _LBFGS_STEPS, module, settings.l2)
     steps = effort * jnp.maximum(settings.epochs * (labels >= 0).sum() // _BATCH, _FEWEST_STEPS)
-    return _descend(key, params, x, labels, steps, module, settings.learning_rate)
+    return _fit_with_adam(key, params, x, labels, steps, module, settings.learning_rate)
 
 
-def _solve(params: Params, x: Array, labels: Array, steps: Array, module: Any, l2: float) -> Params:
+def _fit_with_lbfgs(params: Params, x: Array, labels: Array, steps: Array, module: Any, l2: float) -> Params:
     """Logistic regression is convex, so L-BFGS finds its optimum with no learning rate to tune."""
 
     def objective(params: Params) -> Array:
@@ -62,8 +62,10 @@ def _solve(params: Params, x: Array, labels: Array, steps: Array, module: Any, l
     return jax.lax.fori_loop(0, steps, step, (params, solver.init(params)))[0]
 
 
-def _descend(key: Array, params: Params, x: Array, labels: Array, steps: Array, module: Any, rate: float) -> Params:
-    """Adam on random batches, with a rate that rises briefly and then falls to zero."""
+def _fit_with_adam(
+    key: Array, params: Params, x: Array, labels: Array, steps: Array, module: Any, rate: float
+) -> Params:
+    """Adam on random batches, with a short warm-up and then a linear decay of the learning rate."""
     filled, count = jnp.argsort(labels < 0), (labels >= 0).sum()
     adam = optax.scale_by_adam()
 

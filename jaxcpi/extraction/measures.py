@@ -48,9 +48,9 @@ class Membership(NamedTuple):
 def membership_inference(
     target_logits: ArrayLike, replica_logits: ArrayLike, labels: ArrayLike, is_member: ArrayLike
 ) -> Membership:
-    """Call the rows with the lowest loss members, as many as there are members (after Yeom et al., 2018).
+    """Loss-threshold membership inference (Yeom et al., 2018), with the true number of members as the cut-off.
 
-    Members and non-members must come from one distribution, or this measures only how the two differ.
+    Members and non-members must come from the same distribution, or this measures only how their distributions differ.
     """
     truth = np.asarray(is_member, bool)
     target, replica = (rankdata(_confidence(logits, labels)) for logits in (target_logits, replica_logits))
@@ -67,7 +67,7 @@ def membership_inference(
 
 
 def _confidence(logits: ArrayLike, labels: ArrayLike) -> NDArray[Any]:
-    """The true class's log-odds: the order of the loss, without rounding confident rows into ties."""
+    """The log-odds of the true class. They rank rows as the loss does, but confident rows do not round to ties."""
     values = np.asarray(logits, float)
     true = np.arange(values.shape[1]) == np.asarray(labels)[:, None]
     return values[true] - logsumexp(np.where(true, -np.inf, values), axis=1)

@@ -1,4 +1,4 @@
-"""The only road to the target: it counts every query, repeats none, and keeps every answer."""
+"""All queries to the target go through this module, which counts them, refuses repeats and records the answers."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ UNANSWERED = -1
 
 @dataclass(eq=False, repr=False)
 class Answers:
-    """Every query that was sent, in order. Handing it to ``extract`` again goes on from there."""
+    """Every query that was sent, in order. Pass it to ``extract`` again to resume an interrupted extraction."""
 
     rows: list[NDArray[Any]] = field(default_factory=list)
     labels: list[int] = field(default_factory=list)
@@ -43,12 +43,12 @@ class OracleError(InputError):
 
 
 def fingerprints(rows: Sequence[NDArray[Any]] | NDArray[Any]) -> list[bytes]:
-    """Equal for equal rows. Adding zero turns -0.0 into 0.0."""
+    """A hash of each row, for detecting repeats. Adding zero turns -0.0 into 0.0, so that both hash alike."""
     return [hashlib.sha256((row + row.dtype.type(0)).tobytes()).digest() for row in rows]
 
 
 class Meter:
-    """An oracle behind a budget."""
+    """Wraps an oracle to enforce the query budget and record its answers."""
 
     def __init__(self, oracle: Oracle, classes: Sequence[Any], budget: int, answers: Answers) -> None:
         self.answers, answers.classes = answers, tuple(classes)
@@ -67,7 +67,7 @@ class Meter:
             raise RuntimeError(f"Refusing {len(rows)} queries: {len(new)} are new, and {self.left} are left.")
         if not new:
             return
-        # Booked before the call, because a call that fails may still be charged.
+        # Record the queries before the call, because a call that fails may still be charged.
         start = len(self.answers)
         self.asked |= new
         self.answers.rows.extend(rows)

@@ -1,4 +1,4 @@
-"""Bringing a pool of images to the size, colors and pixel range that a target takes."""
+"""Converting a pool of images to the size, color channels and pixel range that a target expects."""
 
 import math
 from dataclasses import dataclass
@@ -13,12 +13,12 @@ from jaxcpi.extraction.pool import MOST_CELLS
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
 _CHANNELS = (1, 3)
-_AT_ONCE = 1024
+_RESIZE_BATCH = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
 class Picture:
-    """The images that a target takes."""
+    """The image format that a target expects."""
 
     height: int
     width: int
@@ -28,24 +28,24 @@ class Picture:
     channels_first: bool = False
 
     def fit(self, images: NDArray[Any]) -> NDArray[np.float32]:
-        """``images`` as [rows, height, width, channels] of this size, in their own units."""
+        """Resize ``images`` to [rows, height, width, channels], without rescaling their pixel values."""
         images, shape = channels_last(images), (self.height, self.width, self.channels)
         if len(images) * math.prod(shape) > MOST_CELLS:
             most = MOST_CELLS // math.prod(shape)
             raise InputError(f"At the model's size, the limit is {most:,} images, not {len(images):,}. Use a sample.")
         fitted = np.empty((len(images), *shape), np.float32)
-        for start in range(0, len(images), _AT_ONCE):
-            some = images[start : start + _AT_ONCE].astype(np.float32)
+        for start in range(0, len(images), _RESIZE_BATCH):
+            some = images[start : start + _RESIZE_BATCH].astype(np.float32)
             if some.shape[-1] > self.channels:
                 some = some @ _LUMA[:, None]
             if some.shape[1:3] != shape[:2]:
                 some = np.asarray(jax.image.resize(some, (len(some), *shape[:2], some.shape[-1]), "linear"))
-            fitted[start : start + _AT_ONCE] = some
-        # Rounding can carry a weighted mean just past the ends.
+            fitted[start : start + _RESIZE_BATCH] = some
+        # Rounding in the interpolation can put a value just outside the original range.
         return np.clip(fitted, images.min(), images.max(), out=fitted) if len(images) else fitted
 
     def served(self, fitted: NDArray[Any]) -> NDArray[Any]:
-        """Fitted images with their axes as the target wants them."""
+        """Reorder the axes of resized images into the target's layout."""
         return (np.moveaxis(fitted, -1, 1) if self.channels_first else fitted).reshape(len(fitted), *self.shape)
 
 
@@ -62,7 +62,7 @@ def channels_last(images: NDArray[Any]) -> NDArray[Any]:
 
 
 def picture_for(declared: tuple[int | None, ...], images: NDArray[Any]) -> Picture:
-    """Read a target's declared shape of one row as an image. Sizes that it leaves open are those of ``images``."""
+    """Interpret a target's declared input shape as an image format. Dynamic sizes are taken from ``images``."""
     height, width, channels = channels_last(images).shape[1:]
     match declared:
         case (size,):

@@ -1,4 +1,4 @@
-"""The rows that may be asked."""
+"""The pool of unlabeled rows from which queries are chosen."""
 
 from typing import Any, NamedTuple
 
@@ -65,7 +65,7 @@ def is_pixels(rows: NDArray[Any]) -> bool:
 
 
 def principal_axes(centered: NDArray[np.float32], count: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """The spread along each of the leading axes, and those axes as columns."""
+    """The standard deviations along the leading principal axes, and those axes as columns."""
     _, singular, axes = randomized_svd(centered, min(count, *centered.shape), n_iter=2, random_state=0)
     return np.maximum(singular / len(centered) ** 0.5, np.float32(1e-12)), axes.T
 

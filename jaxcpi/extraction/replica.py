@@ -1,4 +1,4 @@
-"""The copy of the target: a Flax module behind a fixed change of coordinates."""
+"""The copy of the target: a fixed linear transformation of the inputs, followed by a Flax module."""
 
 import math
 from collections.abc import Callable
@@ -19,13 +19,14 @@ from jaxcpi.extraction.pool import checked_rows, is_pixels, principal_axes, samp
 from jaxcpi.extraction.variants import grid_of
 from jaxcpi.models.mlp import MLP, Params
 
-# An image's strongest axes, such as brightness, are levers on the answers that a copy must get right.
+# How many leading principal axes are scaled down to equal variance. Images get fewer, because their strongest axes,
+# such as brightness, strongly affect the target's answers.
 _LEVELED, _LEVELED_IN_IMAGES = 10, 4
 _BATCH = 500
 
 
 class Basis(NamedTuple):
-    """What the module sees of a row: ``(row - center) / scale``, flattened and times ``axes`` if there are any."""
+    """The input transformation: ``(row - center) / scale``, then flattened and projected on ``axes`` if given."""
 
     center: NDArray[np.float32]
     scale: NDArray[np.float32]
@@ -37,10 +38,11 @@ class Basis(NamedTuple):
 
 
 def fit_basis(rows: NDArray[Any], module: nn.Module, budget: int) -> Basis:
-    """Learn from the unlabeled pool which directions matter.
+    """Fit the input transformation on the unlabeled pool.
 
-    A dense replica gets the leading principal axes, with the strongest few leveled. Weight decay then pulls hardest
-    where the pool varies least, and few answers are not spread over directions that they cannot settle.
+    A fully connected replica gets the leading principal components, with the strongest few scaled down to equal
+    variance. Weight decay then acts most strongly where the pool varies least, so a small number of answers is not
+    spent on directions that they cannot determine.
     """
     flat, shape, pixels = sample(rows), rows.shape[1:], is_pixels(rows)
     center, spans = flat.mean(0), np.ptp(flat, axis=0)
@@ -54,7 +56,8 @@ def fit_basis(rows: NDArray[Any], module: nn.Module, budget: int) -> Basis:
     spreads, axes = principal_axes((flat - center) / scale, min(max(200, budget // 8), 1024))
     leveled = _LEVELED_IN_IMAGES if pixels and grid_of(rows) else _LEVELED
     kept = np.minimum(spreads, spreads[min(leveled, len(spreads) // 4, len(flat) // 4)])
-    # Length 1 gives the logistic fit's penalty one meaning for every pool; hidden layers want inputs of variance 1.
+    # Unit length makes the L2 penalty of a logistic fit comparable between pools. Hidden layers instead need inputs of
+    # unit variance.
     length = math.sqrt(len(kept)) if module.hidden else 1.0
     return Basis(center.reshape(shape), scale.reshape(shape), axes * (kept / spreads * length / np.linalg.norm(kept)))
 
@@ -75,7 +78,7 @@ def hashable(module: nn.Module) -> nn.Module:
 
 @partial(jax.jit, static_argnums=0)
 def logits_of(module: nn.Module, params: Params, x: Float[Array, "rows ..."]) -> Float[Array, "rows classes"]:
-    """The module's logits. Other than dense networks go a batch at a time, as their activations are large."""
+    """The module's logits. Networks other than MLPs run in batches, because their activations are large."""
     if type(module) is MLP or len(x) <= _BATCH:
         return module.apply({"params": params}, x)  # type: ignore[return-value]
     padded = jnp.resize(x, (math.ceil(len(x) / _BATCH), _BATCH, *x.shape[1:]))
@@ -85,14 +88,17 @@ def logits_of(module: nn.Module, params: Params, x: Float[Array, "rows ..."]) ->
 
 @dataclass(frozen=True, eq=False)
 class Replica:
-    """A copy of the target. It takes what the pool was: a table, or rows in the pool's units, flat or in its shape."""
+    """A copy of the target.
+
+    It accepts the same kind of data as the pool: a table, or arrays in the pool's units, flat or in the pool's shape.
+    """
 
     module: nn.Module
     params: Params = field(repr=False)
     basis: Basis = field(repr=False)
     classes: tuple[Any, ...]
     encode: Callable[[Any], NDArray[Any]] | None = field(default=None, repr=False)
-    """From the caller's table or images to rows, where the pool needed that too."""
+    """Converts the caller's table or images to numeric rows, if the pool was converted too."""
 
     def logits(self, x: Any) -> NDArray[np.float32]:
         x = x if self.encode is None else self.encode(x)

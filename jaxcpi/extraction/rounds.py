@@ -1,4 +1,4 @@
-"""Algorithm 1 as pure steps of fixed shape. The oracle is asked between ``select`` and ``learn``."""
+"""MARICH's Algorithm 1 as pure steps with fixed shapes. The oracle is queried between ``select`` and ``learn``."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from jaxcpi.models.mlp import Params
 
 
 class Known(NamedTuple):
-    """One run's answers, in arrays with a place for every query of the budget, and what is left to ask."""
+    """One run's queries and answers, padded to the budget, and a mask of the pool's rows that are not yet queried."""
 
     x: Float[Array, "places ..."]
     labels: Int[Array, " places"]
@@ -62,5 +62,5 @@ def learn(
     module: nn.Module,
     settings: Extraction,
 ) -> Params:
-    """Each run's replica, trained on with all of its answers."""
+    """Continue training each run's replica on all its answers."""
     return jax.vmap(partial(refit, effort=effort, module=module, settings=settings))(keys, params, x, labels)

@@ -1,4 +1,4 @@
-"""The loop that joins the pure rounds to oracles, which may be any Python functions."""
+"""The extraction loop, which alternates the compiled steps of ``rounds`` with calls to arbitrary Python oracles."""
 
 import math
 from collections.abc import Sequence
@@ -24,12 +24,12 @@ from jaxcpi.extraction.variants import enlarged, sketches
 from jaxcpi.models.mlp import MLP
 from jaxcpi.progress import Progress, silent
 
-_VARIED = 0.7
+_ENOUGH_CLASSES = 0.7
 """A pool whose first answers cover this share of the classes is used as it is."""
 _CLEARLY_MORE = 1.1
 _SKETCHED_IMAGES = 15_000
 _LAST_EFFORT = 4
-_OPENING, _INIT, _SELECT, _LEARN = range(4)
+_INITIAL_QUERIES, _INIT, _SELECT, _LEARN = range(4)
 
 
 class Round(NamedTuple):
@@ -42,7 +42,7 @@ class Round(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ExtractionInfo:
-    """How a replica came about."""
+    """Diagnostics of one extraction."""
 
     queries: int
     """All rows that were sent to the oracle, the held-out ones included."""
@@ -58,7 +58,7 @@ class ExtractionInfo:
 
 
 class QueryPool:
-    """A pool's distinct rows and the images that are made from them, each made once however many runs use them."""
+    """A pool's distinct rows, and the augmented images derived from them, which are cached for all runs."""
 
     def __init__(self, rows: NDArray[Any], budget: int) -> None:
         self.raw, self._budget = distinct(rows), budget
@@ -75,7 +75,7 @@ class QueryPool:
 
 @dataclass(frozen=True, kw_only=True)
 class Extractor:
-    """All that several runs have in common."""
+    """The configuration that several extraction runs share."""
 
     classes: tuple[Any, ...]
     budget: int
@@ -101,21 +101,21 @@ def extract_many(
         Meter(oracle, attacker.classes, attacker.budget, kept)
         for oracle, kept in zip(oracles, answers or [Answers() for _ in oracles], strict=True)
     ]
-    prepared = [_open(key, meter, pool, attacker) for key, meter in zip(keys, meters, strict=True)]
+    prepared = [_initial_queries(key, meter, pool, attacker) for key, meter in zip(keys, meters, strict=True)]
     results = {}
     for choice in sorted(set(prepared)):
         runs = [run for run, chosen in enumerate(prepared) if chosen == choice]
         # Every round scores the whole pool, which only a dense replica does cheaply.
         enlarge = type(attacker.module) is MLP and attacker.settings.prepare is None
         candidates = pool.prepared if choice else pool.enlarged if enlarge else pool.raw
-        histories = _play(keys[np.array(runs)], [meters[run] for run in runs], candidates, attacker, progress)
+        histories = _run_rounds(keys[np.array(runs)], [meters[run] for run in runs], candidates, attacker, progress)
         for run, history in zip(runs, histories, strict=True):
             results[run] = history[-1].replica, _info(meters[run].answers, history, choice, attacker)
     return [results[run] for run in range(len(meters))]
 
 
 def _check_module(attacker: Extractor, rows: NDArray[Any]) -> None:
-    """Find a replica that does not suit the pool before any query is paid for."""
+    """Refuse a replica that does not fit the pool's shape, before any query is spent."""
     try:
         x = jax.ShapeDtypeStruct((2, *rows.shape[1:]), jnp.float32)
         variables = jax.eval_shape(attacker.module.init, jax.random.key(0), x)
@@ -130,11 +130,14 @@ def _check_module(attacker: Extractor, rows: NDArray[Any]) -> None:
         raise InputError(f"The replica must give {len(attacker.classes)} logits per row, not {list(shape[1:])}.")
 
 
-def _open(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Extractor) -> bool:
-    """Lines 2 and 3 of Algorithm 1, and the held-out queries. The first answers tell whether to use sketches."""
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(jax.random.fold_in(key, _OPENING))))
+def _initial_queries(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Extractor) -> bool:
+    """Send the initial random queries (lines 2 and 3 of Algorithm 1) and the held-out ones.
+
+    Returns whether to continue with sketches, which depends on how many classes the first answers cover.
+    """
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(jax.random.fold_in(key, _INITIAL_QUERIES))))
     answers, classes = meter.answers, len(attacker.classes)
-    # A pool that is smaller than the budget is shared out in the same proportion.
+    # If the pool is smaller than the budget, shrink the validation queries in proportion.
     budget = min(attacker.budget, len(pool.raw.rows))
     validation = min(math.ceil(attacker.validation * budget / attacker.budget), budget - 1)
     first = attacker.settings.first_queries(budget - validation, classes)
@@ -155,7 +158,7 @@ def _open(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Extracto
     if prepared is None:
         prepared = (
             is_pixels(pool.raw.rows)
-            and (raw := variety(pool.raw)) < _VARIED * min(classes, first // 2)
+            and (raw := variety(pool.raw)) < _ENOUGH_CLASSES * min(classes, first // 2)
             and variety(pool.prepared) > _CLEARLY_MORE * raw
         )
     candidates = pool.prepared if prepared else pool.raw
@@ -166,10 +169,10 @@ def _open(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacker: Extracto
     return bool(prepared)
 
 
-def _play(
+def _run_rounds(
     keys: Key[Array, " runs"], meters: list[Meter], candidates: Candidates, attacker: Extractor, progress: Progress
 ) -> list[list[Round]]:
-    """Lines 4 to 18 of Algorithm 1."""
+    """Alternate between selecting queries and training the replicas (lines 4 to 18 of Algorithm 1)."""
     module, settings = attacker.module, attacker.settings
     basis = fit_basis(candidates.rows, module, attacker.budget)
     pool = jnp.asarray(basis(candidates.rows))

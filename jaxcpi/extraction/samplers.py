@@ -1,7 +1,7 @@
-"""Which rows to ask next. A sampler is one pure function from a key and a ``Situation`` to rows of the pool.
+"""Strategies for choosing the next queries. Each is a pure function of a key and a ``Situation``.
 
-It returns ``width`` positions, best first, of which the first ``count`` are asked. Only ``width`` fixes a shape, so
-the batch can grow from round to round without a new compilation.
+A sampler returns ``width`` indices into the pool, best first, and the first ``count`` of them are queried. Only
+``width`` determines a shape, so the batch can grow from round to round without recompiling.
 """
 
 import math
@@ -28,7 +28,7 @@ class Situation(NamedTuple):
     unasked: Bool[Array, " rows"]
     x: Float[Array, "places ..."]
     labels: Int[Array, " places"]
-    """The answers to ``x``, and -1 for an empty place."""
+    """The answers to ``x``, with -1 for padding."""
     count: Int[Array, ""]  # type: ignore[assignment]
     width: int
     settings: Extraction
@@ -38,7 +38,7 @@ Sampler = Callable[[Key[Array, ""], Situation], Picks]
 
 
 def random(key: Key[Array, ""], now: Situation) -> Picks:
-    """Any rows."""
+    """Uniformly random rows."""
     return _highest(jax.random.uniform(key, now.unasked.shape), now.unasked, now.width)
 
 
@@ -59,7 +59,7 @@ def margin(key: Key[Array, ""], now: Situation) -> Picks:
 
 
 def k_center(key: Key[Array, ""], now: Situation) -> Picks:
-    """One after another, the row whose probabilities are farthest from those of every row asked or picked."""
+    """Greedy k-center: repeatedly pick the row whose probabilities are farthest from those of all chosen rows."""
     points, known = (jnp.nan_to_num(jax.nn.softmax(now.logits(rows))) for rows in (now.pool, now.x))
 
     def approach(gaps: Array, center: Array) -> Array:
@@ -72,7 +72,7 @@ def k_center(key: Key[Array, ""], now: Situation) -> Picks:
     gaps, _ = jax.lax.scan(
         lambda gaps, centers: (jnp.minimum(gaps, _squared_distances(points, centers).min(-1)), None),
         jnp.where(now.unasked, jnp.inf, -jnp.inf),
-        # In blocks, to bound the memory. Empty places move to a point that is farther than any probabilities are.
+        # Work in blocks to bound the memory. Padding is moved far from all probability vectors, so it is never nearest.
         jnp.resize(jnp.where(now.labels[:, None] >= 0, known, 9), (math.ceil(len(known) / 64), 64, known.shape[1])),
     )
     return jax.lax.scan(pick, gaps, length=now.width)[1]
@@ -96,7 +96,7 @@ def by_entropy_gradient(
     """Lines 25 to 30 of Algorithm 2: the rows whose ∇ₓH lies nearest to each k-means center of all those gradients."""
     gradients = jax.grad(lambda x: _entropy(logits(x)).sum())(x).reshape(len(x), -1)
     centers = k_means(key, gradients, among, jax.eval_shape(logits, x).shape[-1])
-    return _in_turns(_squared_distances(gradients, centers), among, jnp.ones(len(centers), bool))
+    return _round_robin(_squared_distances(gradients, centers), among, jnp.ones(len(centers), bool))
 
 
 def by_loss(now: Situation, x: Float[Array, "rows ..."], among: Bool[Array, " rows"]) -> Int[Array, " rows"]:
@@ -104,7 +104,7 @@ def by_loss(now: Situation, x: Float[Array, "rows ..."], among: Bool[Array, " ro
     logits = now.logits(now.x)
     worst = _highest(losses(logits, now.labels), now.labels >= 0, min(logits.shape))
     distances = _squared_distances(x.reshape(len(x), -1), now.x[worst].reshape(len(worst), -1))
-    return _in_turns(distances, among, now.labels[worst] >= 0)
+    return _round_robin(distances, among, now.labels[worst] >= 0)
 
 
 def k_means(
@@ -121,12 +121,13 @@ def k_means(
     return jax.lax.fori_loop(0, _LLOYD_STEPS, step, points[shuffled[jnp.arange(k) % among.sum()]])
 
 
-def _in_turns(
+def _round_robin(
     distances: Float[Array, "rows centers"], among: Bool[Array, " rows"], real: Bool[Array, " centers"]
 ) -> Int[Array, " rows"]:
-    """Each center's nearest row, then each one's second nearest, and so on, as in the authors' code.
+    """Rank rows round-robin: each center's nearest row, then each center's second nearest, as in the authors' code.
 
-    The paper sums the squared distances. That ranks rows by their distance to the centers' mean, and loses the variety.
+    The paper instead sums the squared distances. That ranks rows by their distance to the mean of the centers, which
+    selects rows that are too similar.
     """
     ranks = jnp.where(among[:, None], jnp.nan_to_num(distances), jnp.inf).argsort(axis=0).argsort(axis=0)
     turns = jnp.where(real, ranks * len(real) + jnp.arange(len(real)), distances.size)

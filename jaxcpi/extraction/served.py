@@ -1,4 +1,4 @@
-"""A function, a share folder or an ONNX file, with a pool for it, as rows of numbers and an oracle on those."""
+"""Adapting a target, which is a function, a share folder or an ONNX file, to a numeric query pool and an oracle."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -36,13 +36,13 @@ _MOST_CLASSES = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class Serving:
-    """What the model and the files do not say themselves."""
+    """Options that describe the target and its data, where the files do not."""
 
     classes: int | Sequence[Any] | None = None
     label: str | None = None
     """A table's column of true classes. It is never an input."""
     pixel_range: tuple[float, float] | None = None
-    """What an ONNX model takes for black and for white. By default 0 and 1, or 0 and 255 if it takes integers."""
+    """The pixel values of black and white for an ONNX model. By default 0 and 1, or 0 and 255 for integer inputs."""
     reading: ReadOptions | None = None
 
 
@@ -51,9 +51,9 @@ class Served(NamedTuple):
     classes: tuple[Any, ...]
     oracle: Oracle
     encode: Callable[[Any], NDArray[Any]] | None = None
-    """From more data of the pool's kind to such rows."""
+    """Encodes further data of the same kind as the pool."""
     sample: Callable[[Any], LabeledRows] | None = None
-    """The owner's own look at a stored model, which no attacker gets."""
+    """Loads the owner's rows with the target's probabilities, for evaluation. The attacker never gets these."""
     table: bool = False
 
 
@@ -82,10 +82,10 @@ def _function(oracle: Oracle, pool: Any, serving: Serving, progress: Progress) -
     if not _is_table(pool):
         return Served(checked_rows(pool, "The pool"), classes, oracle)
     pool = pool.collect() if hasattr(type(pool), "collect") else pool
-    table = _noticed(read_table(pool, serving.reading), progress)
+    table = _report_notices(read_table(pool, serving.reading), progress)
     encoder = fit_encoder(table, list(table.kinds), np.arange(len(table)))
     rows, take = encoder.transform(table), pool.iloc if isinstance(pool, pd.DataFrame) else pool
-    return Served(rows, classes, _by_place(rows, lambda places: oracle(take[places])), _encoding(encoder, serving))
+    return Served(rows, classes, _table_oracle(rows, lambda places: oracle(take[places])), _encoding(encoder, serving))
 
 
 def _folder(path: Path, pool: Any, serving: Serving, progress: Progress) -> Served:
@@ -107,7 +107,7 @@ def _folder(path: Path, pool: Any, serving: Serving, progress: Progress) -> Serv
         label = serving.label or find_name(stored.label, list(table.kinds))
         return LabeledRows(x, probabilities(x), _true_classes(table, label, classes, progress))
 
-    rows = stored.encoder.transform(_noticed(read_inputs(pool, stored.encoder, serving.reading), progress))
+    rows = stored.encoder.transform(_report_notices(read_inputs(pool, stored.encoder, serving.reading), progress))
     return Served(rows, classes, lambda x: _labels(probabilities(x), classes), encode, sample)
 
 
@@ -135,7 +135,7 @@ def _onnx(path: Path, pool: Any, serving: Serving, progress: Progress) -> Served
             )
         return names
 
-    table = _noticed(read_table(pool, serving.reading), progress)
+    table = _report_notices(read_table(pool, serving.reading), progress)
     columns = inputs(table)
     for notice in model.notices(table):
         progress(notice, 0, 0)
@@ -147,7 +147,7 @@ def _onnx(path: Path, pool: Any, serving: Serving, progress: Progress) -> Served
         found = _checked(model.probabilities(other, columns=columns), classes)
         return LabeledRows(x, found, _true_classes(other, serving.label, classes, progress))
 
-    oracle = _by_place(rows, lambda places: _labels(model.probabilities(table, places, columns=columns), classes))
+    oracle = _table_oracle(rows, lambda places: _labels(model.probabilities(table, places, columns=columns), classes))
     return Served(rows, classes, oracle, encode, sample)
 
 
@@ -168,7 +168,7 @@ def _onnx_arrays(model: Any, classes: tuple[Any, ...], pool: Any, serving: Servi
         white = 255 if bright else 1 if values.size and 0 <= values.min() <= values.max() <= 1 else None
         values = picture.fit(values)
         values = values if white is None else np.clip(low + values * ((high - low) / white), low, high)
-        # In the model's own type, or two rows that it sees as one could both be asked.
+        # Cast to the model's dtype now, so that two rows which it cannot distinguish are not both queried.
         return (values if model.dtype.kind == "f" else np.rint(values)).astype(model.dtype)
 
     def probabilities(x: NDArray[Any]) -> NDArray[np.float32]:
@@ -195,7 +195,7 @@ def _onnx_arrays(model: Any, classes: tuple[Any, ...], pool: Any, serving: Servi
 
 
 def _array(source: Any, subject: str, label: str | None) -> tuple[NDArray[Any], NDArray[Any] | None]:
-    """Rows of numbers, and the array ``label`` beside them. An empty name stands for ``y``, if there is one."""
+    """Load numeric rows, and the array named ``label``. An empty name means ``y``, if that exists."""
     if _is_table(source):
         raise InputError(f"{subject} must be images or an array, as the pool is, and not a table.")
     if not holds_arrays(source):
@@ -217,7 +217,7 @@ def _is_table(source: Any) -> bool:
     return isinstance(source, pd.DataFrame) or type(source).__module__.partition(".")[0] == "polars"
 
 
-def _noticed(table: Table, progress: Progress) -> Table:
+def _report_notices(table: Table, progress: Progress) -> Table:
     for notice in table.notices:
         progress(notice, 0, 0)
     return table
@@ -227,8 +227,11 @@ def _encoding(encoder: Encoder, serving: Serving) -> Callable[[Any], NDArray[np.
     return lambda source: encoder.transform(read_inputs(source, encoder, serving.reading))
 
 
-def _by_place(rows: NDArray[Any], ask: Callable[[list[int]], Any]) -> Oracle:
-    """An oracle on encoded rows that asks about the table's own. Of rows that are encoded alike, one stands for all."""
+def _table_oracle(rows: NDArray[Any], ask: Callable[[list[int]], Any]) -> Oracle:
+    """An oracle that takes encoded rows, and queries the target with the original table rows.
+
+    If several rows have the same encoding, one of them represents all.
+    """
     places = {mark: place for place, mark in enumerate(fingerprints(rows))}
     return lambda x: ask([places[mark] for mark in fingerprints(x)])
 

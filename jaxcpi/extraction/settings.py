@@ -23,8 +23,11 @@ class Extraction:
     loss_ratio: float = 0.8
     """γ₂: the share of those that loss sampling keeps."""
     prepare: bool | None = None
-    """Whether a pool of images is turned into sketches. By default the first answers decide, and a pool that is kept
-    is enlarged for a dense replica. With False, only the pool's own rows are asked."""
+    """Whether to turn a pool of images into sketches.
+
+    By default this depends on the first answers, and a pool that is not turned into sketches is augmented for a fully
+    connected replica. With False, only the pool's own rows are queried.
+    """
     l2: float = 0.02
     """A logistic replica adds ``l2 / 2`` times its squared norm to the summed loss."""
     epochs: int = 5

@@ -1,4 +1,4 @@
-"""More images from a pool of images: shifted and mirrored ones, and sketches."""
+"""Augmenting a pool of images with shifted copies, mirrored copies and high-contrast sketches."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ from jaxcpi.extraction.pool import is_pixels, principal_axes, sample
 # Chosen on logistic targets for MNIST, Fashion-MNIST and CIFAR-10, scored on rows outside MNIST's test set.
 _LEVELED, _COMPONENTS, _CONTRAST, _BACKGROUND = 25, 256, 1.2, 0.25
 _FADE_FROM, _FADE_TO = 0.7, 1.3
-# Images for each query. From a larger pool of drawings, the most uncertain are oddities that teach less.
+# How many images to make per query. In a larger pool of drawings, the most uncertain ones are outliers that teach less.
 _PHOTOGRAPHS, _DRAWINGS = 50, 7
 _MOST_MADE_CELLS = 64_000_000
 _SHIFT = 1 / 14
@@ -19,7 +19,7 @@ _SHORTEST_SIDE = 8
 
 
 def enlarged(rows: NDArray[Any], budget: int) -> NDArray[Any]:
-    """``rows``, and more to choose from if they are images. A quarter of a pool of photographs becomes sketches."""
+    """``rows`` plus augmented copies, if they are images. For photographs, a quarter of the result is sketches."""
     if not is_pixels(rows) or grid_of(rows) is None:
         return rows
     most = _MOST_MADE_CELLS // rows[0].size
@@ -30,7 +30,10 @@ def enlarged(rows: NDArray[Any], budget: int) -> NDArray[Any]:
 
 
 def grid_of(rows: NDArray[Any]) -> tuple[int, ...] | None:
-    """The shape [planes, height, width, channels] in which neighboring pixels are most alike, if they are in any."""
+    """Infer the image layout [planes, height, width, channels] as the one in which neighboring pixels are most alike.
+
+    Returns None if the rows do not look like images.
+    """
     shape, flat = rows.shape[1:], sample(rows, 200)
     grids: list[tuple[int, ...]]
     if len(shape) == 1:
@@ -78,9 +81,9 @@ def sketches(rows: NDArray[Any], most: int) -> NDArray[Any]:
     """Two sparse, high-contrast images from each of at most ``most`` images, with the pool's shape, type and range.
 
     Photographs differ mostly in brightness and broad shading, and a target from another domain sorts them into a few
-    classes by that alone. So the strongest principal components are leveled, and the finest are damped. What
-    then stands out above the mean becomes one sketch, and what stands out below it another. Both fade toward the
-    edges, where a well-trained target has large weights that its own data hardly meets.
+    classes by that alone. So the strongest principal components are scaled down to equal variance, and the weakest are
+    damped. The pixels that then lie well above the mean form one sketch, and those well below it form another. Both
+    fade toward the edges, where a well-trained target has large weights that its own data rarely activates.
     """
     flat = sample(rows, most)
     whole = rows.dtype.kind != "f" or bool((flat % 1 == 0).all())
@@ -88,11 +91,12 @@ def sketches(rows: NDArray[Any], most: int) -> NDArray[Any]:
     spreads, axes = principal_axes(sample(flat), _COMPONENTS)
     relative = spreads / spreads[min(_LEVELED, len(spreads) // 4)]
     flat = (flat @ axes * np.minimum(1 / relative, relative)) @ axes.T
-    flat /= np.maximum(flat.std(1, keepdims=True), 1e-12) ** 0.7  # Faint images are mostly, but not fully, evened out.
+    # Mostly, but not fully, normalize each image's contrast.
+    flat /= np.maximum(flat.std(1, keepdims=True), 1e-12) ** 0.7
     flat /= max(float(flat.std()), 1e-12)
     ink = np.clip(_CONTRAST * (np.concatenate([flat, -flat]) - _BACKGROUND), 0, 1) * _fading(grid_of(rows))
     ink, low, high = ink.reshape(-1, *rows.shape[1:]), rows.min(0), rows.max(0)
-    # Pixels below -1 are standardized, and their least value is an outlier that no background has.
+    # Values below -1 indicate standardized pixels. Their minimum is an outlier, so the background is 0 instead.
     paper = low if low.min() >= -1 else np.clip(0, low, high)
     values = paper.astype(np.float32) * (1 - ink) + high.astype(np.float32) * ink
     return np.clip((np.rint(values) if whole else values).astype(rows.dtype), low, high)

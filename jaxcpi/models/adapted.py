@@ -1,6 +1,6 @@
-"""An owner's Flax network, Linen or NNX, in the one form that fleets and attacks know.
+"""An adapter that gives any Flax network, Linen or NNX, the interface that fleets and attacks use.
 
-Its running statistics are kept among its parameters, so that whoever reads a model reads those too.
+Running statistics, such as a batch norm's, are stored among the parameters, so that attacks read them too.
 """
 
 import inspect
@@ -18,24 +18,30 @@ from jaxcpi.models.mlp import Params
 
 Path = tuple[Any, ...]
 Flat = dict[Path, Array]
-# What people call the switch between training and predicting, and its value in training.
-_SWITCHES = {"train": True, "training": True, "is_training": True, "deterministic": False, "use_running_average": False}
+# Common names for the flag that switches between training and inference, each with its value during training.
+_TRAINING_FLAGS = {
+    "train": True,
+    "training": True,
+    "is_training": True,
+    "deterministic": False,
+    "use_running_average": False,
+}
 _STREAMS = ("dropout", "noise", "default")
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Adapted:
-    """It has the methods of a Linen module that jaxcpi calls, and ``train`` beside them."""
+    """A wrapped network, with the methods of a Linen module that jaxcpi calls, plus ``train``."""
 
     name: str
     new: Callable[[Key[Array, ""], Array], Flat]
     run: Callable[[Flat, Array, Key[Array, ""] | None], tuple[Array, Flat]]
-    """The outputs, and the new running statistics. With a key, the network is in training."""
+    """Returns the outputs and the updated running statistics. If a key is given, the network runs in training mode."""
     rebuild: Callable[[Flat], Any]
-    """The owner's kind of object, with these weights."""
+    """Builds the owner's original kind of module with the given weights."""
     state: frozenset[Path]
-    """Where the running statistics are."""
+    """The paths of the running statistics among the parameters."""
     single_logit: bool = False
     start: Flat | None = None
 
@@ -68,16 +74,16 @@ class Adapted:
 
 
 def switches_of(module: nn.Module) -> tuple[list[str], list[str]]:
-    """Those among its call's arguments, and those among its fields."""
+    """The training-mode flags among the arguments of ``__call__``, and those among the module's fields."""
     arguments, own = inspect.signature(type(module).__call__).parameters, [field.name for field in fields(module)]
-    return [name for name in _SWITCHES if name in arguments], [name for name in _SWITCHES if name in own]
+    return [name for name in _TRAINING_FLAGS if name in arguments], [name for name in _TRAINING_FLAGS if name in own]
 
 
 def from_linen(module: nn.Module, x: Array) -> Adapted:
     arguments, settings = switches_of(module)
 
     def mode(names: list[str], training: bool) -> dict[str, Any]:
-        return {name: _SWITCHES[name] == training for name in names}
+        return {name: _TRAINING_FLAGS[name] == training for name in names}
 
     def variables_of(key: Key[Array, ""], x: Array) -> Any:
         variables = module.clone(**mode(settings, False)).init(key, x, **mode(arguments, False))
@@ -120,7 +126,7 @@ def from_nnx(make: Callable[[Any], Any]) -> Adapted:
 
     sample = make(nnx.Rngs(0))
     graph, everything = nnx.split(sample)
-    arguments = [name for name in _SWITCHES if name in inspect.signature(sample.__call__).parameters]
+    arguments = [name for name in _TRAINING_FLAGS if name in inspect.signature(sample.__call__).parameters]
     state = frozenset(weights_of(sample).keys() - weights_of(sample, nnx.Param).keys())
 
     def rebuild(flat: Flat, key: Key[Array, ""] | None = None) -> Any:
@@ -136,7 +142,7 @@ def from_nnx(make: Callable[[Any], Any]) -> Adapted:
 
     def run(flat: Flat, x: Array, key: Key[Array, ""] | None) -> tuple[Array, Flat]:
         module = rebuild(flat, key)
-        outputs = module(x, **{name: _SWITCHES[name] == (key is not None) for name in arguments})
+        outputs = module(x, **{name: _TRAINING_FLAGS[name] == (key is not None) for name in arguments})
         return outputs, {at: leaf for at, leaf in weights_of(module).items() if at in state}
 
     return Adapted(

@@ -66,7 +66,7 @@ class _PooledConvolution(nn.Module):
             (shifted.reshape(4 * self.channels, 16 * inputs), patches.reshape(16 * inputs, -1))
         )
         corners = (shifted @ patches).reshape(4, self.channels, -1)
-        # Most of a step's memory, which a fleet's chunk size must count.
+        # This array takes most of a step's memory. Recording it lets a fleet include it when choosing a chunk size.
         self.sow("intermediates", "corners", corners)
         pooled = _largest(corners) + bias[:, None]
         return pooled.reshape(self.channels, down, across, rows).transpose(3, 1, 2, 0)
@@ -79,7 +79,7 @@ def _largest(corners: Float[Array, "4 channels places"]) -> Float[Array, "channe
 
 @_largest.defjvp
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Only the first of equal corners counts, as in ``nn.max_pool``."""
+    """If several values tie for the maximum, only the first gets the gradient, as in ``nn.max_pool``."""
     (corners,), (change,) = primals, tangents
     largest, winner = _largest(corners), jnp.float32(3)
     for corner in (2, 1, 0):

@@ -1,4 +1,4 @@
-"""The paper's multilayer perceptron, and logistic regression as its case without hidden layers."""
+"""The multilayer perceptron of the D-S²HARE paper. Without hidden layers, it is a logistic regression."""
 
 import math
 from itertools import pairwise
@@ -27,7 +27,10 @@ class MLP(nn.Module):
 
 
 def init_params(key: Key[Array, ""], model: nn.Module, x: Float[Array, "rows ..."]) -> Params:
-    """``model.init``, or for an MLP the same distribution from a single draw, which compiles far sooner."""
+    """Like ``model.init``.
+
+    An MLP's weights come from one random draw of the same distribution, which compiles faster.
+    """
     if type(model) is not MLP:
         return model.init(key, x[:1])["params"]
     shapes = list(pairwise((math.prod(x.shape[1:]), *model.hidden, model.classes)))

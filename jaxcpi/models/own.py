@@ -1,4 +1,4 @@
-"""Taking an owner's Flax network as it was written, and refusing one that a fleet cannot train."""
+"""Checking and adapting an owner's Flax network, with a clear error for one that cannot be trained as a fleet."""
 
 import sys
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ def is_nnx(model: Any) -> bool:
 
 
 def adapt(model: Any, x: Any, outputs: int, start: Any = None) -> Any:
-    """A plain Linen module stays as it is. ``x`` has two rows."""
+    """Wrap ``model`` in an ``Adapted``, unless it is a plain Linen module. ``x`` is a sample of two rows."""
     if (
         hasattr(model, "fit")
         or not callable(model)
@@ -41,7 +41,9 @@ def adapt(model: Any, x: Any, outputs: int, start: Any = None) -> Any:
         ) from error
     if shape != (2, outputs) and (shape, outputs) != ((2, 1), 2):
         wanted = "one number for each row" if outputs == 1 else f"one logit for each of the {outputs} classes"
-        raise InputError(f"The model must return {wanted}{', or a single logit' * (outputs == 2)}.")
+        if outputs == 2:
+            wanted += ", or a single logit"
+        raise InputError(f"The model must return {wanted}.")
     start = model if start is None and is_nnx(model) else start
     if start is None and _is_plain(model, adapted, x, outputs):
         return model
@@ -66,7 +68,7 @@ def _is_plain(model: Any, adapted: Adapted, x: Any, outputs: int) -> bool:
 
 
 def _start(start: Any, shapes: Flat, adapted: Adapted, x: Any) -> Flat:
-    """Running statistics that are not given start as they would in a new network."""
+    """Validate the owner's starting weights. Running statistics that are not given get their initial values."""
     if type(start).__module__.startswith("flax.nnx") or is_nnx(start):
         given = weights_of(start)
     elif isinstance(start, Mapping):

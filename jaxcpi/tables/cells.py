@@ -1,4 +1,4 @@
-"""A source's cells, before any column has a kind."""
+"""The raw cells of a file or frame, before each column's kind is inferred."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,15 +14,18 @@ from jaxcpi.tables.spelling import SPACES
 
 @dataclass
 class Cells:
-    """Columns of numbers, of dates, or of text. Text is a ``Categorical``, so that work is per distinct value."""
+    """Columns of numbers, dates or text.
+
+    Text is stored as a ``Categorical``, so each distinct value is parsed only once.
+    """
 
     names: list[str]
     columns: list[pd.Series]
     layout: dict[str, str]
     kinds: dict[int, str] = field(default_factory=dict)
-    """By position, the kinds that the source itself declares."""
+    """The column kinds that the source itself declares, by column position."""
     pointed: set[int] = field(default_factory=set)
-    """Positions of text columns with numbers that we wrote, so that their decimal mark is a point."""
+    """Positions of text columns whose numbers jaxcpi itself formatted, so that their decimal mark is a point."""
 
 
 def text_column(values: pa.Array | pa.ChunkedArray) -> pd.Series:
@@ -35,7 +38,7 @@ def text_column(values: pa.Array | pa.ChunkedArray) -> pd.Series:
 
 
 def distinct(column: pd.Series) -> tuple[pa.Array, NDArray[np.integer]]:
-    """A text column's distinct values, and each row's place among them (-1 for none)."""
+    """A text column's distinct values, and each row's index into them (-1 for a missing value)."""
     values = pa.array(column.cat.categories.array, pa.large_string())
     return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values, column.cat.codes.to_numpy()
 

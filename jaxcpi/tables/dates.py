@@ -1,6 +1,7 @@
-"""Dates as people write them. The patterns are RE2, which Arrow and ONNX Runtime both run, so the two agree.
+"""Parsing dates in their common written forms.
 
-A time is taken as the clock showed it: its zone is not applied.
+The patterns use RE2 syntax, which both Arrow and ONNX Runtime support, so an exported model parses dates in the same
+way. Times are read as local clock times, and time zones are ignored.
 """
 
 import re
@@ -36,7 +37,7 @@ _OTHER_MONTHS = (
 
 
 def _any_accents(form: str) -> str:
-    """An accent may be part of its letter, follow it, or be left off."""
+    """A pattern that matches each accented letter in composed form, in decomposed form, or without its accent."""
     return re.sub("[äçéû]", lambda one: f"(?:{one[0]}|{unicodedata.normalize('NFD', one[0])}?)", form)
 
 
@@ -84,7 +85,7 @@ EIGHT_DIGITS = "[0-9]{8}"
 
 
 def layouts(order: str | None) -> list[str]:
-    """The templates of a date with an optional time. No text fits two of them."""
+    """The templates for a date with an optional time. No text matches more than one of them."""
     return [_WEEKDAY + layout + _TIME for layout in (*_PLAIN_LAYOUTS, *([_ORDERED_LAYOUTS[order]] if order else []))]
 
 
@@ -107,11 +108,11 @@ ENGLISH_DATE = pattern(
     FIELDS | {"name": "|".join(_ENGLISH_MONTHS)},
 )
 VERSION = r"[0-9]\.[0-9]+\.[0-9]{2}|[0-9]+\.[0-9]\.[0-9]{2}"
-"""1.2.10 fits a date's layout, but is seldom one."""
+"""Matches version numbers such as 1.2.10, which look like dates but seldom are."""
 
 
 def parse_dates(texts: pa.Array, order: str | None) -> NDArray[np.datetime64]:
-    """Each text's moment, or NaT. Without an order, dates such as 01/02/2024 are NaT."""
+    """Parse each text as a timestamp, or NaT. Without ``order``, ambiguous dates such as 01/02/2024 are NaT."""
     moments = np.full(len(texts), "NaT", "datetime64[s]")
     for template in layouts(order):
         _fill(moments, texts, template, np.isnat(moments))
@@ -119,7 +120,7 @@ def parse_dates(texts: pa.Array, order: str | None) -> NDArray[np.datetime64]:
 
 
 def parse_numbered_dates(texts: pa.Array) -> NDArray[np.datetime64]:
-    """Each text's moment if it is like 20241231 or a spreadsheet's count of days, or NaT."""
+    """Parse texts such as 20241231, and a spreadsheet's serial day numbers. Any other text gives NaT."""
     moments = np.full(len(texts), "NaT", "datetime64[s]")
     _fill(moments, texts, COMPACT, matches(texts, EIGHT_DIGITS))
     serial = matches(texts, SERIAL)

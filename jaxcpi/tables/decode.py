@@ -1,4 +1,4 @@
-"""From a text file's bytes to UTF-8."""
+"""Detecting a text file's encoding, and converting it to UTF-8."""
 
 import codecs
 import re
@@ -8,7 +8,7 @@ from itertools import islice
 from jaxcpi.errors import InputError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -25,7 +25,9 @@ def to_utf8(data: bytes, encoding: str | None, notices: list[str]) -> tuple[byte
     """The text in UTF-8 without a byte-order mark, and the name of the encoding that it had."""
     if data[257:265] in (b"ustar\x0000", b"ustar  \0"):
         raise InputError("This is a tar archive. Unpack the file with the table.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(data)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(
+        data
+    )
     data = data.removeprefix(codecs.BOM_UTF8)
     if encoding is not None:
         try:
@@ -43,7 +45,7 @@ def to_utf8(data: bytes, encoding: str | None, notices: list[str]) -> tuple[byte
         line = text.count("\n", 0, foreign[0].start()) + 1
         raise InputError(
             f"Line {line:,} is not UTF-8, and the file does not say which encoding it has. Save it as UTF-8, "
-            f"or give --encoding the name under which this reads right: {_readings(text, foreign[0])}."
+            f"or give --encoding the name under which this reads right: {_sample_decodings(text, foreign[0])}."
         )
     notices.append("Text that is not UTF-8 was read as Western European (cp1252). If accents are off, use --encoding.")
     return _ESCAPED.sub(lambda run: run[0].translate(_FROM_CP1252), text).encode(), "cp1252"
@@ -76,18 +78,25 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def _looks_western(text: str, run: re.Match[str]) -> bool:
-    """Western text has an accent or two inside a Latin word, or a common sign. Other scripts make long runs."""
+    """Whether a run of non-ASCII bytes is plausible as cp1252.
+
+    Western European text has an accent or two inside a Latin word, or a common symbol. Other scripts give long runs.
+    """
     chars = run[0].translate(_FROM_CP1252)
     before, after = text[max(run.start() - 1, 0) : run.start()], text[run.end() : run.end() + 1]
     if chars.isalpha():
         return len(chars) == 1 or (len(chars) <= 3 and (before.isalpha() or after.isalpha()))
-    if chars in ("³", "¾", "¥", "¼") and before.isalpha() and after.isalpha():  # Letters, in Central Europe.
+    # These bytes are letters in Central European code pages.
+    if chars in ("³", "¾", "¥", "¼") and before.isalpha() and after.isalpha():
         return False
     return len(chars) <= 3 and all(char in _WESTERN_SIGNS or char.isalpha() for char in chars)
 
 
-def _readings(text: str, run: re.Match[str]) -> str:
-    """One word under each usual encoding. Detectors guess wrong on so little text, but its owner knows at a glance."""
+def _sample_decodings(text: str, run: re.Match[str]) -> str:
+    """One word decoded with each common encoding, for the error message.
+
+    Automatic detection is unreliable on so little text, but the file's owner will recognize the right spelling.
+    """
     before = re.split("[^A-Za-z]", text[max(run.start() - 8, 0) : run.start()])[-1]
     after = re.split(r'[\s,;"]', text[run.start() : run.start() + 12])[0]
     word, found = (before + after).encode("utf-8", "surrogateescape"), []

@@ -1,4 +1,8 @@
-"""CSV and its relatives. Arrow reads a regular file; any other is read again row by row, which can name the line."""
+"""Reading CSV and other delimited text.
+
+Arrow reads well-formed files quickly. If it fails, the file is read again row by row, so that an error can name the
+line.
+"""
 
 import csv
 import io
@@ -84,14 +88,17 @@ def _find_separator(lines: list[str]) -> str:
 
     scores = {separator: agreement(separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
-    # Without a number among them, spaces more likely part the words of one column.
+    # If no field is a number, the spaces probably separate the words of a single column.
     if scores[best] < 0.5 and agreement(" ") == 1 and re.search(r"(^|\s)-?[0-9.]+(\s|$)", "".join(lines[1:])):
         return " "
     return best if scores[best] > 0.2 else ","
 
 
 def _inner_separator(rows: list[list[str]]) -> str | None:
-    """The separator of whole rows that sit in one column, as when a spreadsheet saves a file that it did not split."""
+    """The real separator, if each row is stored whole in a single column.
+
+    This happens when a spreadsheet saves a file that it failed to split into columns.
+    """
     if len(rows) < 2 or any(len(row) > 1 for row in rows):
         return None
     return next((mark for mark in _SEPARATORS if all(row[0].count(mark) > 1 for row in rows)), None)
@@ -156,13 +163,16 @@ def _read_regular(data: bytes, offset: int, separator: str, width: int) -> list[
 def _checked(
     records: Iterator[tuple[int, list[str]]], width: int, separator: str, notices: list[str]
 ) -> Iterator[list[str]]:
-    """Rows of the right length. A line of another length may only be empty, a comment, or a closing note."""
+    """Yield the rows that have the expected number of fields.
+
+    Any other line must be empty, a comment or a note below the table.
+    """
     notes: list[tuple[int, list[str]]] = []
     comments = 0
     for line, row in records:
         if len(row) >= width and not any(cell.strip() for cell in row[width:]):
             if notes and any(cell.strip() for cell in row):
-                raise _ragged(*notes[0], width, separator)
+                raise _row_length_error(*notes[0], width, separator)
             yield row[:width]
         elif not any(cell.strip() for cell in row):
             continue
@@ -171,14 +181,14 @@ def _checked(
         elif len(row) == 1 and len(notes) < 10:
             notes.append((line, row))
         else:
-            raise _ragged(line, row, width, separator)
+            raise _row_length_error(line, row, width, separator)
     if comments:
         notices.append(f"Skipped {comments:,} comment line(s) that start with #.")
     if notes:
         notices.append(f"Skipped {len(notes)} line(s) below the table, starting with {quoted(notes[0][1][0])}.")
 
 
-def _ragged(line: int, row: list[str], width: int, separator: str) -> InputError:
+def _row_length_error(line: int, row: list[str], width: int, separator: str) -> InputError:
     cause = f"A value that holds {separator!r} must be in quotes" if len(row) > width else "It may be cut short"
     return InputError(
         f"Line {line:,} has {len(row):,} value(s), but the table has {width:,} column(s). {cause}. "

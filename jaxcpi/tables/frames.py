@@ -55,7 +55,7 @@ def read_parquet(data: bytes) -> Cells:
         about, schema = file.metadata, file.schema_arrow
         limits.check_shape(about.num_rows, len(schema))
         limits.check_size(sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups)))
-        # One long text, repeated, is small in the file. Read as a dictionary, it stays small.
+        # A long text that repeats is small in the file. Dictionary encoding keeps it small in memory too.
         texts = [column.name for column in schema if column.type in (pa.string(), pa.large_string())]
         table = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=texts).read()
     except (pa.ArrowException, OSError, UnicodeError) as error:
@@ -110,10 +110,11 @@ def typed_cells(names: list[str], columns: list[pd.Series], source: str) -> Cell
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """Any column of single values as a text column."""
+    """Convert any column of scalar values to a text column."""
     if isinstance(column.dtype, pd.StringDtype) and column.dtype.storage == "pyarrow":
         return text_column(pa.array(column.array, pa.large_string()))
     codes, values = pd.factorize(column)
-    items = values.to_numpy() if values.dtype == np.float32 else values  # Widened, 0.1 would gain digits.
+    # As float64, a float32 0.1 would print with extra digits.
+    items = values.to_numpy() if values.dtype == np.float32 else values
     texts = pa.array([*map(cell_text, items), None], pa.large_string()).dictionary_encode()
     return text_column(texts.take(np.where(codes < 0, len(values), codes)))

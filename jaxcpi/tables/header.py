@@ -1,4 +1,4 @@
-"""Where a table starts among titles and notes, and whether a row names its columns."""
+"""Finding where a table starts below any titles and notes, and whether it has a header row."""
 
 import re
 from collections import Counter
@@ -12,7 +12,7 @@ from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.spelling import NO_QUANTITY, fold, is_missing, quoted, truth
 
 HEAD = 150
-"""How many rows are looked at."""
+"""How many rows at the top of the file are examined."""
 
 _MOST_TITLES = 60
 _SAMPLED_COLUMNS = 100
@@ -32,17 +32,17 @@ class Start(NamedTuple):
     width: int
 
 
-class _Votes(NamedTuple):
+class _HeaderEvidence(NamedTuple):
     words: int
-    """Text above a column of numbers or dates."""
+    """How many cells hold text, although their column holds numbers or dates."""
     figures: int
     novel: int
-    """Text that a column of few values never has again."""
+    """How many cells hold a value that never recurs in their categorical column."""
     known: int
 
 
 def usual_width(rows: Sequence[Sequence[str]]) -> int:
-    """The most common length. Later rows count a little more, because titles come first."""
+    """The most common row length. Later rows weigh slightly more, because the first ones may be titles."""
     weights: Counter[int] = Counter()
     for index, row in enumerate(rows):
         if any(cell.strip() for cell in row) and not (row[0].startswith("#") and len(row) <= 2):
@@ -61,7 +61,7 @@ def find_start(
         raise InputError("The file is empty.")
     # With --skip-rows, the user has said where the table starts.
     top = _skip_titles(rows, width) if options.skip_rows is None else min(rows)
-    body = _Body([row for index, row in rows.items() if index > top and row != rows[top]], width)
+    body = _DataRows([row for index, row in rows.items() if index > top and row != rows[top]], width)
     has_header = options.header
     if has_header is None:
         has_header = body.is_header(rows[top]) or _names_some(rows[top], (*expected, *(options.columns or ())))
@@ -80,7 +80,9 @@ def find_start(
                 "Name them with --columns, or use --header if the first row does."
             )
         return Start(None, top, width)
-    names = _fitted(list(head[top]), [row for index, row in rows.items() if index > top and len(row) == width], width)
+    names = _names_at_width(
+        list(head[top]), [row for index, row in rows.items() if index > top and len(row) == width], width
+    )
     following = next((index for index in rows if index > top), None)
     if following is not None and body.is_units(rows[following]):
         notices.append("Skipped a row of units or dashes below the header.")
@@ -103,9 +105,9 @@ def _skip_titles(rows: dict[int, list[str]], width: int) -> int:
         sparse = filled[index] <= most / 2
         if sparse and place + 1 < len(fitting):
             continue
-        body = _Body([rows[later] for later in fitting[place + 1 :] if rows[later] != rows[index]], width)
+        body = _DataRows([rows[later] for later in fitting[place + 1 :] if rows[later] != rows[index]], width)
         if not body.is_header(rows[index]):
-            # Without a header, sparse rows are data, unless they hold a lone word where a number belongs.
+            # Without a header, a mostly empty row is data, unless its only cell is a word in a numeric column.
             return next((i for i in fitting[:place] if filled[i] > 1 or not body.votes(rows[i]).words), index)
         if place + 2 < len(fitting):
             below = rows[fitting[place + 1]]
@@ -120,8 +122,8 @@ def _skip_titles(rows: dict[int, list[str]], width: int) -> int:
     return fitting[0]
 
 
-def _fitted(names: list[str], rows: list[list[str]], width: int) -> list[str]:
-    """The header, at the length of the rows."""
+def _names_at_width(names: list[str], rows: list[list[str]], width: int) -> list[str]:
+    """The header's names, adjusted to the number of fields in the data rows."""
     if len(names) >= width:
         while len(names) > width and not names[-1].strip():
             names.pop()
@@ -137,28 +139,28 @@ def _fitted(names: list[str], rows: list[list[str]], width: int) -> list[str]:
     )
 
 
-class _Body:
-    """What the rows below a possible header are like."""
+class _DataRows:
+    """A summary of the rows below a candidate header, with which that row is compared."""
 
     def __init__(self, rows: list[list[str]], width: int) -> None:
         rows = [row for row in rows if len(row) >= width]
         self.counts: dict[int, Counter[str]] = {}
         self.figures: set[int] = set()
-        # The label is often last, and may be the only column that tells.
+        # Always sample the last column. It is often the label, and may be the only one that reveals a header.
         for place in sorted({*range(min(width, _SAMPLED_COLUMNS)), width - 1}):
             counts = Counter(row[place] for row in rows)
             counts = Counter({key: count for key, count in counts.items() if not is_missing(key)})
             self.counts[place] = counts
-            if sum(count for key, count in counts.items() if _is_figure(key)) > 0.6 * counts.total():
+            if sum(count for key, count in counts.items() if _is_number_or_date(key)) > 0.6 * counts.total():
                 self.figures.add(place)
 
-    def votes(self, row: list[str]) -> _Votes:
+    def votes(self, row: list[str]) -> _HeaderEvidence:
         words = figures = novel = known = 0
         for place, counts in self.counts.items():
             key = row[place] if place < len(row) else ""
             if is_missing(key):
                 continue
-            if _is_figure(key):
+            if _is_number_or_date(key):
                 figures += place in self.figures or not counts
             elif place in self.figures:
                 words += 1
@@ -166,7 +168,7 @@ class _Body:
                 known += 1
             else:
                 novel += len(counts) <= counts.total() / 2
-        return _Votes(words, figures, novel, known)
+        return _HeaderEvidence(words, figures, novel, known)
 
     def is_header(self, row: list[str]) -> bool:
         words, figures, novel, known = self.votes(row)
@@ -189,10 +191,10 @@ class _Body:
         units = [key for place, key in cells.items() if place in self.figures]
         return (
             all(_UNIT.fullmatch(key) for place, key in cells.items() if place not in self.figures)
-            and not any(_is_figure(key) for key in units)
+            and not any(_is_number_or_date(key) for key in units)
             and any(key == "-" or not (is_missing(key) or key in NO_QUANTITY) for key in units)
         )
 
 
-def _is_figure(key: str) -> bool:
+def _is_number_or_date(key: str) -> bool:
     return len(key) < 50 and _FIGURE.fullmatch(key) is not None

@@ -1,4 +1,4 @@
-"""What a column holds: numbers, dates, categories, or nothing that a model should learn from."""
+"""Inferring a column's kind: number, date, category, or ignored because a model should not learn from it."""
 
 import re
 from collections import Counter
@@ -38,7 +38,8 @@ _MOSTLY = 0.9
 _FEW_ROWS = 20
 _MANY_VALUES = 100
 _LONGEST_CATEGORY = 1_000
-_NUMBERED_DATES = ((29_221, 54_789), (19_000_101, 20_991_231))  # Days from 1980 to 2050, and digits run together.
+# The ranges of a spreadsheet's serial day numbers from 1980 to 2050, and of dates written as YYYYMMDD.
+_NUMBERED_DATES = ((29_221, 54_789), (19_000_101, 20_991_231))
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -52,18 +53,18 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:
-    """What is known about a column from outside it."""
+    """What the user's flags and the other columns say about how to read a column."""
 
     kind: str | None = None
     decimal: str | None = None
-    """The user's word, which holds even against the column's own values. So does ``order``."""
+    """Set by the user. Like ``order``, it overrides whatever the column's own values suggest."""
     order: str | None = None
     usual_decimal: str | None = None
-    """What other columns or the training file show. It only settles a column that is ambiguous."""
+    """Inferred from other columns or the training file. It is used only if this column is ambiguous."""
     usual_order: str | None = None
     separator: str | None = None
     keep_people: bool = False
-    """Whether categories that point to people stay in."""
+    """Whether to keep a column that looks like personal data."""
 
 
 def numbers_column(name: str, values: NDArray[np.float64], forced: bool, style: str | None = None) -> Column:
@@ -74,7 +75,7 @@ def numbers_column(name: str, values: NDArray[np.float64], forced: bool, style: 
     series = pd.Series(np.where(infinite, np.nan, values))
     if not forced and np.isnan(series.to_numpy()).all():
         return Column("ignored", series, reason="empty")
-    if not forced and _counts_rows(name, values):
+    if not forced and _is_row_counter(name, values):
         return Column("ignored", series, reason="an identifier")
     if not forced and notice is None and _may_be_dates(series):
         notice = (
@@ -92,7 +93,7 @@ def _may_be_dates(values: pd.Series) -> bool:
     return bool(least < most and any(first <= least and most <= last for first, last in _NUMBERED_DATES))
 
 
-def _counts_rows(name: str, values: NDArray[np.float64]) -> bool:
+def _is_row_counter(name: str, values: NDArray[np.float64]) -> bool:
     values = values[np.isfinite(values)]
     if len(values) < 5 or (values % 1 != 0).any():
         return False
@@ -103,7 +104,7 @@ def _counts_rows(name: str, values: NDArray[np.float64]) -> bool:
 
 
 class TextColumn:
-    """A column of text, looked at one distinct value at a time."""
+    """A text column. Each distinct value is analyzed once, and weighted by its count."""
 
     def __init__(
         self, name: str, cells: pd.Series, missing: tuple[str, ...], not_missing: tuple[str, ...], any_date: str
@@ -141,7 +142,10 @@ class TextColumn:
 
     @cached_property
     def readings(self) -> dict[str | None, NDArray[np.datetime64]]:
-        """The dates under each order that fits best. The one key is None if no value needs an order."""
+        """The parsed dates for each day-month-year order that fits best.
+
+        The only key is None if no value depends on the order.
+        """
         plain = dates.parse_dates(self.texts, None)
         if not (np.isnat(plain) & ~self.vague).any():
             return {None: plain}
@@ -202,7 +206,7 @@ class TextColumn:
         return Column("ignored", self.cells.where(self.codes >= 0), reason=reason)
 
     def _is_codes(self) -> bool:
-        """Whether values that are mostly numbers name things, as 01234 does, 16 digits, V10 or 1, 2, 3 and 4+."""
+        """Whether a mostly numeric column holds codes, such as 01234, 16-digit numbers, V10, or 1, 2, 3 and 4+."""
         if not (words := self._words).any():
             coded = matches(self.texts, "0[0-9]{2,}|[0-9]{16,}").any()
             return bool(coded and (matches(self.texts, "[0-9]+") | self.vague).all())
@@ -246,11 +250,12 @@ class TextColumn:
         differs = ~np.isnan(numbers.point) & ~np.isnan(numbers.comma) & (numbers.point != numbers.comma)
         mark = hints.decimal or numbers.mark
         if mark is None and differs.any():
-            mark = hints.usual_decimal or self._settle_mark(differs, hints.separator)
+            mark = hints.usual_decimal or self._choose_decimal_mark(differs, hints.separator)
         values = numbers.under(mark or ".")
-        if hints.kind:  # A column of 0 and 1 may come back as no and yes.
+        if hints.kind:  # A column that held 0 and 1 in training may hold no and yes in a later file.
             values = np.where(among(self.lower, YES), 1, np.where(among(self.lower, NO), 0, values))
-        self._refuse(np.isnan(values), "numbers" + (" with a decimal comma" * (mark == ",")), self._other_kinds(hints))
+        expected = "numbers with a decimal comma" if mark == "," else "numbers"
+        self._refuse(np.isnan(values), expected, self._other_kinds(hints))
         if "%" in numbers.units:
             self._refuse((abs(values) >= 1) & ~matches(self.texts, ".*[%％].*"), "percentages")
         column = numbers_column(self.name, np.append(values, np.nan)[self.codes], bool(hints.kind), mark)
@@ -262,8 +267,8 @@ class TextColumn:
         words = listing(self.texts.filter(self.vague).to_pylist())
         return f"{self._subject} holds {what}, so {words} counts as missing." if words else None
 
-    def _settle_mark(self, differs: NDArray[np.bool_], separator: str | None) -> str:
-        """Decide a column in which every mark is followed by exactly three digits."""
+    def _choose_decimal_mark(self, differs: NDArray[np.bool_], separator: str | None) -> str:
+        """Choose the decimal mark for values such as 1.234, where it could also be a thousands separator."""
         example = self.texts.filter(differs)[0].as_py()
         beside_whole = (~differs & (self.numbers.point != 0) & ~self.vague).any()
         if "," in example:
@@ -329,7 +334,7 @@ class TextColumn:
 
 
 def signs(cells: pd.Series) -> tuple[str, ...]:
-    """Beside a +, a - is a value and not a missing one."""
+    """Spellings that do not mean missing in this column: if it contains "+", then "-" is a real value."""
     return ("-",) if among(trimmed(distinct(cells)[0]), ["+"]).any() else ()
 
 

@@ -1,4 +1,4 @@
-"""How large a table may be. Each limit is checked before the work that it would make slow."""
+"""Limits on a table's size. Each is checked before the step that an oversized table would make slow."""
 
 from jaxcpi.errors import InputError
 

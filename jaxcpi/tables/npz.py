@@ -30,7 +30,7 @@ def is_array_file(source: Any) -> bool:
     if path.suffix.lower() in (".npz", ".npy"):
         return True
     try:
-        if not is_file(path):  # Looking into a pipe would use its bytes up.
+        if not is_file(path):  # Reading the first bytes of a pipe would consume them.
             return False
         with path.open("rb", 1024) as file:
             start = file.read(1024)
@@ -43,7 +43,7 @@ def is_array_file(source: Any) -> bool:
 def read_arrays(source: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
     """Every array of an .npz file by its name, or the one array of an .npy file as ``x``."""
     path = locate(source)
-    with _explained(path), path.open("rb") as file:
+    with _as_input_errors(path), path.open("rb") as file:
         start = file.read(len(npy.MAGIC_PREFIX))
         file.seek(0)
         if start == npy.MAGIC_PREFIX:
@@ -79,7 +79,7 @@ def _read_archive(archive: zipfile.ZipFile) -> dict[str, NDArray[Any]]:
 
 
 def _check_header(file: IO[bytes], name: str, size: int) -> int:
-    """How many values the array has. The file is left at its start."""
+    """The number of values that the array's header declares. The file is rewound afterward."""
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read(file)
     if dtype.hasobject:
@@ -100,7 +100,7 @@ def check_values(values: int) -> None:
 
 
 @contextmanager
-def _explained(path: Location) -> Iterator[None]:
+def _as_input_errors(path: Location) -> Iterator[None]:
     try:
         yield
     except InputError as error:

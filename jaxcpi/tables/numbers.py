@@ -1,4 +1,7 @@
-"""Numbers as people write them: 1,234.5 and 1.234,5, (12) and 12-, $5 and 5 kg. As in a spreadsheet, 5% is 0.05."""
+"""Parsing numbers in their common written forms, such as 1,234.5, 1.234,5, (12), 12-, $5 and 5 kg.
+
+As in a spreadsheet, 5% is read as 0.05.
+"""
 
 import re
 import unicodedata
@@ -14,7 +17,7 @@ from jaxcpi.tables.cells import matches
 PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _CURRENCY = r"(?:US|R|A|C)?[$€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|CNY|SEK|NOK|DKK|PLN|BRL|kr\.?|zł|Kč"
 _MEASURE = r"%|°[CF]?|kg|mg|lbs?|oz|km/h|km|cm|mm|m2|ft|mph|ml|kWh?|ms|sec|min|(?<= )(?:[gmslh]|years?|yrs?|days?)"
-_DRESSED = re.compile(
+_FORMATTED_NUMBER = re.compile(
     rf"(?P<sign>[-+]?) ?(?P<before>{_CURRENCY})? ?(?P<open>\()?(?P<inner>[-+]?)(?P<within>{_CURRENCY})? ?"
     r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?\.?)(?P<exponent>[eE][-+]?[0-9]+)?"
     rf"(?P<minus>-?) ?(?P<after>{_CURRENCY}|{_MEASURE})?(?(open)\))"
@@ -27,12 +30,12 @@ _DIGITS = {
     for mark, group in ((".", ","), (",", "."))
 }
 _SIGNS = str.maketrans("−–‐’", "---'")
-# What _DRESSED might accept, loosely. It spares a column of text the slow look at each value.
-_MAYBE = r"[^\p{Nd}]{0,6}\p{Nd}[\p{Nd}\p{Z}.,．，'’eE+-]*[^\p{Nd}]{0,7}2?"
+# A fast, loose filter for what _FORMATTED_NUMBER might match, so that a column of plain text skips the slow parser.
+_MAYBE_NUMBER = r"[^\p{Nd}]{0,6}\p{Nd}[\p{Nd}\p{Z}.,．，'’eE+-]*[^\p{Nd}]{0,7}2?"
 
 
 class Numbers(NamedTuple):
-    """Distinct texts read under each decimal mark, with NaN for what is not a number under it."""
+    """Distinct texts parsed with a decimal point and with a decimal comma. NaN marks a text that does not parse."""
 
     point: NDArray[np.float64]
     comma: NDArray[np.float64]
@@ -43,7 +46,7 @@ class Numbers(NamedTuple):
 
     @property
     def mark(self) -> str | None:
-        """The mark under which more of the texts are numbers, if there is one."""
+        """The decimal mark with which more of the texts parse as numbers, or None for a tie."""
         lead = int(np.isnan(self.comma).sum()) - int(np.isnan(self.point).sum())
         return None if lead == 0 else "." if lead > 0 else ","
 
@@ -59,8 +62,8 @@ def parse_numbers(texts: pa.Array) -> Numbers:
         comma[grouped] = np.round(point[grouped] * 1000)
     units = set()
     if not plain.all():
-        dressed = ~plain & matches(texts, _MAYBE)
-        for place, text in zip(np.flatnonzero(dressed), texts.filter(dressed).to_pylist(), strict=True):
+        formatted = ~plain & matches(texts, _MAYBE_NUMBER)
+        for place, text in zip(np.flatnonzero(formatted), texts.filter(formatted).to_pylist(), strict=True):
             point[place], comma[place], unit = parse_number(text)
             units.add(unit)
     return Numbers(point, comma, frozenset(units - {""}))
@@ -70,7 +73,7 @@ def parse_number(text: str) -> tuple[float, float, str]:
     """The value with a decimal point, the value with a decimal comma, and the unit."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
-    found = _DRESSED.fullmatch(text) if len(text) < 100 else None
+    found = _FORMATTED_NUMBER.fullmatch(text) if len(text) < 100 else None
     if found is None:
         return np.nan, np.nan, ""
     negations = [found["sign"], found["inner"], found["minus"]].count("-") + bool(found["open"])

@@ -1,4 +1,4 @@
-"""What a user can say about a file where the file itself does not."""
+"""Options that tell the reader what it cannot infer from a file."""
 
 import codecs
 from collections.abc import Mapping, Sequence
@@ -66,7 +66,7 @@ class ReadOptions:
 
 
 class FirstReading(ReadOptions):
-    """For a job that began in format 1, and must get the inputs that it began with.
+    """The reading rules of checkpoint format 1, so that a resumed job gets the inputs that it began with.
 
-    Month names are English only, and a column that points to people is kept, with a warning.
+    Under these rules, month names are English only, and a column of personal data is kept with a warning.
     """

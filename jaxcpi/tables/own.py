@@ -1,4 +1,4 @@
-"""A table as its owner has it."""
+"""A table with its owner's original column names and data types, as their own estimator expects it."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from jaxcpi.tables.table import Table
 
 
 def own_frame(table: Table) -> pd.DataFrame:
-    """The frame that the user gave, or for a file, what pandas would make of a clean one."""
+    """The frame that the user passed. For a file, the frame that pandas would read from a tidy version of it."""
     if table.source is not None:
         return (table.source if isinstance(table.source, pd.DataFrame) else table.source.to_pandas()).reset_index(
             drop=True
@@ -18,6 +18,6 @@ def own_frame(table: Table) -> pd.DataFrame:
 
 
 def own_names(table: Table) -> dict[str, Any]:
-    """What the user's frame calls each column."""
+    """Map each column's name in the table to its name in the user's frame."""
     names = table.kinds if table.source is None else getattr(table.source, "column_names", table.source.columns)
     return dict(zip(table.kinds, names, strict=True))

@@ -1,4 +1,4 @@
-"""Columns whose categories point to people. An encoder lists its categories, and is handed over with the model."""
+"""Detecting columns of personal data. They are left out, because a shared model lists every input's categories."""
 
 import re
 
@@ -24,7 +24,7 @@ _PERSONAL_NUMBER = re.compile(
     rf"(^| ){_ROLE} ?(id|no|nr|nbr|num|number|key)$"
     r"|(^| )(ssn|mrn|iban|passport|social security|phone|telephone|mobile|telefon|telefono)( no| nr| number)?$"
 )
-# These may as well head products, species or yes and no, so the values decide.
+# These column names could also mean products, species or yes and no, so the values decide.
 _MAYBE_NAME = re.compile(rf"^(first|last|middle|names?|nom|nombre|nome|naam|(created|approved|sold) by)$|(^| ){_ROLE}$")
 _TRAIT = re.compile(r"\b(job|occupation|profession|education|type|kind|country|nationality|region|language)\b")
 _WORD = r"\p{L}[\p{L}\p{M}'’.-]*"
@@ -41,7 +41,7 @@ _PERSONAL_VALUE = "|".join(
 )
 _TITLE = r"(mr|mrs|ms|miss|dr|prof|herr|frau|mme|sr|sra)\.? "
 _TITLED = rf"(?i:({_WORD}, )?{_TITLE}{_NAME})"
-# Frequent ones, without those that are as often places, months or plain words.
+# Common given names, except those that are just as often places, months or ordinary words.
 _GIVEN_NAMES = """
     aaron adam ahmed alan albert alejandro alessandro alex alexander ali alice amanda amy ana andre andrea andreas
     andrew angela ann anna anne anthony antonio ashley barbara benjamin betty bob brandon brenda brian brittany bruce
@@ -69,7 +69,11 @@ def point_to_people(name: str, texts: pa.Array, counts: NDArray[np.integer]) -> 
         return float(counts[chosen].sum() / max(counts.sum(), 1))
 
     def over(least: float, pattern: str, part: str) -> bool:
-        """Every match holds ``part``. It goes first, as a pattern with all of Unicode's letters is slow to compile."""
+        """Whether more than the share ``least`` of the rows match ``pattern``.
+
+        Every match contains ``part``, which is tested first, because a pattern with Unicode letter classes is slow to
+        compile.
+        """
         return share(matches(texts, f"(?s:.*{part}.*)")) > least and share(matches(texts, pattern)) > least
 
     if over(0.25, _PERSONAL_VALUE, "[0-9@]"):

@@ -89,7 +89,7 @@ def _named(cells: Cells, options: ReadOptions, notices: list[str]) -> Cells:
         raise InputError("The table has no rows of data.")
     names = [tidy(name) for name in cells.names]
     kept = [place for place, name in enumerate(names) if name or not _is_blank(cells.columns[place])]
-    if not any(names):  # Without a header, a column is known by its place, so only those at the end can go.
+    if not any(names):  # Without a header, columns are identified by position, so only trailing ones can be dropped.
         wanted = len(options.columns) if options.columns is not None else 0
         kept = list(range(min(max(max(kept, default=0) + 1, wanted), len(names))))
     if options.columns is not None:
@@ -100,7 +100,7 @@ def _named(cells: Cells, options: ReadOptions, notices: list[str]) -> Cells:
         names = [names[place] for place in kept]
     kinds = {new: cells.kinds[old] for new, old in enumerate(kept) if old in cells.kinds}
     if not names[0] and any(names):
-        names[0] = "index"  # What pandas and R write without a name.
+        names[0] = "index"  # pandas and R write their row index as an unnamed first column.
     taken, unique = set(names), {}
     for place, name in enumerate(names):
         new = name
@@ -139,7 +139,8 @@ def table_of(
             text = frames.as_text(source) if native else source
             decimal = "." if native or place in cells.pointed else options.decimal
             hint = replace(hint, decimal=decimal, order=options.date_order, separator=cells.layout.get("separator"))
-            # A frame's own type says that a column holds categories, but not that they may be handed over.
+            # A categorical dtype does not mean that the categories are safe to share, so personal data is still
+            # checked.
             hint = replace(hint, keep_people=name in hints or first_rules)
             not_missing = (*options.not_missing, *(real[name] if name in real else signs(text)))
             any_date = dates.ENGLISH_DATE if first_rules else dates.ANY_DATE
@@ -154,7 +155,7 @@ def table_of(
     notices += [column.notice for column in columns.values() if column.notice]
     for reason in sorted(set(reasons.values()) - {"asked"}):
         names = [name for name in reasons if reasons[name] == reason]
-        why = " A shared model would list its values." * (reason == PERSONAL)
+        why = " A shared model would list its values." if reason == PERSONAL else ""
         notices.append(f"Left out as {reason}: {listing(names)}.{why} To use such a column, give its kind with --kind.")
     return Table(
         pd.DataFrame({name: column.values for name, column in columns.items()}),

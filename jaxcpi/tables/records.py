@@ -1,4 +1,4 @@
-"""JSON with one object for each row: on lines of their own, in a list, or in a list inside one object."""
+"""Reading JSON with one object per row: as JSON Lines, as a list, or as a list inside one object."""
 
 import json
 import re
@@ -45,7 +45,8 @@ def _records(text: str) -> Iterator[Any]:
         try:
             value, place = decoder.raw_decode(text, start)
         except (ValueError, RecursionError) as error:
-            # A line that is cut short fails only on the next one, so only inside a list is the parser's place better.
+            # In JSON Lines, the parser notices a truncated line only on the next one, so use its position only in a
+            # list.
             line = text.count("\n", 0, getattr(error, "pos", start) if text[start] == "[" else start) + 1
             raise InputError(
                 f"Line {line:,} is not valid JSON. The file must be a list of objects, or have one on each line."

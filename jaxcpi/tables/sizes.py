@@ -1,4 +1,4 @@
-"""How large an xz or a bzip2 file is once unpacked. Unpacking up to the limit would take a minute."""
+"""Finding the unpacked size of an xz or bzip2 file without unpacking it, which could take a minute."""
 
 import bz2
 import io
@@ -17,7 +17,10 @@ _SAMPLES = 16
 
 
 def stated_xz_size(file: IO[bytes]) -> int:
-    """From the index that ends each stream. One that is damaged or padded counts as empty, as do those before it."""
+    """The unpacked size that the index at the end of each stream declares.
+
+    A damaged or padded stream counts as empty, and so do the streams before it.
+    """
     size, end = 0, file.seek(0, io.SEEK_END)
     for _ in range(_MOST_STREAMS):
         if end < 2 * _FRAME:
@@ -32,14 +35,14 @@ def stated_xz_size(file: IO[bytes]) -> int:
         if zlib.crc32(index[:-4]) != int.from_bytes(index[-4:], "little"):
             break
         # A zero, the number of blocks, then each block's packed and unpacked size, then zeros.
-        sizes = list(_numbers(index[:-4]))[2:]
+        sizes = list(_varints(index[:-4]))[2:]
         size += sum(sizes[1::2])
         end -= 2 * _FRAME + length + sum(-(-packed // 4) * 4 for packed in sizes[::2])
     return size
 
 
-def _numbers(data: bytes) -> Iterator[int]:
-    """Seven bits a byte, lowest first. The top bit says that more follow."""
+def _varints(data: bytes) -> Iterator[int]:
+    """Decode variable-length integers: seven bits per byte, lowest first, with the top bit set if more bytes follow."""
     value = shift = 0
     for byte in data:
         value, shift = value | (byte & 0x7F) << shift, min(shift + 7, 63)
@@ -49,7 +52,7 @@ def _numbers(data: bytes) -> Iterator[int]:
 
 
 def bzip2_passes(file: IO[bytes], limit: int) -> bool:
-    """Whether the file is past the limit even if all of it packs as badly as the worst of 16 evenly spread blocks."""
+    """Whether the unpacked file exceeds ``limit``, assuming the lowest compression ratio among 16 sampled blocks."""
     size, ratios = file.seek(0, io.SEEK_END), []
     for sample in range(_SAMPLES):
         file.seek(size * sample // _SAMPLES)
@@ -61,7 +64,7 @@ def bzip2_passes(file: IO[bytes], limit: int) -> bool:
 
 
 def _first_ratio(data: bytes) -> float | None:
-    """How many times larger the first whole block gets. A block stands alone, and may start at any bit."""
+    """The compression ratio of the first complete block. Blocks are independent, and may start at any bit."""
     bits = int.from_bytes(data)
     shifted = [(bits << shift).to_bytes(len(data) + 1) for shift in range(8)]
     starts = sorted((mark.start(), shift) for shift in range(8) for mark in _BLOCK_START.finditer(shifted[shift]))

@@ -1,4 +1,4 @@
-"""Which spellings mean the same: letter case, stray spaces, yes and no, and missing values."""
+"""Normalizing spellings: letter case, extra spaces, words for yes and no, and words for a missing value."""
 
 import difflib
 import re
@@ -19,15 +19,15 @@ NO_QUANTITY = (
     *("unknown", "missing", "none", "nil", "undefined", "not available", "not applicable", "no data", "n.d.", "k.a."),
     *("inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "∞", "-∞", "0000-00-00", "0000-00-00 00:00:00"),
 )
-"""Missing among numbers or dates, but values like any other among categories."""
+"""These mean missing in a column of numbers or dates, but are ordinary values in a column of categories."""
 
 INVISIBLE = "\0\x1a\u200b\u200e\u200f\u2060\ufeff"
 SPACES = "".join(char for char in map(chr, range(0x3001)) if char.isspace()) + INVISIBLE
 _VISIBLE = dict.fromkeys(map(ord, INVISIBLE))
 FULL_WIDTH = 0xFEE0
-"""How far the full-width form of an ASCII character, as East Asian keyboards type it, lies above it."""
+"""The offset from an ASCII character's code point to its full-width form, which East Asian keyboards type."""
 TYPESET = {"'": "‘’", '"': "“”", "-": "‐‑–—"}
-"""What a word processor puts in place of these signs."""
+"""The typographic characters that a word processor substitutes for these ASCII ones."""
 _NARROW = {code + FULL_WIDTH: code for code in range(0x21, 0x7F)}
 _NARROW |= {ord(form): ord(plain) for plain, forms in TYPESET.items() for form in forms}
 _TRUTH = dict.fromkeys(YES, True) | dict.fromkeys(NO, False)
@@ -58,12 +58,15 @@ def is_missing(text: str) -> bool:
 
 
 def truth(text: str) -> bool | None:
-    """What a spelling of yes or no says, or None for any other text."""
+    """True for a spelling of yes, False for a spelling of no, and None for any other text."""
     return _TRUTH.get(fold(text))
 
 
 def value_key(text: str) -> str:
-    """Like ``fold``, for a category: a code also keeps its meaning when saved as ``7.0`` or with a period after it."""
+    """The key by which categories are compared.
+
+    It is like ``fold``, but also treats ``7.0`` as ``7``, and ignores a final period after a letter.
+    """
     key = fold(text)
     if whole := _WHOLE.fullmatch(key):
         return whole[1]
@@ -77,7 +80,7 @@ def is_yes_no(values: Sequence[str]) -> bool:
 
 
 def match(values: Iterable[str], known: Sequence[str]) -> list[int]:
-    """For each value, the place in ``known`` of the category that it spells, or -1."""
+    """For each value, the index of the matching category in ``known``, or -1."""
     places = {value_key(name): place for place, name in enumerate(known)}
     if is_yes_no(known):
         for key, place in list(places.items()):
@@ -101,7 +104,7 @@ def listing(names: Sequence[str], most: int = 20) -> str:
 
 
 def suggestion(text: str, choices: Sequence[str], plural: str) -> str:
-    """A sentence that offers the nearest choice, or else lists them."""
+    """A sentence for an error message that suggests the closest choice, or lists the choices if none is close."""
     keys = {fold(choice)[:100]: choice for choice in choices[:10_000]}
     if nearest := difflib.get_close_matches(fold(text)[:100], keys, n=1):
         return f"Did you mean {quoted(keys[nearest[0]])}?"

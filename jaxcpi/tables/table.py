@@ -1,4 +1,4 @@
-"""A table as it was understood: one kind per column, and one spelling per value."""
+"""A parsed table, with one kind for each column and one spelling for each value."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -56,7 +56,7 @@ class Table:
         return found
 
     def is_quantity(self, name: str) -> bool:
-        """Whether a column's numbers are too many, or too fine, to be classes."""
+        """Whether a numeric column has too many distinct or fractional values to be a class label."""
         if (
             self.kinds[name] != "number"
             or len(values := self.frame[name].dropna().unique()) <= _MOST_FRACTIONAL_CLASSES

@@ -1,4 +1,4 @@
-"""A file's bytes, unpacked if it is compressed. The content decides, never the name."""
+"""Reading a file's bytes, and decompressing them if needed. The compression is detected from the content."""
 
 import bz2
 import io
@@ -27,9 +27,9 @@ _DAMAGE: Any = (
     *(gzip_ng.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile),
 )
 _BLOCK = 1_000_000
-"""Small enough to stay in a cache while its lines are counted."""
-_HELD = 128_000_000
-"""Past this size, a file is measured to its end before it is held in memory."""
+"""The size of one read, which is small enough to stay in the CPU cache while its lines are counted."""
+_MOST_UNCHECKED_BYTES = 128_000_000
+"""Above this size, the whole file is first checked against the limits, and only then loaded into memory."""
 _SPARE_LINES = 1_000
 
 
@@ -62,15 +62,15 @@ def _unpack(file: Any) -> bytes:
 
     start = rewound().read(10)
     if start.startswith(b"\x1f\x8b"):
-        return _measured(lambda: gzip_ng.GzipNGFile(fileobj=rewound(), mode="rb"))
+        return _read_within_limits(lambda: gzip_ng.GzipNGFile(fileobj=rewound(), mode="rb"))
     if re.match(rb"BZh[1-9]1AY&SY", start):
         if bzip2_passes(file, limits.MOST_BYTES):
             limits.check_size(limits.MOST_BYTES + 1)
-        return _measured(lambda: bz2.BZ2File(rewound()))
+        return _read_within_limits(lambda: bz2.BZ2File(rewound()))
     if start.startswith(b"\xfd7zXZ\0"):
         limits.check_size(stated_xz_size(file))
-        return _measured(lambda: lzma.LZMAFile(rewound()))
-    return _unzip(rewound()) if start.startswith(ZIP) else _measured(rewound)
+        return _read_within_limits(lambda: lzma.LZMAFile(rewound()))
+    return _unzip(rewound()) if start.startswith(ZIP) else _read_within_limits(rewound)
 
 
 def _unzip(file: Any) -> bytes:
@@ -83,12 +83,12 @@ def _unzip(file: Any) -> bytes:
     if len(names) != 1:
         raise InputError(f"The archive holds {len(names)} files ({listing(names, 5)}). Unpack the one with the table.")
     try:
-        return _measured(lambda: archive.open(names[0]))
+        return _read_within_limits(lambda: archive.open(names[0]))
     except RuntimeError:
         raise InputError("The archive needs a password or an unusual method. Unpack it first.") from None
 
 
-def _measured(from_start: Callable[[], Any], mind_quotes: bool = False) -> bytes:
+def _read_within_limits(from_start: Callable[[], Any], track_quotes: bool = False) -> bytes:
     """Read to the end, stopping at the first limit that is passed."""
     stream = from_start()  # A second pass opens it anew, since zlib-ng's reader cannot seek back.
     blocks: list[bytes] = []
@@ -98,30 +98,30 @@ def _measured(from_start: Callable[[], Any], mind_quotes: bool = False) -> bytes
         is_text = is_text and not (size == 0 and block.startswith((PARQUET, *WORKBOOKS)))
         size += len(block)
         limits.check_size(size)
-        if size <= _HELD:
+        if size <= _MOST_UNCHECKED_BYTES:
             blocks.append(block)
         if is_text and size >= _BLOCK:
             unbroken = 0 if b"\n" in block or b"\r" in block or b"}," in block else unbroken + len(block)
             if unbroken > limits.LONGEST_LINE:
                 raise InputError(f"A line is longer than the limit of {limits.LONGEST_LINE // 10**6} MB.")
             has_quotes = has_quotes or b'"' in block
-            ends, in_quotes = _row_ends(block, in_quotes, mind_quotes)
+            ends, in_quotes = _row_ends(block, in_quotes, track_quotes)
             lines += ends
-            # Following quotes takes longer than unpacking, and matters only where there are too many lines.
-            if lines - _SPARE_LINES > limits.MOST_ROWS and has_quotes and not mind_quotes:
+            # Tracking quoted line breaks is slower than decompressing, so do it only if there seem to be too many rows.
+            if lines - _SPARE_LINES > limits.MOST_ROWS and has_quotes and not track_quotes:
                 blocks.clear()
-                return _measured(from_start, mind_quotes=True)
+                return _read_within_limits(from_start, track_quotes=True)
             limits.check_shape(lines - _SPARE_LINES, 1)
-    if size <= _HELD:
+    if size <= _MOST_UNCHECKED_BYTES:
         return b"".join(blocks)
     blocks.clear()
     return bytes(from_start().read(size))
 
 
-def _row_ends(block: bytes, in_quotes: bool, mind_quotes: bool) -> tuple[int, bool]:
+def _row_ends(block: bytes, in_quotes: bool, track_quotes: bool) -> tuple[int, bool]:
     data = np.frombuffer(block, np.uint8)
     ends = data == ord("\n" if b"\n" in block else "\r")
-    if not mind_quotes or b'"' not in block:
+    if not track_quotes or b'"' not in block:
         return 0 if in_quotes else int(np.count_nonzero(ends)), in_quotes
     inside = np.logical_xor.accumulate(data == ord('"')) ^ in_quotes
     return int(np.count_nonzero(ends & ~inside)), bool(inside[-1])

@@ -63,7 +63,7 @@ def _choose_sheet(book: Any, wanted: str | None, notices: list[str]) -> Any:
 
 
 def _rows(sheet: Any, pointed: set[int]) -> Iterator[list[str]]:
-    # Calamine leaves out the empty columns on the left, but a column without a name is known by its place.
+    # Calamine omits empty columns on the left. Restore them, because unnamed columns are identified by position.
     margin = sheet.start[1] if sheet.start else 0
     for values in sheet.iter_rows():
         row = [""] * margin + [value if value == "" else _text(value) for value in values]

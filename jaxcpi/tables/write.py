@@ -53,7 +53,7 @@ def _lines(rows: Iterable[Iterable[str]], separator: str) -> bytes:
 
 
 def _fields(table: Table, name: str, rows: NDArray[np.intp]) -> tuple[NDArray[np.object_], NDArray[np.intp]]:
-    """The distinct fields of a column, and each row's place among them."""
+    """The distinct CSV fields of a column, and each row's index into them."""
     source = (table.frame if table.cells is None else table.cells)[name].iloc[rows]
     was_text = isinstance(source.dtype, pd.CategoricalDtype)
     column = as_text(source).array

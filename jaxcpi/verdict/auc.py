@@ -1,4 +1,4 @@
-"""The area under the ROC curve, and each case's part in it."""
+"""The area under the ROC curve, and each observation's contribution to its variance."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def auc(scores: np.ndarray, positive: np.ndarray) -> float:
 
 
 def sides(band: Band, rates: np.ndarray) -> list[np.ndarray]:
-    """For each threshold that has models on both sides, which lie above it."""
+    """For each threshold with models on both sides of it, a mask of the models whose rate lies above it."""
     classes = band.classify(rates)
     return [above for cut in range(1, band.classes) if (above := classes >= cut).any() and not above.all()]
 
@@ -27,7 +27,7 @@ def leak_auc(scores: np.ndarray, rates: np.ndarray, band: Band) -> float:
 
 
 def contributions(scores: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    """DeLong's terms. To first order, the AUC's error is their sum."""
+    """Each observation's term in DeLong's method. To first order, the AUC's sampling error is their sum."""
     area, terms = auc(scores, positive), np.empty(len(scores))
     terms[positive] = (placements(scores[positive], scores[~positive]) - area) / positive.sum()
     terms[~positive] = (1 - placements(scores[~positive], scores[positive]) - area) / (~positive).sum()

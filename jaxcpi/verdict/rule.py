@@ -1,4 +1,4 @@
-"""From an interval to a verdict, and to what would settle one that is open."""
+"""Turning the attack AUC's confidence interval into a verdict, and estimating what would settle an inconclusive one."""
 
 import math
 from collections.abc import Iterable

@@ -1,7 +1,8 @@
-"""What the attacker settles on the selection models: each attack's scale and weight, and which one to lead with.
+"""The attacker's model selection: calibrating each attack, combining them, and choosing the headline attack.
 
-Nothing here sees a victim's rate. The selection pool may hold only a hundred rows of a rare group, and their quirks
-can hide a leak or reverse it. So it never overrules the direction that an informed attack learned from its shadows.
+All of it uses the attacker's own selection models, and never a victim's rate. Their pool may hold only a hundred rows
+of a rare group, so sampling noise can hide or reverse a leak there. For that reason, selection never reverses the
+direction that an informed attack learned from its shadow models.
 """
 
 from collections.abc import Collection, Mapping
@@ -13,17 +14,17 @@ from jaxcpi.data.band import Band
 from jaxcpi.verdict.auc import leak_auc, placements
 
 Name = TypeVar("Name")
-_FARTHEST_SCORE = 5
+_MAX_Z_SCORE = 5
 _SHRINKAGE = 0.05
 _MARGIN = 0.05
 _SWEEPS = 200
 _EXACT = 0.98
-# The correlation with the rate from which the selection models alone set the blend.
-_CONVINCING = 0.6
+# At or above this correlation with the rate, the combination's weights come from the selection models alone.
+_TRUSTED_CORRELATION = 0.6
 
 
 class ScoreCalibration(NamedTuple):
-    """How to read one attack's scores as rates."""
+    """A linear map from the ranks of one attack's scores to estimated rates."""
 
     band: Band
     reference: np.ndarray
@@ -35,10 +36,11 @@ class ScoreCalibration(NamedTuple):
         return -1 if self.slope < 0 else 1
 
     def among(self, scores: np.ndarray) -> "ScoreCalibration":
-        """The same reading, with ranks taken among other scores.
+        """The same calibration, with ranks taken among ``scores`` instead of the selection models' scores.
 
-        A finite pool shifts all its models' scores alike. Read against the selection pool, victims would carry the
-        difference of two such shifts, and the attacker would seem far worse than one with enough rows is.
+        Sampling noise in a pool of rows shifts the scores of all its models by the same amount. Ranking victims against
+        the selection models would include the difference between two such shifts, and make the attacker look much worse
+        than one with enough rows would be.
         """
         return self._replace(reference=scores)
 
@@ -58,10 +60,10 @@ def calibrate(scores: np.ndarray, rates: np.ndarray, band: Band, reversible: boo
 
 
 def standardized(scores: np.ndarray) -> np.ndarray:
-    """Among the models of one pool, whose quirks shift all their scores alike."""
+    """Standardize scores within one pool, which removes the shift that the pool's sampling noise gives them all."""
     spread = scores.std(axis=0)
     scale = np.where(spread > 1e-9 * np.abs(scores).max(axis=0), spread, np.inf)
-    return np.clip((scores - scores.mean(axis=0)) / scale, -_FARTHEST_SCORE, _FARTHEST_SCORE)
+    return np.clip((scores - scores.mean(axis=0)) / scale, -_MAX_Z_SCORE, _MAX_Z_SCORE)
 
 
 class Blend(NamedTuple):
@@ -75,10 +77,10 @@ class Blend(NamedTuple):
 
 
 def blend(scores: Mapping[str, np.ndarray], rates: np.ndarray, usually_strongest: Collection[str]) -> Blend:
-    """Combine attacks by a ridge with no negative weight.
+    """Combine attacks by ridge regression with non-negative weights.
 
-    An attack is penalized the more, the weaker it is alone, so that many weak ones do not dilute a strong one. The less
-    the fit explains, the more weight goes to the attacks that are usually strongest.
+    An attack that is weak on its own gets a larger penalty, so that many weak attacks do not dilute a strong one. The
+    less variance the fit explains, the more weight goes to the attacks in ``usually_strongest``.
     """
     z, target = standardized(np.column_stack(list(scores.values()))), (rates - rates.mean()) / rates.std()
     alone = np.maximum(z.T @ target / len(z), 0) + 1e-9
@@ -88,7 +90,7 @@ def blend(scores: Mapping[str, np.ndarray], rates: np.ndarray, usually_strongest
     for place in np.tile(np.arange(len(weights)), _SWEEPS):
         weights[place] = max(weights[place] + (gains[place] - gram[place] @ weights) / gram[place, place], 0)
     usual = np.array([name in usually_strongest for name in scores], float)
-    doubt = max(_CONVINCING - (z @ weights).std(), 0)
+    doubt = max(_TRUSTED_CORRELATION - (z @ weights).std(), 0)
     return Blend(tuple(scores), weights + doubt * usual / max((z @ usual).std(), 1))
 
 

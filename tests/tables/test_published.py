@@ -251,7 +251,7 @@ def test_a_bzip2_file_is_judged_by_its_worst_part_and_not_by_its_start():
 @pytest.mark.parametrize("pack", [lzma.compress, bz2.compress])
 def test_an_xz_or_bzip2_file_past_the_limit_is_refused_before_it_is_unpacked(tmp_path, monkeypatch, pack):
     (tmp_path / "t").write_bytes(pack((b"1," * 499 + b"1\n") * 500) * 9000)
-    monkeypatch.setattr(unpack, "_measured", lambda *_: pytest.fail("it was unpacked"))
+    monkeypatch.setattr(unpack, "_read_within_limits", lambda *_: pytest.fail("it was unpacked"))
     with pytest.raises(InputError, match="4 GB unpacked"):
         read_table(tmp_path / "t")
 
@@ -267,7 +267,7 @@ def test_a_gzip_file_past_the_limit_is_refused_without_a_look_at_its_quotes(tmp_
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
 def test_a_large_file_is_measured_first_and_then_read_whole(tmp_path, monkeypatch, pack):
-    monkeypatch.setattr(unpack, "_HELD", 1000)
+    monkeypatch.setattr(unpack, "_MOST_UNCHECKED_BYTES", 1000)
     (tmp_path / "t").write_bytes(pack(content := b"a,b\n" + b"1,2\n" * 5000))
     assert unpack.read_bytes(tmp_path / "t") == content
 
