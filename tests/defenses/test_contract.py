@@ -68,25 +68,10 @@ def test_a_defense_changes_every_model_of_a_fleet_whatever_its_neighbors(plan, n
     np.testing.assert_allclose(fleet(plan, result.defense, slice(None, None, -1))[::-1], defended, atol=1e-4)
 
 
-class RecordingTrainer:
-    """Passes everything on to a trainer, and keeps the training set of the model that is handed over."""
-
-    def __init__(self, trainer):
-        self.trainer, self.training_set = trainer, None
-
-    def __getattr__(self, name):
-        return getattr(self.trainer, name)
-
-    def release(self, training_set):
-        self.training_set = training_set
-        return self.trainer.release(training_set)
-
-
 def ship(plan, fitted):
-    """The shared model, and the rows and labels that its trainer was given."""
-    trainer = RecordingTrainer(plan.trainer)
-    release, *_ = train_shared(replace(plan, trainer=trainer), fitted)
-    return release, trainer.training_set.index, trainer.training_set.labels
+    """The shared model, and the rows and labels that it was trained on."""
+    release, training_set = train_shared(plan, fitted)
+    return release, training_set.index, training_set.labels
 
 
 def audited_rows(plan, defense, models=100):
