@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from jaxcpi.errors import InputError
+from jaxcpi.formats.signature import Signature
 
 FilePath = str | os.PathLike[str]
 TREES_REMAIN = "The trees' thresholds and leaf values, from which the figures can still be estimated."
@@ -43,6 +44,16 @@ class TrainingSpec(NamedTuple):
     """Of early stopping, if the file's number of trees came from that."""
     lacking: str = "the weights of rows"
     """The settings that the file does not hold, in words."""
+    signature: Signature | None = None
+    """The rest of what serving code relies on. A format that gives one also has a ``Retraining.library``."""
+    notes: tuple[str, ...] = ()
+    """For the owner: the settings that were dropped, rounded or capped."""
+    class_shares: tuple[tuple[str, float], ...] = ()
+    """Settings that owners often set to a class's share of the rows, and that jaxcpi cannot work out anew."""
+    largest: tuple[float, ...] = ()
+    """The largest value or code that each input had in training, if the file says."""
+    regressor_class: type | None = None
+    """The estimator for a label of fractions, if the classifier's objective takes those too."""
 
     def estimator(self) -> Any:
         return self.estimator_class(**self.settings)
@@ -60,6 +71,9 @@ class Retraining:
     """Of the model in a share folder."""
     usage: str
     """Python code for the model card, which loads the file and predicts ``rows``."""
+    library: str | None = None
+    """A module with the functions of ``signature.Library``. Without one, the old model cannot be run, and so the new
+    one is not compared with it."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.native import NativeModel
 from jaxcpi.formats.sklearn.fitted import answers_of, unfitted_copy
 
 
@@ -41,10 +42,10 @@ class NumberedClasses(ClassifierMixin, BaseEstimator):
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
 
-    def fit(self, x: Any, y: Any) -> Self:
+    def fit(self, x: Any, y: Any, **arguments: Any) -> Self:
         self.classes_, numbers = np.unique(y, return_inverse=True)
         self.estimator_ = unfitted_copy(self.estimator)
-        self.estimator_.fit(x, numbers)
+        self.estimator_.fit(x, numbers, **arguments)
         return self
 
     def predict_proba(self, x: Any) -> np.ndarray:
@@ -69,6 +70,11 @@ class PickColumns(EncodeColumns):
     @property
     def feature_names_in_(self) -> np.ndarray:
         return np.array(list(self.columns.names.values()), object)
+
+
+def unwrapped(fitted: Any) -> Any:
+    """The fitted estimator inside one of jaxcpi's wrappers, which keep it as ``estimator_``."""
+    return fitted.estimator_ if isinstance(fitted, NumberedClasses | NativeModel) else fitted
 
 
 def with_encoding(estimator: Any, encoder: Encoder, columns: Columns | None = None) -> Pipeline:

@@ -174,7 +174,8 @@ class ConvexTrainer:
 
 def make(dataset: Dataset, training: Training) -> Trainer:
     blocks, side = _hessian_shape(dataset)
-    if blocks * side**2 <= MOST_CURVATURE:
+    # The steps know no weights or offsets. With those, the estimator is fitted for every model, or refused.
+    if blocks * side**2 <= MOST_CURVATURE and dataset.weights is None and dataset.offsets is None:
         return ConvexTrainer(dataset, training)
     from jaxcpi.trainers import estimator
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.errors import InputError
+from jaxcpi.formats.native import library_for
+from jaxcpi.formats.registry import RETRAINABLE, titles
 from jaxcpi.trainers.host import HostTrainer, host_trainer
 from jaxcpi.trainers.input_forms import InputForm, check_encodable, input_forms_for, told_of_categories
 from jaxcpi.trainers.registry import Training
@@ -15,6 +17,8 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
     _check(estimator := training.estimator, bool(dataset.classes))
     template = template_of(estimator, dataset)
     ways = [InputForm(None)] if training.encoded else input_forms_for(template.estimator, dataset)
+    if dataset.offsets is not None:
+        template, ways = _with_offset(template, ways, dataset)
     trainer = trainer_of(dataset, training, template, ways)
     own = {"model": type(estimator).__name__, "estimator": _text(estimator), "own": "estimator"}
     return replace(trainer, settings=trainer.settings | (own if training.name is None else {}))
@@ -36,6 +40,25 @@ def trainer_of(dataset: Dataset, training: Training, template: EstimatorTemplate
             failure = failure or error
     release_info = trainer.release_info._replace(violations=template.violations, notes=template.notes)
     return replace(trainer, last_fit=own.last_fit, release_info=release_info)
+
+
+def _with_offset(
+    template: EstimatorTemplate, ways: list[InputForm], dataset: Dataset
+) -> tuple[EstimatorTemplate, list[InputForm]]:
+    """Only the boosting libraries can start from an offset, which then travels as a column of the frame."""
+    if library_for(template.estimator) is None:
+        raise InputError(
+            f"{type(template.estimator).__name__} cannot be trained with --offset. An estimator of "
+            f"{titles(RETRAINABLE)} can, outside a pipeline, and so can your own code, with --train."
+        )
+    check_one_output(dataset)
+    framed = [InputForm(replace(way.columns, offset=dataset.roles["offset"])) for way in ways if way.columns]
+    return replace(template, native={"classes": tuple(template.values.tolist())}), framed
+
+
+def check_one_output(dataset: Dataset) -> None:
+    if dataset.offsets is not None and len(dataset.classes) > 2:
+        raise InputError(f"--offset needs a model with one output, and the label has {len(dataset.classes)} classes.")
 
 
 def _check(estimator: Any, classes: bool) -> None:

@@ -13,6 +13,7 @@ from jaxcpi.formats.objects.walk import stored_in
 from jaxcpi.tables.own import own_names
 from jaxcpi.tables.spelling import listing
 from jaxcpi.trainers.code_file import CodeFile
+from jaxcpi.trainers.fitting import NO_ROLES, RowRoles
 from jaxcpi.trainers.host import HostTrainer, host_trainer
 from jaxcpi.trainers.input_forms import InputForm
 from jaxcpi.trainers.registry import Training
@@ -27,12 +28,18 @@ _TRUST = (
 class OwnFit:
     function: Any
     label: Any
-    place: int
-    """Of the label among the columns."""
+    order: tuple[Any, ...]
+    """The columns that the function gets, by the owner's names."""
+    weight: Any = None
+    customer: Any = None
+    """The names of the columns with these roles. Only training gets them, since they are no inputs."""
 
-    def __call__(self, x: pd.DataFrame, y: np.ndarray, seed: int) -> Any:
+    def __call__(self, x: pd.DataFrame, y: np.ndarray, seed: int, roles: RowRoles = NO_ROLES) -> Any:
         rows = x.copy()
-        rows.insert(self.place, self.label, y)
+        for name, values in ((self.label, y), (self.weight, roles.weights), (self.customer, roles.customers)):
+            if values is not None:
+                rows[name] = values
+        rows = rows[list(self.order)]
         try:
             fitted = self.function(rows, seed)
         except InputError:
@@ -52,12 +59,13 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
         raise InputError("train= gets a frame of rows, so it needs a table. For images, give model= or estimator=.")
     if not callable(function := given.function if isinstance(given, CodeFile) else given):
         raise InputError(f"train= takes a function of rows and a seed, not a {type(given).__name__}.")
-    own = own_names(table)
-    names = {name: each for name, each in own.items() if name not in dataset.dropped}
+    own, roles = own_names(table), dataset.roles
+    names = {name: each for name, each in own.items() if name not in dataset.dropped or name == roles.get("offset")}
     whole = tuple(names[group.column] for group in dataset.groups if group.column in names)
-    place = [name for name in own if name in names or name == dataset.label].index(dataset.label)
+    order = tuple(each for name, each in own.items() if name in (*names, dataset.label, *roles.values()))
+    weight, customer = (own[roles[role]] if role in roles else None for role in ("weight", "id"))
     form = InputForm(Columns(names=names, parsed=False, whole=whole), bare=True)
-    trainer = host_trainer(dataset, training, OwnFit(given, own[dataset.label], place), form)
+    trainer = host_trainer(dataset, training, OwnFit(given, own[dataset.label], order, weight, customer), form)
 
     held = stored_in(function, rows=len(table))
     violations = []
@@ -68,6 +76,11 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
             f"Your function uses the whole table, as {held.rows[0].entry.partition(',')[0]}. Use only its rows."
         )
     notes = [_TRUST]
+    if roles:
+        notes.append(
+            f"Your function gets {listing(list(roles.values()))} among its columns, and has to use "
+            f"{'them' if len(roles) > 1 else 'it'} for {' and '.join(f'--{role}' for role in roles)} itself."
+        )
     if others := [name for name in names if table.reasons.get(name, "empty") not in ("empty", "asked")]:
         notes.append(
             f"Your function also gets {listing(others, 5)}. A model that keeps row numbers can tell about other rows."

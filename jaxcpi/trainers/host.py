@@ -24,7 +24,7 @@ from jaxcpi.formats.release import release_fields
 from jaxcpi.formats.sklearn.fitted import library_of, parts_of, quietly
 from jaxcpi.formats.sklearn.release import EstimatorRelease
 from jaxcpi.tables.own import own_names
-from jaxcpi.trainers.fitting import Fit, Fitter, ReadRequest, fit_and_read
+from jaxcpi.trainers.fitting import Fit, Fitter, ReadRequest, fit_and_read, roles_at
 from jaxcpi.trainers.input_forms import InputForm, class_values, inputs_in, own_labels
 from jaxcpi.trainers.registry import Training
 from jaxcpi.trainers.sizes import ESTIMATOR, SizePreset
@@ -96,7 +96,8 @@ class HostTrainer:
         digest = hashlib.sha256(np.ascontiguousarray(dataset.x[training_set.index]).data).digest()
         seed = PUBLIC_SEED if self.release_info.known_seed else int.from_bytes(digest[:4]) >> 1
         with quietly(threads=None if large else 1):
-            fitted, columns = fitter(x, own_labels(dataset, training_set.index, training_set.labels), seed)
+            labels = own_labels(dataset, training_set.index, training_set.labels)
+            fitted, columns = fitter(x, labels, seed, roles_at(dataset, training_set.index))
         # XGBoost refuses a frame that lists a category which it has not met.
         fewer = columns is not None and any(
             len(k.categories) < len(x[n].cat.categories) for n, k in columns.categories.items()
@@ -133,12 +134,13 @@ class HostTrainer:
                 else (base + np.asarray(own, np.int64) * 2_654_435_761) % 2**31
             )
             rows, labels = x, own_labels(self.dataset, index, labels)
+            roles = [roles_at(self.dataset, each) for each in index]
             # A local worker is sent the rows that it needs. A cluster knows the table again, and keeps its copy.
             if isinstance(backend, LokyBackend) and index.size < 2 * len(x):
                 used, places = np.unique(index, return_inverse=True)
                 rows, index = x.take(used, axis=0), places.reshape(index.shape)
             return delayed(fit_and_read)(
-                self.fitter, reading, rows, list(zip(index, labels, seeds.tolist(), strict=True))
+                self.fitter, reading, rows, list(zip(index, labels, seeds.tolist(), roles, strict=True))
             )
 
         shapes = [each.source.shape for each in request.asked]

@@ -79,12 +79,14 @@ def input_forms_for(estimator: Any, dataset: "Dataset") -> list[InputForm]:
     parsed = replace(own, parsed=True)
     if by_itself or categorical:
         first = parsed if table.source is None and categorical else own
-        return [InputForm(first, bare=True), *[InputForm(parsed)] * (first is own and categorical)]
+        others = [InputForm(parsed)] if first is own and categorical else []
+        return [InputForm(first, bare=True), *others]
     # Whoever says how to read a frame does not want it as it is.
     as_it_is = table.source is not None and not (table.options.kinds or table.options.missing)
     # scikit-learn would take a category such as "3" for a number.
     plain = "category" not in map(table.kinds.get, names) or library_of(estimator) in BOOSTING
-    return [*[InputForm(own)] * as_it_is, *[InputForm(parsed)] * plain, InputForm(None)]
+    forms = [InputForm(columns) for columns, possible in ((own, as_it_is), (parsed, plain)) if possible]
+    return [*forms, InputForm(None)]
 
 
 def told_of_categories(estimator: Any, form: InputForm, dataset: "Dataset") -> Any:

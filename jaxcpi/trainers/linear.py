@@ -28,8 +28,8 @@ class Linear:
     @cached_property
     def host(self) -> HostTrainer:
         """Its trial only finds out what a release stores, for which one iteration is enough."""
-        trainer = host_trainer(self.dataset, self.training, lambda x, y, seed: self._solved(x, y, sketch=True))
-        return replace(trainer, last_fit=lambda x, y, seed, one_thread: self._solved(x, y))
+        trainer = host_trainer(self.dataset, self.training, lambda x, y, *_: self._solved(x, y, sketch=True))
+        return replace(trainer, last_fit=lambda x, y, *_, one_thread: self._solved(x, y))
 
     def refit(self, index: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """The weights for one draw, as [outputs, inputs and the intercept]."""

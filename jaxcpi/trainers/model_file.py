@@ -1,28 +1,41 @@
-"""A model's file as a trainer: its settings and its inputs, fitted anew."""
+"""A model's file as a trainer: new models get its settings and its signature, and are fitted on other rows."""
 
 import hashlib
 import os
-import re
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
+
+import numpy as np
 
 from jaxcpi.data.dataset import Dataset, table_dataset
 from jaxcpi.data.groups import Question
 from jaxcpi.data.images import holds_arrays
 from jaxcpi.errors import InputError
+from jaxcpi.formats.categories import category_codes
 from jaxcpi.formats.columns import Columns, Feature
 from jaxcpi.formats.damage import contents
+from jaxcpi.formats.forest.boosters import refusing_load_errors
 from jaxcpi.formats.format import TrainingSpec
 from jaxcpi.formats.registry import FORMATS, kind_of
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
-from jaxcpi.tables.spelling import find_name, is_yes_no, match, quoted, suggestion, truth, value_key
+from jaxcpi.tables.spelling import listing, quoted
 from jaxcpi.tables.table import Table
-from jaxcpi.trainers.estimator import trainer_of
+from jaxcpi.trainers.category_order import signature_violations
+from jaxcpi.trainers.class_settings import SettingsReview, label_is_secret, source_of, weighs_classes
+from jaxcpi.trainers.estimator import check_one_output, trainer_of
 from jaxcpi.trainers.host import HostTrainer
-from jaxcpi.trainers.input_forms import InputForm
+from jaxcpi.trainers.input_forms import InputForm, class_values
+from jaxcpi.trainers.layout import find_inputs, with_categories, with_hashed_spellings
+from jaxcpi.trainers.old_model import OldModel, looks_balanced, settled
 from jaxcpi.trainers.registry import Training
-from jaxcpi.trainers.template import template_of
+from jaxcpi.trainers.template import EstimatorTemplate, template_of
+
+_PUBLIC = (
+    "The new file keeps the old one's input names, categories, classes and objective, and its settings as rounded "
+    "figures. They count as public, since no audit can see what is the same in every model."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,8 @@ class ModelFile:
     held: TrainingSpec
     digest: str
     """Of the file's bytes. A job is tied to these, wherever the file lies."""
+    library: str | None = None
+    """See ``Retraining.library``."""
 
     def load_dataset(self, data: Any, question: Question, reading: ReadOptions | None) -> Dataset:
         """The file decides the task, and which columns are inputs."""
@@ -38,52 +53,20 @@ class ModelFile:
             raise InputError(f"{self.path} takes a table, and the data holds images.")
         table = read_table(data, reading)
         label = table.column(str(question.label))
+        for name in map(table.column, question.role_columns):
+            if {name, name.replace(" ", "_")} & set(self.held.names or ()):
+                raise InputError(
+                    f"{self.path} takes {quoted(name)} as an input, and a column of weights, offsets or customers is "
+                    "none. If it is both, copy it to a new column, and give that one the role."
+                )
         dropped = {label, *map(table.column, (*question.drop, *question.role_columns))}
-        offered = replace(table, kinds={name: kind for name, kind in table.kinds.items() if name not in dropped})
-        inputs = frozenset(each.column for each in self.layout_in(offered, label))
-        task = question.task or ("regression" if self.held.regression else "classification")
+        inputs = frozenset(each.column for each in self.layout_in(table, dropped))
+        fractions = self.held.regressor_class is not None and table.is_quantity(label)
+        task = question.task or ("regression" if self.held.regression or fractions else "classification")
         return table_dataset(table, replace(question, inputs=inputs, task=task))
 
-    def layout_in(self, table: Table, label: str) -> tuple[Feature, ...]:
-        columns, held = [name for name in table.kinds if name != label], self.held
-        if held.names is not None:
-            return tuple(self._feature(name, place, table, columns) for place, name in enumerate(held.names))
-        if len(columns) != held.inputs:
-            columns = [name for name in columns if table.kinds[name] != "ignored"]
-        if len(columns) != held.inputs:
-            raise InputError(
-                f"{self.path} takes {held.inputs:,} inputs that it does not name, and the table has {len(columns):,} "
-                "besides the label. Give the table as the model takes it, or leave columns out with --drop."
-            )
-        return tuple(self._feature(name, place, table, columns) for place, name in enumerate(columns))
-
-    def _feature(self, name: str, place: int, table: Table, columns: list[str]) -> Feature:
-        """LightGBM writes a space in a name as _. pandas and scikit-learn call a category's input COLUMN_VALUE."""
-        coded, bare = place in self.held.categorical, re.sub(r"^\w+?__", "", name)
-        spelled = {column.replace(" ", "_"): column for column in columns}
-        column = next(filter(None, (spelled.get(name), find_name(name, columns), spelled.get(bare))), None)
-        if column is None:
-            for own, each in spelled.items():
-                if table.kinds[each] == "category" and (text := bare.replace(" ", "_")).startswith(
-                    (f"{own}_", f"{own}=")
-                ):
-                    values = table.frame[each].cat.categories.tolist()
-                    if (at := match([text[len(own) + 1 :]], [value.replace(" ", "_") for value in values])[0]) >= 0:
-                        return Feature(name, each, values[at])
-            raise InputError(
-                f"{self.path} takes the input {quoted(name)}, which is not among the table's columns or their "
-                f"categories. {suggestion(name, columns, 'columns')} Give the table as the model takes it."
-            )
-        kind = table.kinds[column]
-        if kind == "category" and not coded and is_yes_no(values := table.frame[column].cat.categories.tolist()):
-            return Feature(name, column, next(value for value in values if truth(value_key(value))))
-        if kind not in ("number", "category") or (kind == "category" and not coded):
-            holds = f"is left out as {table.reasons.get(column)}" if kind == "ignored" else f"holds {kind} values"
-            raise InputError(
-                f"{self.path} takes {quoted(name)} as a {'category' if coded else 'number'}, but that column {holds}. "
-                "Give the table as the model takes it, or say how to read the column with --kind."
-            )
-        return Feature(name, column, coded=coded and kind == "number")
+    def layout_in(self, table: Table, dropped: set[str] | frozenset[str]) -> tuple[Feature, ...]:
+        return find_inputs(self.path, self.held, table, [name for name in table.kinds if name not in dropped])
 
 
 def model_file(path: str | os.PathLike[str]) -> ModelFile:
@@ -93,30 +76,148 @@ def model_file(path: str | os.PathLike[str]) -> ModelFile:
             f"{path} is of the kind {kind}, which does not tell how to train the model again. "
             "Describe its training with --estimator, --hidden or --train."
         )
-    return ModelFile(str(path), retraining.read_settings(path), hashlib.sha256(contents(path)).hexdigest()[:32])
+    digest = hashlib.sha256(contents(path)).hexdigest()[:32]
+    return ModelFile(str(path), retraining.read_settings(path), digest, retraining.library)
 
 
 def make(dataset: Dataset, training: Training) -> HostTrainer:
     file: ModelFile = training.model
     assert dataset.table is not None
-    table, held = dataset.table, file.held
-    if held.regression == bool(dataset.classes):
-        raise InputError(
-            f"{file.path} is a {'regression' if held.regression else 'classifier'}, and --task says otherwise."
-        )
-    kept = {name: kind for name, kind in table.kinds.items() if name not in dataset.dropped}
-    layout = file.layout_in(replace(table, kinds=kept), dataset.label)
+    table, spec, name = dataset.table, _spec_for(file, dataset), os.path.basename(file.path)
+    layout = with_categories(file.path, spec, table, file.layout_in(table, dataset.dropped))
     columns = Columns(
         names={each.column: each.column for each in layout},
         parsed=True,
-        hashed=held.hashes_categories,
+        hashed=spec.hashes_categories,
         whole=tuple(each.name for each in layout if any(group.column == each.column for group in dataset.groups)),
         layout=layout,
+        offset=dataset.roles.get("offset"),
     )
-    template = replace(template_of(held.estimator(), dataset), patience=held.patience)
-    notes = [f"{os.path.basename(file.path)} does not hold {held.lacking}. To set any, give estimator= in Python."]
-    if held.patience is not None:
-        notes.append("Its number of trees came from early stopping, so every model stops on a fifth of its own rows.")
-    trainer = trainer_of(dataset, training, replace(template, notes=(*notes, *template.notes)), [InputForm(columns)])
-    name = f"{type(template.estimator).__name__}, as in {os.path.basename(file.path)}"
-    return replace(trainer, settings={"model": name, "estimator": name, "own": None, "hidden": None, "file": file.path})
+    if file.library is None or spec.signature is None:
+        if dataset.offsets is not None:
+            raise InputError(f"A model like {file.path} cannot be trained with --offset.")
+        old, template = None, template_of(spec.estimator(), dataset, class_values(dataset))
+    else:
+        old = _old_model(file, spec, columns, dataset)
+        template, columns = _template_like(old, spec, dataset), old.columns
+    notes = [f"{name} does not hold {spec.lacking}. To set any, give estimator= in Python.", _PUBLIC]
+    if spec.patience is not None:
+        unit = "rows" if dataset.customers is None else "customers"
+        notes.append(
+            f"Its number of trees came from early stopping, so every model stops on a fifth of its own {unit}."
+        )
+    template = replace(
+        template,
+        notes=(*notes, *spec.notes, *_new_categories(name, columns, dataset), *template.notes),
+        violations=(
+            *template.violations,
+            *signature_violations(name, columns.layout, old.order if old else (), dataset),
+        ),
+    )
+    trainer = trainer_of(dataset, training, template, [InputForm(columns)])
+    shown = f"{type(template.estimator).__name__}, as in {name}"
+    return replace(
+        trainer,
+        release_info=trainer.release_info._replace(replaces=old),
+        settings={"model": shown, "estimator": shown, "own": None, "hidden": None, "file": file.path},
+    )
+
+
+def _spec_for(file: ModelFile, dataset: Dataset) -> TrainingSpec:
+    """The file's settings, if they suit the label."""
+    spec = file.held
+    if not dataset.classes and spec.regressor_class is not None and spec.signature is not None:
+        signature = spec.signature._replace(classes=0)
+        spec = spec._replace(estimator_class=spec.regressor_class, regression=True, signature=signature)
+    if spec.regression == bool(dataset.classes):
+        raise InputError(
+            f"{file.path} is a {'regression' if spec.regression else 'classifier'}, and --task says otherwise."
+        )
+    if spec.signature is not None and spec.signature.classes != len(dataset.classes):
+        raise InputError(
+            f"{file.path} tells {spec.signature.classes} classes apart, and {quoted(dataset.label)} has "
+            f"{len(dataset.classes)}: {listing(dataset.classes, 5)}. Give the label as the model was trained on it."
+        )
+    check_one_output(dataset)
+    return spec
+
+
+def _old_model(file: ModelFile, spec: TrainingSpec, columns: Columns, dataset: Dataset) -> OldModel:
+    assert dataset.table is not None and spec.signature is not None
+    library: Any = import_module(str(file.library))
+    with refusing_load_errors(file.path):
+        model = library.load(file.path)
+        layout = with_hashed_spellings(file.path, columns.layout, dataset.table, library, model)
+    old = OldModel(
+        path=file.path,
+        library=library,
+        model=model,
+        signature=spec.signature,
+        columns=replace(columns, layout=layout),
+        stopped_early=spec.patience is not None,
+    )
+    return settled(old, dataset)
+
+
+def _template_like(old: OldModel, spec: TrainingSpec, dataset: Dataset) -> EstimatorTemplate:
+    """The estimator that repeats the old model's training, but for all that came from the label's shares."""
+    values, signature, review = class_values(dataset)[list(old.order)], old.signature, SettingsReview()
+    template = template_of(spec.estimator(), dataset, values)
+    native = {"classes": tuple(values.tolist()), "patience": spec.patience}
+
+    def follows_shares(share: float) -> bool:
+        numbers = np.array([1 - share, share]).clip(1e-9)
+        return len(values) == 2 and share != 0.5 and source_of(numbers, (1.0,), dataset, values, share) is not None
+
+    if (threshold := signature.threshold) is not None and follows_shares(threshold):
+        review.note_rule("The decision threshold")
+        native["threshold_at_share"], signature = True, signature._replace(threshold=0.5)
+    elif threshold is not None:
+        signature = signature._replace(threshold=review.keep("The decision threshold", threshold, dataset, True))
+    for name, share in spec.class_shares:
+        if label_is_secret(dataset) and share % 0.25 and (follows_shares(share) or follows_shares(1 - share)):
+            review.violations.append(
+                f"{name} is close to a class's share of the rows, and jaxcpi cannot work it out anew. "
+                "Fit the old model with a value that you would publish, such as 0.25, and give that."
+            )
+    if (
+        len(values)
+        and _balance_shows(dataset)
+        and not weighs_classes(spec.estimator(), values)
+        and looks_balanced(old, dataset)
+    ):
+        native["balanced"] = True
+        review.notes.append(
+            f"{old.name} answers as if every class had the same total weight, as with class_weight='balanced'. "
+            "Each new model gets such weights, worked out from its own rows."
+        )
+    return replace(
+        template,
+        native=native | {"signature": signature},
+        notes=(*old.notes, *template.notes, *review.notes),
+        violations=(*template.violations, *review.violations),
+    )
+
+
+def _balance_shows(dataset: Dataset) -> bool:
+    """Balanced weights cannot be seen where the classes are even, so finding them must not narrow the band."""
+    even = 1 / len(dataset.classes)
+    bands = [group.band for group in dataset.groups if group.column == dataset.label]
+    return dataset.weights is None and not any(band.low - 0.05 <= even <= band.high + 0.05 for band in bands)
+
+
+def _new_categories(name: str, columns: Columns, dataset: Dataset) -> list[str]:
+    assert dataset.table is not None
+    notes = []
+    for each in columns.layout:
+        if each.categories and each.numbers is None and each.spelling is None:
+            cells = dataset.table.frame[each.column]
+            unknown = cells[
+                cells.notna() & (category_codes(dataset.table, each.column, slice(None), each.categories) < 0)
+            ]
+            if len(unknown):
+                notes.append(
+                    f"{quoted(each.column)} has categories that {name} does not list, and that count as missing "
+                    f"values: {listing(list(map(str, unknown.unique())), 5)}."
+                )
+    return notes

@@ -64,6 +64,12 @@ def load_for(training: Training, data: Any, question: "Question", reading: "Read
 def make_trainer(dataset: "Dataset", training: Training) -> "Trainer":
     module = "function" if training.train is not None else "estimator" if training.estimator is not None else "network"
     module = "model_file" if hasattr(training.model, "layout_in") else module
+    for role in ("weight", "offset"):
+        if module == "network" and role in dataset.roles:
+            raise InputError(
+                f"A neural network is not trained with --{role} here. Use it with a model's file, with --train, or "
+                "with an estimator, such as --estimator lightgbm."
+            )
     if isinstance(name := training.estimator, str):
         module, training = (entry := _entry(name)).module, replace(training, name=name)
         estimator = new_estimator(name, bool(dataset.classes)) if module == "estimator" else None

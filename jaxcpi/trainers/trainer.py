@@ -1,7 +1,7 @@
 """What a trainer is: it makes many releases for a fleet, or one to hand over."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import flax.linen as nn
 import numpy as np
@@ -18,6 +18,9 @@ from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.release import Release
 from jaxcpi.models.mlp import Params
 from jaxcpi.trainers.sizes import SizePreset
+
+if TYPE_CHECKING:
+    from jaxcpi.trainers.old_model import OldModel
 
 PUBLIC_SEED = 0
 """What all models start from where the attacker knows the seed. It has nothing to do with the seed that picks rows."""
@@ -39,6 +42,8 @@ class ReleaseInfo(NamedTuple):
     violations: tuple[str, ...] = ()
     """Sentences on what every release takes from rows other than its own, which voids a proof. Each names a remedy."""
     notes: tuple[str, ...] = ()
+    replaces: "OldModel | None" = None
+    """The owner's model whose place a release is to take, if jaxcpi can run it."""
 
 
 class QueryRows(NamedTuple):

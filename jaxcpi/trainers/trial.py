@@ -9,7 +9,7 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.trial import trial_rows
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.sklearn.fitted import quietly
-from jaxcpi.trainers.fitting import Fitter
+from jaxcpi.trainers.fitting import Fitter, roles_at
 from jaxcpi.trainers.input_forms import own_labels
 
 _ASKED = 200
@@ -31,7 +31,8 @@ def try_out(fitter: Fitter, x: Any, dataset: Dataset) -> TrialFit:
     with quietly():
         for number, seed in ((0, 1), (0, 2), (1, 1)):
             rows = trial_rows(dataset, number)
-            fitted, columns = fitter(x.take(rows, axis=0), own_labels(dataset, rows, dataset.labels[rows]), seed)
+            labels = own_labels(dataset, rows, dataset.labels[rows])
+            fitted, columns = fitter(x.take(rows, axis=0), labels, seed, roles_at(dataset, rows))
             answers = fitter.ask(fitted, columns, x.take(rows[:_ASKED], axis=0))
             found.append((answers, fitter.read(fitted, len(rows))))
     (answers, first), (again, reseeded), (_, other) = found

@@ -10,7 +10,6 @@ from sklearn.metrics import roc_auc_score
 
 import jaxcpi
 from jaxcpi.api.options import request_of
-from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.registry import FORMATS
@@ -18,6 +17,7 @@ from jaxcpi.share.folder import write_share
 from jaxcpi.study.audit.plan import plan_of
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.trainers.registry import load_for
 from tests.formats.forests import open_forest
 
 FEW = {"seed": 0, "rows": 600, "shadows": 32, "selection": 16, "victims": 48}
@@ -70,7 +70,7 @@ def served(library, share, x):
 def protected(frame, file, secret, folder, between=None):
     """The model that ``protect`` would hand over, without the audit."""
     request = request_of("protect", frame, "accepts", secret, {"model": file, "seed": 0, "between": between})
-    plan = plan_of(load_dataset(frame, request.question, None), request.settings)
+    plan = plan_of(load_for(request.settings.training, frame, request.question, None), request.settings)
     assert not plan.violations
     release, _ = train_shared(plan, plan.build(Runtime(), choose("equalize")))
     write_share(folder, release, plan.dataset, {}, None)
@@ -83,7 +83,7 @@ def test_the_protected_file_drops_into_the_code_that_served_the_old_one(loans, t
     fitted, plan = protected(old, saved(library, old, tmp_path), "arrears=yes", tmp_path / "share")
     x, y = typed(new)
     assert roc_auc_score(y, served(library, tmp_path / "share", x)) > 0.85
-    assert fitted.get_params().get("learning_rate", 0.25) == pytest.approx(0.25)
+    assert fitted.estimator_.get_params()["learning_rate"] == pytest.approx(0.25)
     forest = open_forest(tmp_path / "share" / FORMATS[library].retraining.file_name)
     assert len(forest.roots) == 12 and (library == "catboost" or list(forest.names) == list(x.columns))
     assert "does not hold" in plan.trainer.release_info.notes[0]

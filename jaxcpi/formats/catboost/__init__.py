@@ -18,5 +18,6 @@ FORMAT = Format(
         write=lazily(f"{__name__}.write", "write"),
         file_name="model.cbm",
         usage='import catboost\n\nanswers = catboost.CatBoost().load_model("model.cbm").predict(rows)',
+        library=f"{__name__}.library",
     ),
 )

@@ -1,28 +1,20 @@
-"""The boosting libraries, as one group. Each has a folder with the same modules: read, scan, clean and settings."""
+"""The boosting libraries as one group. Each has a folder with the same modules, such as read, scan and settings."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 from jaxcpi.errors import InputError
+from jaxcpi.formats.damage import Damaged, refusing_damage
 from jaxcpi.formats.forest.nodes import Forest, splits_by_level
+from jaxcpi.tables.spelling import quoted
 
 BOOSTING = ("lightgbm", "xgboost", "catboost")
 PATIENCE = 20
 """Of early stopping, where a file shows that it stopped early, but not after how many rounds."""
-# Places, threads, devices, logs, and what the library works out from the data or is told by the frame.
-_NOT_COPIED = re.compile(
-    r"data$|valid$|output_|input_model|saved_feature|snapshot|forced|parser_config|convert_model|machine|local_listen|"
-    r"time_out|num_machines|tree_learner|gpu|device|num_gpu|num_threads|thread_count|task|verbos|logging_level|silent|"
-    r"metric|eval_|label_|weight_column|group_column|ignore_column|categorical_feature|cat_features|num_class|"
-    r"classes_count|class_names|header|two_round|save_binary|pre_partition|early_stopping|first_metric|od_|use_best|"
-    r"best_model|pred|train_dir|allow_writing|save_snapshot|used_ram|start_iteration|num_iteration_predict|force_"
-)
-_CLASSIFYING = re.compile(r"binary|multi(class|:)|cross_entropy|reg:logistic|Logloss|CrossEntropy|MultiClass")
-_RANKING = re.compile(
-    r"rank|lambdarank|survival|custom|^none$|Pair|Query|Yeti|Multi(RMSE|Logloss)|Python", re.IGNORECASE
-)
 
 
 def module_of(library: str, name: str) -> ModuleType:
@@ -37,11 +29,21 @@ def read_trees(library: str, data: bytes) -> tuple[Any, Forest]:
     return stored, forest
 
 
-def is_regression(objective: str) -> bool:
-    if _RANKING.search(objective):
-        raise InputError(f"The model's objective is {objective!r}. Only classifiers and regressions are trained anew.")
-    return not _CLASSIFYING.match(objective)
+def unknown_objective(objective: str) -> InputError:
+    return InputError(
+        f"The model's objective is {quoted(objective)}, and jaxcpi trains only classifiers and regressions with one "
+        "output and a built-in objective anew. Give its training code with --train."
+    )
 
 
-def copied(settings: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in settings.items() if not _NOT_COPIED.match(name)}
+@contextmanager
+def refusing_load_errors(path: object) -> Iterator[None]:
+    """A library's own error about a file becomes one message, without its stack trace."""
+    with refusing_damage(path):
+        try:
+            yield
+        except Exception as error:
+            if type(error).__module__.lstrip("_").partition(".")[0] not in BOOSTING:
+                raise
+            cause = re.sub(r"^.*\.(h|cc|cpp):\d+: ", "", str(error).partition("\n")[0])
+            raise Damaged(f"its library cannot read it ({cause[:120]})") from None

@@ -18,5 +18,6 @@ FORMAT = Format(
         write=lazily(f"{__name__}.write", "write"),
         file_name="model.txt",
         usage='import lightgbm\n\nanswers = lightgbm.Booster(model_file="model.txt").predict(rows)',
+        library=f"{__name__}.library",
     ),
 )

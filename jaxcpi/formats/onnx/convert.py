@@ -16,6 +16,7 @@ from onnx import TensorProto
 from sklearn.base import is_classifier
 
 from jaxcpi.data.encoder import Encoder
+from jaxcpi.formats.categories import as_number
 from jaxcpi.formats.columns import Feature
 from jaxcpi.formats.onnx.graph import OPSET, Graph, encoding_graph, input_names
 from jaxcpi.formats.onnx.images import INPUT, image_graph
@@ -23,8 +24,10 @@ from jaxcpi.formats.onnx.patterns import category_patterns
 from jaxcpi.formats.onnx.shift import with_shift
 from jaxcpi.formats.sklearn.fitted import library_of, parts_of, picks_columns, places_of
 from jaxcpi.formats.sklearn.shifted import ShiftedModel
-from jaxcpi.formats.steps import NumberedClasses
+from jaxcpi.formats.steps import unwrapped
+from jaxcpi.tables.frames import cell_text
 
+_NO_CATEGORIES = "CatBoost exports no model that has categories"
 _CONVERTERS = {"xgboost": ("XGBoost", "convert_xgboost"), "lightgbm": ("LightGbm", "convert_lightgbm")}
 
 
@@ -51,12 +54,14 @@ def estimator_graph(release: Any, sample: Any) -> tuple[Graph, str]:
             number = part.kind == "number"
             graph.add_input(feed, TensorProto.FLOAT if number else TensorProto.STRING, (1,))
             types.append((str(columns.names[part.name]), (FloatTensorType if number else StringTensorType)([None, 1])))
+        if any(each.spelling for each in columns.layout):
+            raise ValueError(_NO_CATEGORIES)
         if not any(map(picks_columns, parts_of(release.fitted))):
             names = input_names(encoder)
             layout = columns.layout or [Feature(own, name) for name, own in columns.names.items()]
             pieces = [_as_number(graph, names[each.column], each, sample[each.name], encoder) for each in layout]
             feeds, types = [graph("Concat", *pieces, axis=1)], [("x", FloatTensorType([None, len(pieces)]))]
-    inner = release.fitted.estimator_ if isinstance(release.fitted, NumberedClasses) else release.fitted
+    inner = unwrapped(release.fitted)
     scores = graph.single(_append(graph, _converted(inner, types, bool(release.classes)), feeds))
     if not release.classes:
         return graph, graph("Reshape", scores, np.array([-1, 1]))
@@ -67,20 +72,30 @@ def estimator_graph(release: Any, sample: Any) -> tuple[Graph, str]:
 
 
 def _as_number(graph: Graph, feed: str, feature: Feature, sample: pd.Series, encoder: Encoder) -> str:
-    """A category becomes its code, or NaN if it has none."""
+    """One input as the library's trees see it. A category becomes its code, or NaN if it has none."""
+    is_number = encoder.kinds[feature.column] == "number"
     if feature.category is not None:
-        return graph.single(graph.matches(feed, *category_patterns([feature.category])))
-    if encoder.kinds[feature.column] == "number" and not feature.coded:
-        return feed
-    names = ["False", "True"] if sample.dtype.kind == "b" else list(map(str, sample.cat.categories))
-    matched = (
-        graph("Equal", feed, np.array([names], np.float32))
-        if feature.coded
-        else graph.matches(feed, *category_patterns(names))
-    )
-    found = graph.single(matched)
-    code = graph("Sub", graph("MatMul", found, np.arange(1, len(names) + 1, dtype=np.float32)[:, None]), np.float32(1))
-    return graph("Where", graph("Less", code, np.float32(0)), np.float32(np.nan), code)
+        value = _matches(graph, feed, [feature.category], is_number)
+    elif is_number and feature.categories is None and not feature.coded:
+        value = feed
+    else:
+        listed = feature.categories or ([False, True] if sample.dtype.kind == "b" else list(sample.cat.categories))
+        found = _matches(graph, feed, listed, is_number)
+        numbers = np.array(feature.numbers or range(len(listed)), np.float32)
+        unknown = np.float32(np.nan) if feature.fill is None else numbers[list(listed).index(feature.fill)]
+        known = graph("Greater", graph("MatMul", found, np.ones((len(listed), 1), np.float32)), np.float32(0))
+        value = graph("Where", known, graph("MatMul", found, numbers[:, None]), unknown)
+    if feature.missing is None:
+        return value
+    return graph("Where", graph("Equal", value, np.float32(feature.missing)), np.float32(np.nan), value)
+
+
+def _matches(graph: Graph, feed: str, categories: Sequence[Any], is_number: bool) -> str:
+    """[rows, categories]: 1 where a row has the category."""
+    if not is_number:
+        return graph.single(graph.matches(feed, *category_patterns([str(cell_text(each)) for each in categories])))
+    numbers = [float(each) if isinstance(each, bool) else as_number(str(each)) for each in categories]
+    return graph.single(graph("Equal", feed, np.array([numbers], np.float32)))
 
 
 def _converted(estimator: Any, types: list[tuple[str, Any]], classifier: bool) -> onnx.ModelProto:
@@ -128,9 +143,9 @@ def _flags_as_numbers() -> Iterator[None]:
 
 
 def _exported(catboost_model: Any) -> onnx.ModelProto:
-    """By CatBoost itself, whose classifiers end in a map from classes to chances."""
+    """By CatBoost itself, whose classifiers end in a map from classes to probabilities."""
     if catboost_model.get_cat_feature_indices():
-        raise ValueError("CatBoost exports no model that has categories")
+        raise ValueError(_NO_CATEGORIES)
     with TemporaryDirectory() as folder:
         catboost_model.save_model(path := os.path.join(folder, "model.onnx"), format="onnx")
         model = onnx.load(path)

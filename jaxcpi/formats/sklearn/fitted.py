@@ -27,6 +27,11 @@ def parts_of(estimator: Any) -> list[Any]:
     return [estimator, *(part for part in settings.values() if hasattr(part, "fit") and not isinstance(part, type))]
 
 
+def settings_of(estimator: Any) -> dict[str, Any]:
+    """The settings that can be changed, with those of the estimators inside it."""
+    return estimator.get_params() if hasattr(estimator, "get_params") and hasattr(estimator, "set_params") else {}
+
+
 def library_of(part: Any) -> str:
     return (part if isinstance(part, type) else type(part)).__module__.partition(".")[0]
 
@@ -103,8 +108,8 @@ def blamed(failure: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:400]
-        hint = ' A draw can lack a rare category: set handle_unknown="ignore".' * ("unknown categor" in cause)
+        cause = " ".join(str(error).partition("Stack trace:")[0].split())[:400]
+        hint = ' A draw can lack a rare category: set handle_unknown="ignore".' if "unknown categor" in cause else ""
         if not _in_libraries(error):
             raise OwnCodeError(f"The model {failure}", error) from error
         raise InputError(f"The estimator {failure} ({type(error).__name__}: {cause}).{hint}") from error

@@ -12,18 +12,26 @@ import numpy as np
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.formats import usage
 from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.native import answers_by, library_for
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.objects.walk import StoredContents
 from jaxcpi.formats.registry import native_format
 from jaxcpi.formats.release import ONNX, PICKLE, Form, HandOver, Release
-from jaxcpi.formats.sklearn.fitted import answers_of, library_of, parts_of, quietly
 from jaxcpi.formats.sklearn.shifted import ShiftedModel
-from jaxcpi.formats.steps import NumberedClasses, with_encoding
+from jaxcpi.formats.sklearn.fitted import answers_of, library_of, parts_of, places_of, quietly
+from jaxcpi.formats.steps import unwrapped, with_encoding
 
 _CHECKED_ROWS = 2000
 _TOLERANCE = 1e-4
 # ONNX's trees compare in float32, so a value on a threshold can take the other branch.
 _MOST_DIFFERING = 0.005
+_SAME_SIGNATURE = """
+Its input names, categories, order of classes and objective are those of the old file, and count as public.
+"""
+_WITH_OFFSET = """
+It was trained with an offset, which the file does not hold. Add each row's offset to the raw score, or pass it as the
+base margin, before the link function is inverted.
+"""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,6 +74,22 @@ class EstimatorRelease(Release):
             return super().inputs_at(dataset, rows).reshape(len(rows), -1)
         return self.columns.of_table(dataset.table, dataset.rows[rows])
 
+    def answers_from(self, folder: Path, dataset: Dataset, rows: np.ndarray) -> np.ndarray | None:
+        """The answers of the library's own file or the pickle that ``write`` left in ``folder``, if there is one."""
+        inputs, native = self.inputs_at(dataset, rows), native_format(unwrapped(self.fitted))
+        library, retraining = library_for(unwrapped(self.fitted)), native and native.retraining
+        with quietly():
+            if library and retraining and (path := folder / retraining.file_name).exists():
+                answers = answers_by(library, library.load(path), inputs, len(self.values))
+                # The model may have its classes in another order, and may lack some.
+                return (
+                    answers @ np.eye(len(self.values))[places_of(self.fitted, self.values)] if self.classes else answers
+                )
+            if not (folder / PICKLE).exists():
+                return None
+            loaded = _read_pickle(folder / PICKLE)
+            return answers_of(loaded if self.estimator is self.fitted else loaded[-1], inputs, self.values)
+
     def write(self, hand_over: HandOver) -> Form:
         folder, notes = hand_over.folder, []
         if hand_over.doubt is not None:
@@ -96,16 +120,19 @@ def _name(estimator: Any) -> str:
         return _name(estimator.model)
     if hasattr(estimator, "steps"):
         return " + ".join(_name(step) for _, step in estimator.steps if hasattr(step, "fit"))
-    return _name(estimator.estimator) if isinstance(estimator, NumberedClasses) else type(estimator).__name__
+    return type(estimator).__name__ if unwrapped(estimator) is estimator else _name(unwrapped(estimator))
 
 
 def _write_native(release: EstimatorRelease, folder: Path) -> str:
     """A boosting library's own file, if the model is just that and takes the owner's columns. Returns its manual."""
-    model = release.fitted.estimator_ if isinstance(release.fitted, NumberedClasses) else release.fitted
+    model = unwrapped(release.fitted)
     if release.columns is None or (native := native_format(model)) is None or native.retraining is None:
         return ""
     native.retraining.write(model, folder / native.retraining.file_name)
-    return usage.native(native.title, native.retraining, bool(release.columns.layout))
+    manual = usage.native(native.title, native.retraining, bool(release.columns.layout))
+    if release.columns.layout:
+        manual += _SAME_SIGNATURE
+    return manual if release.columns.offset is None else manual + _WITH_OFFSET
 
 
 def _write_onnx(release: EstimatorRelease, hand_over: HandOver) -> list[str]:
@@ -113,6 +140,8 @@ def _write_onnx(release: EstimatorRelease, hand_over: HandOver) -> list[str]:
     from jaxcpi.formats.onnx.model import OnnxModel
 
     path, dataset = hand_over.folder / ONNX, hand_over.dataset
+    if "offset" in dataset.roles:
+        raise ValueError("an offset cannot be one of its inputs")
     with quietly():
         graph, flow = estimator_graph(release, release.inputs_at(dataset, np.arange(2)))
     path.write_bytes(graph.finished(flow, release.classes, hand_over.about))
@@ -149,6 +178,12 @@ def _write_pickle(path: Path, release: EstimatorRelease, notes: list[str]) -> Fo
     method = "predict_proba" if hasattr(estimator, "predict_proba") else "predict"
     manual = usage.PICKLE.format(libraries=libraries, reader=reader, rows=rows, method=method)
     return Form("pickle", manual, (*notes, f"So share/ has {PICKLE}, a pickle for scikit-learn's users."))
+
+
+def _read_pickle(path: Path) -> Any:
+    import joblib
+
+    return joblib.load(path)
 
 
 def _cause(error: Exception, folder: Path) -> str:

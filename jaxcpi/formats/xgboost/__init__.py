@@ -20,5 +20,6 @@ FORMAT = Format(
         write=lazily(f"{__name__}.write", "write"),
         file_name="model.json",
         usage='import xgboost\n\nanswers = xgboost.Booster(model_file="model.json").inplace_predict(rows)',
+        library=f"{__name__}.library",
     ),
 )
