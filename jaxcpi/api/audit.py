@@ -8,11 +8,17 @@ from jaxcpi.api.options import Options, request_of
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.errors import InputError
 from jaxcpi.formats.registry import FORMATS, kind_of
+from jaxcpi.report.advice import assumptions
+from jaxcpi.report.assumptions import assumption_records
 from jaxcpi.report.document import audit_report, plain
 from jaxcpi.study.audit.plan import check_auditable, plan_for_job
 from jaxcpi.study.audit.program import audit_of
+from jaxcpi.study.drift.evidence import check_across, examine_drift
 from jaxcpi.study.session.defense_choice import choose
+from jaxcpi.study.session.experiment import Experiment
+from jaxcpi.study.session.provenance import provenance_of
 from jaxcpi.study.session.workspace import open_workspace
+from jaxcpi.verdict.rule import LEAKS
 
 
 def audit(
@@ -51,10 +57,25 @@ def audit(
                 f"An {file_format.title} file does not tell how it was trained, so --model then takes no --defense."
             )
         options |= {"model": None, "access": "queries"}
+
+    def check(experiment: Experiment) -> None:
+        check_auditable(experiment)
+        check_across(experiment)
+
     request = request_of("audit", data, label, secret, options, **choice.particulars)
-    with open_workspace(request, check_auditable) as (experiment, runtime, out):
+    with open_workspace(request, check) as (experiment, runtime, out):
         found = audit_of(plan_for_job(experiment, runtime), runtime, choice, file, handed_over)
-        report = audit_report("audit", found.plan, request.question, found.outcome, found.control) | plain(found.more)
+        drift = examine_drift(found.plan)
+        report = audit_report("audit", found.plan, request.question, drift.applied_to(found.outcome), found.control)
+        report |= plain(found.more | drift.fields)
+        if drift.failed:  # An audited file has a verdict of its own.
+            report |= {"verdict": LEAKS, "passes": False}
+        if choice.proof is not None:
+            report["assumptions"] = assumption_records(
+                report,
+                [text for each in found.plan.dataset.groups for text in assumptions(each.within, each.band.unit)],
+            )
+        report["provenance"] = provenance_of(found.plan, {"table": data, "model": file or options.get("model")})
         if out is not None:
             write_report(out, report)
     return Result(report)

@@ -1,18 +1,29 @@
 """A model that does not give the figure away, with the evidence."""
 
+import os
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, Unpack
 
 from jaxcpi.api.model import Model
-from jaxcpi.api.options import Options, request_of
+from jaxcpi.api.options import Options, as_tuple, request_of
 from jaxcpi.api.result import Result, write_report
+from jaxcpi.data.band import Rate
 from jaxcpi.errors import InputError
+from jaxcpi.formats.hyperparameters import libraries_of
+from jaxcpi.report.advice import assumptions
+from jaxcpi.report.assumptions import assumption_records
 from jaxcpi.report.document import protect_report
 from jaxcpi.study.audit.plan import check_auditable, plan_for_job
+from jaxcpi.study.drift.evidence import check_across
 from jaxcpi.study.protect import program as study
+from jaxcpi.study.protect.hand_over import hand_over
+from jaxcpi.study.protect.held_out_table import read_held_out
+from jaxcpi.study.protect.prior import priors_for
 from jaxcpi.study.protect.shared_model import try_hand_over
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.experiment import Experiment
+from jaxcpi.study.session.provenance import provenance_of
 from jaxcpi.study.session.workspace import open_workspace
 
 
@@ -24,30 +35,60 @@ def protect(
     defense: Any = "auto",
     strength: float | None = None,
     defense_settings: Mapping[str, Any] | None = None,
+    prior: Rate | Sequence[Rate] | None = None,
+    test: Any = None,
+    max_cost: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Audit a defense, then train one model on the real table through it. The arguments are those of ``audit``.
 
     ``"auto"`` takes ``equalize``. Only if that costs over 0.01 task AUC is a network also raced with the fleet form of
     ``dshare``. If none passes, ``result.model`` is None. With ``out``, its ``share`` is the only part to hand over.
+
+    Args:
+        prior: Where the label's rate or mean is secret, the public value to which the model is calibrated. The default
+            is the middle of the band. With several secrets of the label, give one for each.
+        test: Your own held-out table, as a path or a frame. The cost is then measured on it, with the shared model.
+        max_cost: If protection costs more task AUC or R² than this, nothing is handed over.
     """
     if defense == "auto" and (strength is not None or defense_settings):
         raise InputError("--strength and --set need a --defense that is named.")
     choice = None if defense == "auto" else choose(defense, strength, defense_settings)
+    if max_cost is not None and not (isinstance(max_cost, Real) and 0 <= max_cost < 1):
+        raise InputError(f"--max-cost is a loss of AUC or R², from 0 to below 1, such as 0.01, and not {max_cost!r}.")
+    terms = study.HandOverTerms()
 
     def check(experiment: Experiment) -> None:
+        nonlocal terms
         check_auditable(experiment)
-        study.candidates(experiment, choice)
+        check_across(experiment)
+        terms = study.HandOverTerms(
+            priors=priors_for(experiment.dataset, as_tuple(prior)),
+            test=None if test is None else read_held_out(test, experiment.dataset),
+            test_name=os.fspath(test) if isinstance(test, str | os.PathLike) else None,
+            max_cost=max_cost,
+        )
+        study.candidates(experiment, choice, terms)
         try_hand_over(experiment)
 
     particulars = choice.particulars if choice else {"defense": "auto"}
     request = request_of("protect", data, label, secret, options, **particulars)
     with open_workspace(request, check) as (experiment, runtime, out):
         plan = plan_for_job(experiment, runtime)
-        protection = study.protect(plan, runtime, choice)
-        report = protect_report(plan, request.question, protection)
+        protection = study.protect(plan, runtime, choice, terms)
+        report, shared, share = protect_report(plan, request.question, protection), protection.handed_over, None
+        further = [text for group in plan.dataset.groups for text in assumptions(group.within, group.band.unit)]
+        if protection.proof is not None:
+            report["assumptions"] = assumption_records(report, further)
         if out is not None:
-            share = study.hand_over(out / "share", plan, protection)
+            share = hand_over(out / "share", plan, protection, further)
             report["share"] = None if share is None else share._asdict()
+        report["provenance"] = provenance_of(
+            plan,
+            {"table": data, "old model": options.get("model"), "test table": test},
+            out / "share" if out is not None and share is not None else None,
+            () if protection.shared is None else libraries_of(protection.shared.release),
+        )
+        if out is not None:
             write_report(out, report)
-    return Result(report, None if protection.model is None else Model(protection.model))
+    return Result(report, None if shared is None else Model(shared.release))

@@ -6,7 +6,7 @@ from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
 from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, study_options
 
-HELP = "Find out whether a model trained on a table gives away a group's share of it."
+HELP = "Find out whether a model trained on a table gives away a secret of that table, such as a group's share."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

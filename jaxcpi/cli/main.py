@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxcpi.cli.cluster import add_cluster_arguments, run_on_hosts
+from jaxcpi.cli.config import add_config_argument, with_config
 from jaxcpi.cli.stopping import Stopped, stoppable
 from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
@@ -15,28 +16,42 @@ from jaxcpi.report.text import printable
 # Each names a module of this package with HELP, add_arguments(parser) and run(args) -> exit code.
 COMMANDS = ("demo", "scan", "inspect", "audit", "protect", "compare", "equalize", "shadows", "predict", "extract")
 _TRAINING = ("audit", "protect", "compare", "shadows")
+_CONFIGURED = (*_TRAINING, "equalize")
 
 
 class _Parser(argparse.ArgumentParser):
+    commands: dict[str, argparse.ArgumentParser]
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> _Parser:
     parser = _Parser(
         prog="jaxcpi",
         description="Find out whether a model gives away a confidential figure, and get one that does not.",
     )
+    parser.commands = {}
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name in COMMANDS:
         module = importlib.import_module(f"jaxcpi.cli.{name}")
         # Abbreviations would turn every flag added later into a break of someone's script.
         command = commands.add_parser(name, help=module.HELP, description=module.HELP, allow_abbrev=False)
         module.add_arguments(command)
+        if name in _CONFIGURED:
+            add_config_argument(command)
         if name in _TRAINING:
             add_cluster_arguments(command)
         command.set_defaults(run=module.run)
+        parser.commands[name] = command
     return parser
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser()
+    if words and words[0] in _CONFIGURED:
+        words = [words[0], *with_config(parser.commands[words[0]], words[1:])]
+    return parser.parse_args(words)
 
 
 def program() -> NoReturn:
@@ -51,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = None
     try:
         with stoppable():
-            args = build_parser().parse_args(argv)
+            args = parse_arguments(sys.argv[1:] if argv is None else argv)
             return int(run_on_hosts(args) if args.command in _TRAINING else args.run(args))
     except InputError as error:
         for line in getattr(error, "trace", "").splitlines():

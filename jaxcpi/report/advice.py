@@ -1,8 +1,11 @@
 """What a reader must know besides the verdict, and what to do next."""
 
 from jaxcpi.report.amounts import amount, band_text, short_figure
+from jaxcpi.report.assumptions import UNTESTED
+from jaxcpi.report.cost import large_costs, prior_sentences
+from jaxcpi.report.drift import drift_next_step, drift_notes, drift_warnings
 from jaxcpi.report.text import Report
-from jaxcpi.report.utility import dearest_group, priced
+from jaxcpi.report.utility import dearest_group, priced, weakness
 
 _NEAR = 1.25
 
@@ -23,8 +26,18 @@ def assumptions(within: str | None, unit: str | None) -> list[str]:
     return lines
 
 
+def warnings(report: Report) -> list[str]:
+    """What could change the decision to hand the model over. It goes on the first screen."""
+    return [*report.get("warnings", ()), *drift_warnings(report), *large_costs(report), *weakness(report)]
+
+
 def cautions(report: Report) -> list[str]:
-    lines = dearest_group(report)
+    lines = [*prior_sentences(report), *dearest_group(report), *drift_notes(report)]
+    if unchecked := sum(each["status"] == UNTESTED for each in report.get("assumptions", ())):
+        lines.append(
+            f"This run did not check {unchecked} of the proof's {len(report['assumptions'])} assumptions. "
+            "The report's page lists them all."
+        )
     for finding in report["secrets"]:
         band, secret, figure = finding["band"], finding["secret"], short_figure(finding)
         if band["standard"]:
@@ -78,11 +91,13 @@ def cautions(report: Report) -> list[str]:
 
 def next_step(report: Report) -> str:
     """Commands and flags are in backticks. It holds none of the user's text."""
+    if step := drift_next_step(report):
+        return step
     if report["command"] == "protect":
         return _hand_over(report)
     open_ones = [finding["to_settle"] for finding in report["secrets"] if finding["to_settle"]]
     if report.get("carried"):
-        return "Do not share such a model. Mend what is named above, and then run `jaxcpi protect`."
+        return "Do not share such a model. Fix the cause that is named above, and then run `jaxcpi protect`."
     if report["verdict"] == "leaks":
         return "Do not share such a model as it is. `jaxcpi protect`, on the same data and secret, makes one to share."
     if report["passes"] and report["defense"] != "none":
@@ -116,6 +131,8 @@ def next_step(report: Report) -> str:
 def _hand_over(report: Report) -> str:
     if report["model"] is None:
         return "No defense passed, so there is no model to share. Try a narrower band, or `jaxcpi compare`."
+    if report.get("over_max_cost"):
+        return "Nothing was handed over, because the cost is above `--max-cost`. A narrower band keeps more rows."
     share = report.get("share")
     if not report["passes"]:
         card = ", and its card in `share/` says so" if share else ""

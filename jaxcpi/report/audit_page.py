@@ -4,9 +4,8 @@ from typing import Any
 
 from jaxcpi.attacks.registry import ATTACKS, COMBINATION
 from jaxcpi.defenses.registry import DEFENSES
-from jaxcpi.report import advice, amounts, figures, sentences
+from jaxcpi.report import advice, amounts, cost, drift, figures, sentences, utility
 from jaxcpi.report import model_file as trained
-from jaxcpi.report import utility
 from jaxcpi.report.page import render
 from jaxcpi.report.rerun import rerun_text
 from jaxcpi.report.text import Report
@@ -14,6 +13,7 @@ from jaxcpi.report.text import Report
 _MODELS = (
     "{victims:,} victims. Each one's attacker learned from {shadows:,} shadows, and chose its attack on {selection:,}."
 )
+_ROLES = {"weight": "Row weights", "offset": "Offset", "id": "Customer"}
 
 
 def audit_page(report: Report) -> str:
@@ -31,6 +31,8 @@ def page_values(report: Report) -> dict[str, Any]:
         "amounts": amounts,
         "advice": advice,
         "use": utility,
+        "costs": cost,
+        "drift": drift,
         "figures": figures,
         "in_file": trained,
         "about": about | {COMBINATION: "A weighted sum of all the others"},
@@ -42,15 +44,19 @@ def page_values(report: Report) -> dict[str, Any]:
 def settings_facts(report: Report) -> list[tuple[str, str]]:
     data, settings = report["data"], report["settings"]
     inputs = f", {len(data['inputs']):,} input columns" if data["inputs"] else ""
-    training = f"{settings['rows']:,} rows"
+    training = f"{settings['rows']:,} rows for each audited model"
+    if rows := (report.get("model") or {}).get("rows"):
+        training = f"{rows:,} rows for the shared model, and {training}"
     if not settings.get("estimator"):
         steps = "your optimizer" if settings.get("optimizer") else f"Adam at {settings['learning_rate']:g}"
         training += f", {settings['epochs']} epochs, batches of {settings['batch_size']}, {steps}"
     changed = ", ".join(f"{name}={value}" for name, value in report["defense_settings"].items() if value is not None)
     return [
+        *([("Date", report["provenance"]["date"])] if "provenance" in report else []),
         ("Data", f"{data['rows']:,} rows{inputs}"),
         ("Label", f"{data['label']}, " + (f"with {len(data['classes'])} classes" if data["classes"] else "a quantity")),
         *(("Secret", _secret_fact(finding)) for finding in report["secrets"]),
+        *((name, settings[role]) for role, name in _ROLES.items() if settings.get(role)),
         ("Model", sentences.model_text(settings)),
         ("Training", training),
         ("Defense", report["defense"] + (f" ({changed})" if changed else "")),
@@ -58,7 +64,7 @@ def settings_facts(report: Report) -> list[tuple[str, str]]:
             "The attacker has",
             "the whole model, and its answers" if settings["access"] == "weights" else "answers to queries",
         ),
-        ("Models", _MODELS.format_map(settings)),
+        ("Audited models", _MODELS.format_map(settings)),
         ("Seed", str(settings["seed"])),
         ("Version", f"jaxcpi {report['version']}"),
     ]

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import jaxcpi
@@ -62,6 +63,9 @@ def context_fields(plan: "AuditPlan", question: "Question", outcome: "Outcome") 
             "given": {name: getattr(settings, name) for name in (*outcome.models, "all_attacks", "rows", "known_seed")},
             "task": "classification" if dataset.classes else "regression",
             "drop": question.drop,
+            **dataset.roles,
+            "across": settings.across,
+            "allow_different": bool(settings.allow_different),
             "reading": {} if dataset.table is None else _given(dataset.table.options),
         },
         "version": jaxcpi.__version__,
@@ -81,13 +85,44 @@ def audit_report(
 
 
 def protect_report(plan: "AuditPlan", question: "Question", protection: "Protection") -> dict[str, Any]:
-    price = protection.price
+    from jaxcpi.study.protect.prior import prior_warnings
+
+    report = audit_report("protect", plan, question, protection.outcome, protection.control)
+    terms = protection.terms
+    report["settings"] |= plain(
+        {
+            "prior": [each.value for each in terms.priors if each.given],
+            "test": terms.test_name,
+            "max_cost": terms.max_cost,
+        }
+    )
     extra = {
+        **protection.drift,
         "auto": protection.auto,
         "tried": [outcome_fields(outcome) for outcome in protection.tried],
-        "model": None if price is None else {"rows": protection.rows, **asdict(price)},
+        "model": None if protection.shared is None else _model_fields(plan, protection),
+        "warnings": prior_warnings(terms.priors),
+        "max_cost": terms.max_cost,
+        "over_max_cost": protection.over_max_cost,
+        "passes": protection.outcome.passes and not protection.over_max_cost,
     }
-    return audit_report("protect", plan, question, protection.outcome, protection.control) | plain(extra)  # type: ignore[no-any-return]
+    return report | plain(extra)  # type: ignore[no-any-return]
+
+
+def _model_fields(plan: "AuditPlan", protection: "Protection") -> dict[str, Any]:
+    from jaxcpi.formats.hyperparameters import hyperparameters_of
+    from jaxcpi.study.protect.cost import positive_classes
+
+    assert protection.cost is not None and protection.shared is not None
+    shared, cost, classes = protection.shared, asdict(protection.cost), plan.dataset.classes
+    cost["unprotected"]["calibration"] = cost.pop("unprotected_calibration")
+    return {
+        "rows": len(shared.training.index),
+        **cost,
+        "positive_classes": list(compress(classes, positive_classes(plan.dataset))),
+        "prior": shared.shift and asdict(shared.shift),
+        "hyperparameters": hyperparameters_of(shared.release),
+    }
 
 
 def plain(value: Any) -> Any:

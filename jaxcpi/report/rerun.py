@@ -44,7 +44,25 @@ def _arguments(report: Report) -> dict[str, Any]:
     if "trained" in report:
         arguments["model"] = report["trained"]["file"]
     training = ("estimator",) if settings.get("estimator") else ("hidden", "epochs", "batch_size", "learning_rate")
-    names = ("drop", "access", "known_seed", "quick", "rows", *training, *_SIZES, "reading")
+    names = (
+        "drop",
+        "weight",
+        "offset",
+        "id",
+        "across",
+        "allow_different",
+        "prior",
+        "test",
+        "max_cost",
+        "after",
+        "access",
+        "known_seed",
+        "quick",
+        "rows",
+        *training,
+        *_SIZES,
+        "reading",
+    )
     arguments |= {name: settings.get(name) for name in names} | settings.get("given", {})
     for name, flag in (("file", "model"), ("train", "train")):
         arguments |= {flag: settings[name], "estimator": None} if settings.get(name) else {}
@@ -78,5 +96,5 @@ def _values(name: str, value: Any) -> list[str]:
     if isinstance(value, dict):
         return [f"{key}={item}" for key, item in value.items()]
     if isinstance(value, list):
-        return [",".join(value)] if name == "columns" else value
+        return [",".join(value)] if name == "columns" else list(map(str, value))
     return ["tab" if (name, value) == ("separator", "\t") else str(value)]

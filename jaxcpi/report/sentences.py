@@ -1,6 +1,7 @@
 """A verdict in plain words, for the terminal and the page alike. Callers escape the text for their medium."""
 
 from jaxcpi.report.amounts import band_text, error_unit, figure, noun, points
+from jaxcpi.report.drift import drift_causes, drift_claim, leaks_by_drift
 from jaxcpi.report.text import Report
 
 TITLES = {"leaks": "Leaks", "no-leak-found": "No leak found", "inconclusive": "Inconclusive"}
@@ -13,7 +14,14 @@ def worst_first(report: Report) -> list[tuple[Report, Report]]:
     return sorted(pairs, key=lambda pair: (order.index(pair[0]["verdict"]), pair[0]["secret"] != report["secret"]))
 
 
+def is_proved(report: Report, finding: Report) -> bool:
+    """Whether a proof covers the secret, and the report lists what that assumes."""
+    return bool(report["proof"] and finding["verdict"] != "leaks" and report.get("assumptions"))
+
+
 def verdict_title(report: Report, finding: Report) -> str:
+    if is_proved(report, finding):
+        return "Protected"
     if finding["verdict"] == "inconclusive" and report["proof"]:
         return "Inconclusive, but protected"
     return "Leaks slightly" if finding["slight"] else TITLES[finding["verdict"]]
@@ -26,9 +34,16 @@ def verdict_claim(report: Report, finding: Report) -> str:
     model = "a model trained " + f"on {report['settings']['rows']:,} rows " * (not report["proof"]) + how
     secret = figure(finding)
     weights = report["settings"]["access"] == "weights"
+    if leaks_by_drift(report, finding):
+        return drift_claim(report, finding)
     if finding["verdict"] == "leaks":
         reach = "has it" if weights else "can query it"
         return f"{model} gives away {'a little about ' * finding['slight']}{secret} to anyone who {reach}."
+    if is_proved(report, finding):
+        return (
+            f"{_defense(report)} provably hides where {secret} lies {band_text(finding)}, under the proof's "
+            "assumptions. The audit's attacks did not contradict that."
+        )
     if finding["verdict"] == "no-leak-found":
         return f"no attack could tell {secret} from {'' if weights else 'the answers of '}{model}."
     if report.get("unread") or report.get("carried"):
@@ -60,7 +75,7 @@ def error_sentence(finding: Report) -> str:
 
 def causes(report: Report, finding: Report) -> list[str]:
     """What the verdict rests on besides the attacks' AUC."""
-    lines = []
+    lines = drift_causes(report, finding)
     if statement := finding.get("statement"):
         mirror = " It leaves a choice between two values, which the attack AUC does not show." * statement["two_sided"]
         lines.append(f"One stored number gives the {noun(finding)} away: {statement['name']}.{mirror}")

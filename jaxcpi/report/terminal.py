@@ -3,11 +3,11 @@
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from jaxcpi.report.advice import cautions, next_step
+from jaxcpi.report.advice import cautions, next_step, warnings
 from jaxcpi.report.model_file import file_findings, file_verdict
-from jaxcpi.report.sentences import causes, error_sentence, sizes_of, verdict_sentence, worst_first
+from jaxcpi.report.sentences import causes, error_sentence, is_proved, sizes_of, verdict_sentence, worst_first
 from jaxcpi.report.text import Report, printable
-from jaxcpi.report.utility import measure_name, utility_score, utility_sentence, weakness
+from jaxcpi.report.utility import measure_name, utility_score, utility_sentence
 
 _WIDTH = 100
 
@@ -41,13 +41,19 @@ def _lines(report: Report) -> Iterator[str]:
         yield from (*(line for sentence in sentences for line in wrapped(sentence)), "")
     if in_file := file_findings(report):
         yield from (*(line for sentence in in_file for line in wrapped(sentence)), "")
-    yield from (*(line for sentence in (utility_sentence(report), *weakness(report)) for line in wrapped(sentence)), "")
+    yield from (*(line for sentence in (utility_sentence(report), *warnings(report)) for line in wrapped(sentence)), "")
     for finding, control in pairs_worst_first:
+        if is_proved(report, finding):  # The attacks only check the code, so their table is left to the page.
+            before, after = auc_text(control["leak"]), auc_text(finding["leak"])
+            yield f"Attack AUC on {finding['secret']}: {before} before, {after} after. 0.5 is a coin flip."
+            continue
         yield f"Attack AUC on {finding['secret']}, over {finding['leak']['victims']:,} victims (0.5 is a coin flip):"
         yield from (*aligned(_attack_rows(report, finding, control)), "")
         if len(sizes := sizes_of(report, finding)) > 1:
             rows = [[f"{each['rows']:,}", auc_text(each), each["verdict"]] for each in sizes]
             yield from ("By the size of the models:", *aligned([["rows", "attack AUC", "verdict"], *rows]), "")
+    if is_proved(report, pairs_worst_first[-1][0]):
+        yield ""
     if len(report.get("tried", ())) > 1:
         rows = [
             [o["defense"], o["verdict"], auc_text(o["leak"]), f"{utility_score(o['utility']):.3f}"]

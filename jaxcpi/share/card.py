@@ -1,4 +1,4 @@
-"""``MODEL_CARD.md``. It is handed over, so it holds no rate, row count, seed, path or score."""
+"""``MODEL_CARD.md``. It is handed over, so it holds only public figures and those of the selected rows."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,12 +6,15 @@ from typing import Any
 
 from jaxcpi.data.encoder import Encoder, OneHot, Scaled
 from jaxcpi.formats import usage
+from jaxcpi.share.assumptions import ASSUMPTIONS
+from jaxcpi.share.card_prior import calibration_lines
 
 _VERDICTS = {
-    "no-leak-found": "The audit's attacks found no leak. A result from attacks is evidence, not proof.",
+    "no-leak-found": "The audit's attacks found no leak. That is evidence from attacks, and not a proof.",
     "leaks": "The audit found that models trained this way give the figure away. Share this one with care.",
     "inconclusive": "The audit could neither show a leak nor rule one out.",
 }
+_SCORES = {"auc": "an AUC", "r2": "an R²"}
 _ACCESS = {"weights": "all that the model stores", "queries": "the model's answers only, not these files"}
 _DATE_EXAMPLES = {None: "", "dmy": " or 31/12/2024", "mdy": " or 12/31/2024", "ymd": " or 24/12/31"}
 
@@ -38,6 +41,7 @@ def card_text(
         "",
         *_protection(card),
         "",
+        *_performance(card),
         "## Inputs",
         "",
     ]
@@ -53,7 +57,10 @@ def card_text(
     if not classes:
         running = running.replace("probabilities", "predictions").replace("[rows, classes]", "[rows, 1]")
         running = running.replace(" Its columns of predictions are in the order of its `classes_`.", "")
-    return "\n".join([*lines, "", "## Running it", "", running])
+    lines += ["", "## Running it", "", running]
+    if shift := card.get("prior"):
+        lines += ["## Calibration", "", *calibration_lines(shift, classes, _code), ""]
+    return "\n".join(lines)
 
 
 def _kind(card: Mapping[str, Any]) -> str:
@@ -64,18 +71,52 @@ def _kind(card: Mapping[str, Any]) -> str:
 
 
 def _protection(card: Mapping[str, Any]) -> list[str]:
-    lines = [
-        f"- Audited figure: {_code(figure)}. It may be known to lie between {low} and {high}."
-        for figure, low, high in card.get("figures", ())
-    ]
+    figures = [f"- {_code(figure)}, between {low} and {high}" for figure, low, high in card.get("figures", ())]
+    notes = [f"- {_plain(note)}" for note in card.get("notes", ())]
+    scope = "This covers no other figure of the owner's table, and not the privacy of single rows."
+    if card.get("proof") and card.get("verdict") != "leaks":
+        assumptions = [*ASSUMPTIONS.values(), *card.get("assumptions", ())]
+        lines = [
+            "**Guarantee:** under the assumptions below, this model reveals nothing about where these figures of the "
+            "owner's table lie inside their public ranges:",
+            "",
+            *figures,
+            "",
+            f"{card.get('guarantee', '')} {scope}".strip(),
+            "",
+            "The guarantee assumes:",
+            "",
+            *(f"- {_plain(text)}" for text in assumptions),
+        ]
+        return [*lines, "", "Take note:", "", *notes] if notes else lines
+    lines = ["This model comes with no guarantee.", ""]
+    if figures:
+        lines += ["These figures of the owner's table were audited, inside their public ranges:", "", *figures, ""]
     if "defense" in card:
-        lines.append(f"- Defense: {_code(card['defense'])}.")
+        lines += [f"The defense was {_code(card['defense'])}."]
     if "access" in card:
-        lines.append(f"- The attacker was given {_ACCESS[card['access']]}.")
+        lines += [f"The attacker was given {_ACCESS[card['access']]}."]
     if "verdict" in card:
-        lines.append(f"- Verdict: {_code(card['verdict'])}. {_VERDICTS.get(card['verdict'], '')}".rstrip())
-    lines += ["- " + re.sub(r"([\\`*_\[\]<>&~:@])", r"\\\1", _visible(note)) for note in card.get("notes", ())]
-    return [*lines, "- The audit says nothing about other figures, or about the privacy of single rows."]
+        lines += [f"The verdict was {_code(card['verdict'])}. {_VERDICTS.get(card['verdict'], '')}".rstrip()]
+    return [*lines, scope, *(["", *notes] if notes else [])]
+
+
+def _performance(card: Mapping[str, Any]) -> list[str]:
+    if not (score := card.get("score")):
+        return []
+    return [
+        "## Performance",
+        "",
+        f"The same model, trained on four fifths of the selected rows, has {_SCORES[score['measure']]} of "
+        f"{score['value']:.2f} on the other fifth. No score on other rows is given, because it could reveal a "
+        "protected figure. Validate the model on your own rows.",
+        "",
+    ]
+
+
+def _plain(text: str) -> str:
+    """Text in which neither Markdown nor HTML has any effect."""
+    return re.sub(r"([\\`*_\[\]<>&~:@])", r"\\\1", _visible(text))
 
 
 def _values(part: Scaled | OneHot) -> str:

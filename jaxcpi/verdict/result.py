@@ -118,7 +118,7 @@ class Cost:
     measure: str
     value: float
     interval: tuple[float, float]
-    """It counts the sampling of those rows, and not the luck of training."""
+    """A 95% interval for the shared model's cost. It covers the sampling of rows and the variation in training."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +127,16 @@ class CostEstimate:
     unprotected: Utility
     cost: tuple[Cost, ...]
     """On all rows, and then by group."""
+    calibration: dict[str, Any]
+    unprotected_calibration: dict[str, Any]
+    decisions: tuple[dict[str, Any], ...]
+    """For each ``cut_off``, the decisions that ``changed``, and ``flagged`` and ``recall`` before and after."""
+    reversed_inputs: tuple[dict[str, Any], ...]
+    """The inputs whose effect has opposite signs in the two models."""
+    effects_compared: bool
+    measured_on: str
+    """``test`` for the shared model on the owner's test table, or ``twins`` for models like it on held-out rows."""
+    repeats: int
 
 
 @dataclass(frozen=True, kw_only=True)

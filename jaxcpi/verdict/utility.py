@@ -1,12 +1,12 @@
 """How well models do their task: overall, beside always giving the same answer, and for each group."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxcpi.verdict.auc import auc, contributions
-from jaxcpi.verdict.result import Cost, GroupUtility, Utility
+from jaxcpi.verdict.result import GroupUtility, Utility
 
 if TYPE_CHECKING:
     from jaxcpi.data.dataset import Dataset
@@ -24,62 +24,66 @@ def task_aucs(answers: np.ndarray, y: np.ndarray) -> np.ndarray | None:
 
 
 def predictions_in(answers: np.ndarray, dataset: "Dataset") -> np.ndarray:
-    """Attacks read a regression's answer as the chances of two classes. This gives the quantity back."""
+    """Attacks read a regression's answer as the probabilities of two classes. This gives the quantity back."""
     if (target := dataset.target) is None:
         return answers
     return np.diff(np.log(np.maximum(answers, 1e-38), dtype=float)) * target.scale + target.mean
 
 
+class Truth(NamedTuple):
+    """What some rows' labels are, and which of the secrets' groups they are in."""
+
+    y: np.ndarray
+    values: np.ndarray | None
+    """For a regression, the label."""
+    weights: np.ndarray
+    groups: dict[str, np.ndarray]
+
+    def at(self, part: np.ndarray) -> "Truth":
+        return Truth(self.y[part], None if self.values is None else self.values[part], self.weights[part], {})
+
+
+def truth_of(dataset: "Dataset", rows: np.ndarray, groups: dict[str, np.ndarray] | None = None) -> Truth:
+    values = None if dataset.target is None else dataset.target.values[rows]
+    weights = np.ones(len(rows)) if dataset.weights is None else dataset.weights[rows]
+    return Truth(dataset.y[rows], values, weights, dict(_groups(dataset, rows)) if groups is None else groups)
+
+
 def measure_utility(answers: np.ndarray, dataset: "Dataset", rows: np.ndarray) -> Utility:
     """From probabilities [models, rows, classes], or predictions [models, rows, 1], on the data set's ``rows``."""
+    truth = truth_of(dataset, rows)
     groups = tuple(
-        GroupUtility(group=name, **_measures(answers[:, part], dataset, rows[part]))
+        GroupUtility(group=name, **measures_of(answers[:, part], truth.at(part)))
         for name, part in _groups(dataset, rows)
     )
     aucs, interval = None if dataset.target else task_aucs(answers, dataset.y[rows]), None
     if aucs is not None and len(aucs) > 1:
         reach = 1.96 * aucs.std(ddof=1) / len(aucs) ** 0.5
         interval = float(aucs.mean() - reach), float(aucs.mean() + reach)
-    return Utility(**_measures(answers, dataset, rows), auc_interval=interval, groups=groups)
+    return Utility(**measures_of(answers, truth), auc_interval=interval, groups=groups)
 
 
-def _measures(answers: np.ndarray, dataset: "Dataset", rows: np.ndarray) -> dict[str, Any]:
-    if dataset.target is not None:
-        truth = dataset.target.values[rows]
+def measures_of(answers: np.ndarray, rows: Truth) -> dict[str, Any]:
+    if (truth := rows.values) is not None:
         errors = ((answers[..., 0] - truth) ** 2).mean(axis=1)
         r2 = float(1 - errors.mean() / truth.var()) if np.ptp(truth) else None
-        return {"rows": len(rows), "r2": r2, "rmse": float(np.sqrt(errors).mean()), "mean_rmse": float(truth.std())}
-    aucs = task_aucs(answers, y := dataset.y[rows])
+        return {"rows": len(rows.y), "r2": r2, "rmse": float(np.sqrt(errors).mean()), "mean_rmse": float(truth.std())}
+    aucs = task_aucs(answers, y := rows.y)
     return {
-        "rows": len(rows),
+        "rows": len(rows.y),
         "auc": None if aucs is None else float(aucs.mean()),
         "accuracy": float((answers.argmax(axis=-1) == y).mean()),
         "majority_accuracy": float(np.bincount(y).max() / len(y)),
     }
 
 
-def measure_cost(before: np.ndarray, after: np.ndarray, dataset: "Dataset", rows: np.ndarray) -> tuple[Cost, ...]:
-    """From two models' answers to the same rows. Their errors there are paired, which narrows the interval."""
-    costs = []
-    for name, part in (("all rows", np.ones(len(rows), bool)), *_groups(dataset, rows)):
-        (measure, old, old_terms), (_, new, new_terms) = (
-            _terms(each[part], dataset, rows[part]) for each in (before, after)
-        )
-        reach = 1.96 * float(np.sqrt(((old_terms - new_terms) ** 2).sum()))
-        costs.append(
-            Cost(group=name, measure=measure, value=old - new, interval=(old - new - reach, old - new + reach))
-        )
-    return tuple(costs)
-
-
-def _terms(answers: np.ndarray, dataset: "Dataset", rows: np.ndarray) -> tuple[str, float, np.ndarray]:
+def error_terms(answers: np.ndarray, rows: Truth) -> tuple[str, float, np.ndarray]:
     """A measure's name, its value, and each row's part in its error."""
-    if dataset.target is not None:
-        truth = dataset.target.values[rows]
+    if (truth := rows.values) is not None:
         errors, spread = (answers[:, 0] - truth) ** 2, np.maximum((truth - truth.mean()) ** 2, 1e-30)
         share = errors.sum() / spread.sum()
         return "r2", float(1 - share), (share * spread - errors) / spread.sum()
-    if (aucs := task_aucs(answers[None], y := dataset.y[rows])) is None:
+    if (aucs := task_aucs(answers[None], y := rows.y)) is None:
         right = answers.argmax(axis=-1) == y
         return "accuracy", float(right.mean()), (right - right.mean()) / len(y)
     scored = np.unique(y)[int(answers.shape[-1] == 2) :]

@@ -14,7 +14,7 @@ from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.share.folder import write_share
 from jaxcpi.study.audit.observe import observe
 from jaxcpi.study.audit.plan import plan_of
-from jaxcpi.study.protect.cost import baseline_of, estimate_cost
+from jaxcpi.study.protect.cost import baselines_of, cost_on_twins
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.settings import StudySettings
@@ -54,9 +54,10 @@ def test_a_trainer_makes_a_fleet_and_a_release(loans, tmp_path, kind):
     assert not plan.trainer.release_info.unread and not plan.violations
     np.testing.assert_allclose(victims.test_answers.sum(axis=-1), 1, atol=1e-4)
 
-    release, trained_on = train_shared(plan, built)
+    release, training = train_shared(plan, built)
+    trained_on = len(training.index)
     assert 250 < trained_on <= 256
-    assert estimate_cost(plan, built, baseline_of(plan, Runtime())).utility.auc > 0.65
+    assert cost_on_twins(plan, built, (), baselines_of(plan, Runtime(), 2)).utility.auc > 0.65
     rows = np.arange(50)
     np.testing.assert_allclose(
         release.answers(release.transform(data))[rows], release.answers(release.inputs_at(dataset, rows)), atol=1e-5

@@ -1,9 +1,9 @@
 """Adding a constant to a CatBoost model's raw scores, inside its trees."""
 
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from collections.abc import Iterator
 from copy import deepcopy
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np

@@ -1,20 +1,27 @@
-"""What protection costs, against the same trainer on all the rows. It is measured on fits of its own."""
+"""Measuring what protection costs, against the same trainer on all the rows."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.pools import hold_out
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
-from jaxcpi.study.protect.shared_model import train_through, train_unprotected
+from jaxcpi.study.protect.held_out_table import HeldOutTable
+from jaxcpi.study.protect.prior import Prior, calibrate, counted_classes
+from jaxcpi.study.protect.shared_model import train_unprotected, training_set
 from jaxcpi.study.session.defense_choice import FittedDefense
 from jaxcpi.study.session.experiment import Experiment
+from jaxcpi.verdict.cost import PairedAnswers, estimate_cost
 from jaxcpi.verdict.result import CostEstimate
-from jaxcpi.verdict.utility import measure_cost, measure_utility
+from jaxcpi.verdict.utility import Truth, truth_of
 
 _SHARE_HELD_OUT = 0.2
 _MOST_HELD_OUT = 100_000
+_REPEATS, _FEW_REPEATS = 5, 3
+_LARGE_TABLE = 60_000
 
 
 class Baseline(NamedTuple):
@@ -25,22 +32,76 @@ class Baseline(NamedTuple):
     answers: np.ndarray
 
 
-def baseline_of(experiment: Experiment, runtime: Runtime) -> Baseline:
-    dataset, stage = experiment.dataset, "Training an unprotected model on all the rows"
-    share = min(_SHARE_HELD_OUT, _MOST_HELD_OUT / len(dataset.y))
-    train, test = hold_out(experiment.generator("cost"), dataset.cell, dataset.y, share)
-    runtime.progress(stage, 0, 1)
-    answers = _answers(train_unprotected(experiment, train), experiment, test)
-    runtime.progress(stage, 1, 1)
-    return Baseline(train, test, answers)
+def baselines_of(experiment: Experiment, runtime: Runtime, repeats: int | None = None) -> list[Baseline]:
+    """Several splits, since one cannot show how much the cost varies between training runs."""
+    dataset, stage = experiment.dataset, "Training unprotected models on all the rows"
+    share, generator = min(_SHARE_HELD_OUT, _MOST_HELD_OUT / len(dataset.y)), experiment.generator("cost")
+    if repeats is None:
+        repeats = _FEW_REPEATS if experiment.settings.quick or len(dataset.y) > _LARGE_TABLE else _REPEATS
+    splits = [hold_out(generator, dataset.cell, dataset.y, share) for _ in range(repeats)]
+    # Training sets of one size share a network's compiled program.
+    size, baselines = min(len(train) for train, _ in splits), []
+    for done, (train, test) in enumerate(splits):
+        runtime.progress(stage, done, repeats)
+        release = train_unprotected(experiment, train[:size], f"unprotected {done}")
+        baselines.append(Baseline(train[:size], test, _answers(release, dataset, test)))
+    runtime.progress(stage, repeats, repeats)
+    return baselines
 
 
-def estimate_cost(experiment: Experiment, built: FittedDefense, baseline: Baseline) -> CostEstimate:
-    (train, test, before), dataset = baseline, experiment.dataset
-    after = _answers(train_through(experiment, built, train, "cost")[0], experiment, test)
-    utility, unprotected = (measure_utility(answers[None], dataset, test) for answers in (after, before))
-    return CostEstimate(utility=utility, unprotected=unprotected, cost=measure_cost(before, after, dataset, test))
+def cost_on_twins(
+    experiment: Experiment, built: FittedDefense, priors: Sequence[Prior], baselines: Sequence[Baseline]
+) -> CostEstimate:
+    """A twin is made as the shared model is, but without the held-out rows."""
+    dataset, trainer, pairs = experiment.dataset, experiment.trainer, []
+    for number, (train, test, before) in enumerate(baselines):
+        training = training_set(experiment, built, train, f"cost {number}")
+        twin, _ = calibrate(trainer, training, trainer.release(training), priors if built.choice.has_proof else ())
+        after = _answers(twin, dataset, test)
+        pairs.append(_paired(dataset, test, truth_of(dataset, test), before, after))
+    return estimate_cost(pairs, positive_classes(dataset), _input_names(dataset), is_the_share=False)
 
 
-def _answers(release: Release, experiment: Experiment, rows: np.ndarray) -> np.ndarray:
-    return release.answers(release.inputs_at(experiment.dataset, rows))
+def cost_on_test(experiment: Experiment, shared: Release, test: HeldOutTable) -> CostEstimate:
+    everything, rows = np.arange(len(experiment.dataset.y)), np.arange(len(test.truth.y))
+    before = _answers(train_unprotected(experiment, everything, "unprotected"), test.dataset, rows)
+    pair = _paired(test.dataset, rows, test.truth, before, _answers(shared, test.dataset, rows))
+    names = _input_names(test.dataset)
+    return estimate_cost([pair], positive_classes(experiment.dataset), names, is_the_share=True)
+
+
+def positive_classes(dataset: Dataset) -> np.ndarray:
+    """The classes that a secret counts. Without such a secret, the rarest one."""
+    for group in dataset.groups:
+        if group.column == dataset.label and group.within is None and (names := counted_classes(dataset, group)):
+            return np.isin(dataset.classes, names)
+    sizes = np.bincount(dataset.y, minlength=dataset.outputs)[: dataset.outputs]
+    return np.arange(dataset.outputs) == dataset.outputs - 1 - sizes[::-1].argmin()
+
+
+def _answers(release: Release, dataset: Dataset, rows: np.ndarray) -> np.ndarray:
+    return release.answers(release.inputs_at(dataset, rows))
+
+
+def _paired(dataset: Dataset, rows: np.ndarray, truth: Truth, before: np.ndarray, after: np.ndarray) -> PairedAnswers:
+    if dataset.encoder is None:
+        return PairedAnswers(truth, before, after, np.zeros((len(rows), 0)))
+    groups = [truth.groups.get(name, np.zeros(len(rows), bool)) for name in _ranges(dataset)]
+    return PairedAnswers(truth, before, after, np.column_stack([dataset.x[rows], *groups]))
+
+
+def _ranges(dataset: Dataset) -> list[str]:
+    """Secrets such as ``age<30``. Each is a risk factor that no single input stands for."""
+    kinds = {} if dataset.encoder is None else dataset.encoder.kinds
+    return [
+        group.sides[0]
+        for group in dataset.groups
+        if group.band.unit is None
+        and group.within is None
+        and kinds.get(str(group.column)) == "number"
+        and ("<" in group.secret or ">" in group.secret)
+    ]
+
+
+def _input_names(dataset: Dataset) -> list[str]:
+    return [] if dataset.encoder is None else [*dataset.encoder.input_names, *_ranges(dataset)]

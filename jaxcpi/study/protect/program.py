@@ -1,46 +1,79 @@
-"""Choosing a defense by its audit, and training the model to share."""
+"""``protect``: choose a defense by its audit and its cost, then train and calibrate the model to share."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxcpi.data.groups import outside_band
+from jaxcpi.defenses.proof import Proof
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
-from jaxcpi.share.folder import Share, write_share
 from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.audit.run import audit_control, audit_defense
-from jaxcpi.study.protect.cost import baseline_of, estimate_cost
+from jaxcpi.study.drift.evidence import examine_drift
+from jaxcpi.study.protect.cost import baselines_of, cost_on_test, cost_on_twins
+from jaxcpi.study.protect.held_out_table import HeldOutTable
+from jaxcpi.study.protect.prior import Prior, PriorShift, calibrate
 from jaxcpi.study.protect.shared_model import train_shared
-from jaxcpi.study.session.defense_choice import DefenseChoice, choose
+from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense, choose
 from jaxcpi.study.session.experiment import Experiment
+from jaxcpi.trainers.trainer import TrainingSet
 from jaxcpi.verdict.result import CostEstimate, Outcome
 
 PRICE_OF_PROOF = 0.01
 """How much more task AUC a proof may cost than a defense that merely passed the audit."""
 
 
+class HandOverTerms(NamedTuple):
+    """What the owner asks of the shared model, besides hiding the secrets."""
+
+    priors: tuple[Prior, ...] = ()
+    test: HeldOutTable | None = None
+    test_name: str | None = None
+    max_cost: float | None = None
+
+
+class SharedModel(NamedTuple):
+    release: Release
+    training: TrainingSet
+    shift: PriorShift | None
+
+
 class Protection(NamedTuple):
     auto: bool
     """Whether the choice of the defense was left to jaxcpi."""
+    terms: HandOverTerms
     control: Outcome
     outcome: Outcome
     tried: tuple[Outcome, ...]
-    model: Release | None
+    proof: Proof | None
+    """That of the chosen defense, whether or not it held."""
+    drift: dict[str, Any]
+    """Keys of the report."""
+    shared: SharedModel | None = None
     """None if the choice was left to jaxcpi, and no defense passed."""
-    guarantee: str | None = None
-    rows: int = 0
-    """How many the model was trained on."""
-    price: CostEstimate | None = None
+    cost: CostEstimate | None = None
+
+    @property
+    def over_max_cost(self) -> bool:
+        limit = self.terms.max_cost
+        return limit is not None and self.cost is not None and self.cost.cost[0].value > limit
+
+    @property
+    def handed_over(self) -> SharedModel | None:
+        return None if self.over_max_cost else self.shared
 
 
-def candidates(experiment: Experiment, choice: DefenseChoice | None) -> list[DefenseChoice]:
+def candidates(experiment: Experiment, choice: DefenseChoice | None, terms: HandOverTerms) -> list[DefenseChoice]:
     """The defenses to try. Refuses, before any training, a table that they cannot protect."""
     if fault := outside_band(experiment.dataset.groups):
         raise InputError(f"{fault} Give a band that holds it, with --between.")
     # The paper's form of dshare makes the leak worse for an informed attacker. See docs/defenses.md.
     races = [choose("dshare", changes={"form": "fleet"})] if experiment.trainer.capabilities.gradient_steps else []
+    if any(prior.given for prior in terms.priors):
+        if choice and not choice.has_proof:
+            raise InputError("--prior needs a defense with a proof, since only its mix of classes is public.")
+        races = []
     choices = [choice] if choice else [choose("equalize"), *races]
     for each in choices:
         experiment.require_proof(each)
@@ -59,61 +92,46 @@ def prefer(outcomes: Sequence[Outcome], utility_score: Callable[[Outcome], float
     return max(passing, key=lambda o: (utility_score(o) + PRICE_OF_PROOF * o.proof, o.proof))
 
 
-def protect(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice | None) -> Protection:
+def protect(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice | None, terms: HandOverTerms) -> Protection:
     """``choice`` is None for ``auto``."""
-    first, *others = candidates(plan, choice)
+    first, *others = candidates(plan, choice, terms)
     built = plan.build(runtime, first)
     if built.defense.answers is not None:
         raise InputError("This defense changes a model's answers, which a shared file cannot hold. Use it with audit.")
-    control, baseline = audit_control(plan, runtime), baseline_of(plan, runtime)
-    trials = {built: (audit_defense(plan, runtime, built, control), estimate_cost(plan, built, baseline))}
-    # No defense does its task better than none, so a cheap proof cannot be beaten.
-    if not trials[built][0].passes or trials[built][1].cost[0].value > PRICE_OF_PROOF:
-        for built in (plan.build(runtime, other) for other in others):
-            trials[built] = audit_defense(plan, runtime, built, control), estimate_cost(plan, built, baseline)
-    tried, costs = (
-        tuple(outcome for outcome, _ in trials.values()),
-        {o.defense: p.cost[0].value for o, p in trials.values()},
+    drift, control = examine_drift(plan), audit_control(plan, runtime)
+    baselines = baselines_of(plan, runtime) if terms.test is None else []
+
+    def evaluate(built: FittedDefense) -> _Trial:
+        outcome = drift.applied_to(audit_defense(plan, runtime, built, control))
+        if terms.test is None:
+            return _Trial(built, outcome, cost_on_twins(plan, built, terms.priors, baselines), None)
+        shared = _shared_model(plan, built, terms)
+        return _Trial(built, outcome, cost_on_test(plan, shared.release, terms.test), shared)
+
+    trials = [evaluate(built)]
+    # No defense does its task better than none, so a cheap proof cannot be beaten. None can undo a drift.
+    if not drift.failed and (not trials[0].outcome.passes or trials[0].cost.cost[0].value > PRICE_OF_PROOF):
+        trials += [evaluate(plan.build(runtime, other)) for other in others]
+    tried = tuple(trial.outcome for trial in trials)
+    costs = {trial.outcome.defense: trial.cost.cost[0].value for trial in trials}
+    best = trials[tried.index(prefer(tried, lambda outcome: -costs[outcome.defense]))]
+    protection = Protection(
+        choice is None, terms, control.outcome, best.outcome, tried, best.defense.choice.proof, drift.fields
     )
-    best = prefer(tried, lambda outcome: -costs[outcome.defense])
-    if choice is None and not best.passes:
-        return Protection(True, control.outcome, best, tried, None)
-    built = list(trials)[tried.index(best)]
-    model, rows = train_shared(plan, built)
-    guarantee = built.choice.proof.guarantee if built.choice.proof and best.proof else None
-    return Protection(choice is None, control.outcome, best, tried, model, guarantee, rows, trials[built][1])
+    if choice is None and not best.outcome.passes:
+        return protection
+    return protection._replace(shared=best.shared or _shared_model(plan, best.defense, terms), cost=best.cost)
 
 
-def hand_over(folder: Path, plan: AuditPlan, protection: Protection) -> Share | None:
-    if protection.model is None:
-        return None
-    outcome = protection.outcome
-    notes = [
-        f"No training row has {name}, so take care with predictions for such rows."
-        for name in outcome.details.get("left_out", ())
-    ]
-    if protection.guarantee:
-        notes.insert(0, protection.guarantee)
-    card = {
-        "secrets": [group.text for group in plan.dataset.groups],
-        "figures": [
-            (group.figure, *map(group.band.show, (group.band.low, group.band.high))) for group in plan.dataset.groups
-        ],
-        "defense": outcome.defense,
-        "proof": outcome.proof,
-        "verdict": outcome.verdict,
-        "access": plan.access,
-        "epochs": plan.recipe.epochs if plan.trainer.capabilities.gradient_steps else None,
-        "notes": notes,
-    }
-    return write_share(folder, protection.model, plan.dataset, card, _doubt(outcome, plan.access))
+class _Trial(NamedTuple):
+    defense: FittedDefense
+    outcome: Outcome
+    cost: CostEstimate
+    shared: SharedModel | None
+    """Only if the cost was measured on the shared model itself."""
 
 
-def _doubt(outcome: Outcome, access: str) -> str | None:
-    if outcome.proof:
-        return None
-    if access == "queries":
-        return "the audit saw only its answers, and what it stores could give the share away"
-    if stated := [finding.statement.name for finding in outcome.secrets if finding.statement]:
-        return f"{stated[0]} would give the share away"
-    return "it holds something that no attack could see" if outcome.unread or outcome.carried else None
+def _shared_model(plan: AuditPlan, built: FittedDefense, terms: HandOverTerms) -> SharedModel:
+    release, training = train_shared(plan, built)
+    release, shift = calibrate(plan.trainer, training, release, terms.priors if built.choice.has_proof else ())
+    return SharedModel(release, training, shift)

@@ -39,7 +39,7 @@ def identify(
         given["model"], given["model_file"] = None, _DIGEST + digest
     job = {
         "the command": command,
-        _DATA: _DIGEST + _contents(experiment),
+        _DATA: _DIGEST + contents_digest(experiment),
         "--label": dataset.label,
         "--task": None if dataset.classes else "regression",
         "--secret": [group.text for group in dataset.groups],
@@ -109,7 +109,7 @@ def _plain(value: Any) -> Any:
     return UNKNOWN if digest is None else _DIGEST + digest
 
 
-def _contents(experiment: Experiment) -> str:
+def contents_digest(experiment: Experiment) -> str:
     """The rows as models see them, so the same table in another file or format is the same job."""
     dataset, digest = experiment.dataset, hashlib.sha256()
     roles = (dataset.weights, dataset.offsets, dataset.customers)
