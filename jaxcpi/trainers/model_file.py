@@ -16,7 +16,7 @@ from jaxcpi.formats.categories import category_codes
 from jaxcpi.formats.columns import Columns, Feature
 from jaxcpi.formats.damage import contents
 from jaxcpi.formats.forest.boosters import refusing_load_errors
-from jaxcpi.formats.format import TrainingSpec
+from jaxcpi.formats.format import Retraining, TrainingSpec
 from jaxcpi.formats.registry import FORMATS, kind_of
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
@@ -44,8 +44,7 @@ class ModelFile:
     held: TrainingSpec
     digest: str
     """Of the file's bytes. A job is tied to these, wherever the file lies."""
-    library: str | None = None
-    """See ``Retraining.library``."""
+    retraining: Retraining
 
     def load_dataset(self, data: Any, question: Question, reading: ReadOptions | None) -> Dataset:
         """The file decides the task, and which columns are inputs."""
@@ -77,7 +76,7 @@ def model_file(path: str | os.PathLike[str]) -> ModelFile:
             "Describe its training with --estimator, --hidden or --train."
         )
     digest = hashlib.sha256(contents(path)).hexdigest()[:32]
-    return ModelFile(str(path), retraining.read_settings(path), digest, retraining.library)
+    return ModelFile(str(path), retraining.read_settings(path), digest, retraining)
 
 
 def make(dataset: Dataset, training: Training) -> HostTrainer:
@@ -93,7 +92,7 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
         layout=layout,
         offset=dataset.roles.get("offset"),
     )
-    if file.library is None or spec.signature is None:
+    if file.retraining.library is None or spec.signature is None:
         if dataset.offsets is not None:
             raise InputError(f"A model like {file.path} cannot be trained with --offset.")
         old, template = None, template_of(spec.estimator(), dataset, class_values(dataset))
@@ -144,17 +143,17 @@ def _spec_for(file: ModelFile, dataset: Dataset) -> TrainingSpec:
 
 def _old_model(file: ModelFile, spec: TrainingSpec, columns: Columns, dataset: Dataset) -> OldModel:
     assert dataset.table is not None and spec.signature is not None
-    library: Any = import_module(str(file.library))
+    library: Any = import_module(str(file.retraining.library))
     with refusing_load_errors(file.path):
         model = library.load(file.path)
         layout = with_hashed_spellings(file.path, columns.layout, dataset.table, library, model)
     old = OldModel(
         path=file.path,
-        library=library,
+        retraining=file.retraining,
+        spec=file.held,
         model=model,
         signature=spec.signature,
         columns=replace(columns, layout=layout),
-        stopped_early=spec.patience is not None,
     )
     return settled(old, dataset)
 

@@ -7,6 +7,8 @@ unlisted categories mean. Of the possible readings, the right one is that under 
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,11 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.formats.categories import as_number, places_among
 from jaxcpi.formats.columns import OFFSET, Columns, Feature
 from jaxcpi.formats.forest.boosters import refusing_load_errors
+from jaxcpi.formats.format import Retraining, TrainingSpec
 from jaxcpi.formats.native import answers_by
 from jaxcpi.formats.signature import Library, Signature
 from jaxcpi.formats.sklearn.fitted import quietly
+from jaxcpi.formats.steps import unwrapped
 from jaxcpi.tables.spelling import listing, quoted
 
 _ROWS = 10_000
@@ -32,11 +36,13 @@ _STAND_FOR_MISSING = (-999.0, -9999.0, -99999.0, -99.0, -1.0, 0.0)
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OldModel:
     path: str
-    library: Library
+    retraining: Retraining
+    spec: TrainingSpec
+    """As the file has it."""
     model: Any
     signature: Signature
+    """With what the table has shown about it."""
     columns: Columns
-    stopped_early: bool
     order: tuple[int, ...] = ()
     """For each of the model's classes, its place among the table's."""
     notes: tuple[str, ...] = ()
@@ -48,8 +54,25 @@ class OldModel:
         return os.path.basename(self.path)
 
     @property
+    def library(self) -> Library:
+        return import_module(str(self.retraining.library))  # type: ignore[return-value]
+
+    @property
+    def stopped_early(self) -> bool:
+        return self.spec.patience is not None
+
+    @property
     def rounds(self) -> int:
         return self.library.rounds(self.model)
+
+    def rounds_of(self, release: Any) -> int:
+        """Of a new model like this one."""
+        return self.library.rounds(self.library.model_of(unwrapped(release.fitted)))
+
+    def signature_differences(self, share: Path) -> list[str]:
+        """The parts of this model's signature that the file in a share folder lacks, in words."""
+        old, new = map(_signature_parts, (self.spec, self.retraining.read_settings(share / self.retraining.file_name)))
+        return [name for name in old if old[name] != new[name]]
 
     def answers(self, dataset: Dataset, rows: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
         """Probabilities in the table's order of classes, or predictions. ``offsets`` replace the table's own."""
@@ -64,6 +87,17 @@ class OldModel:
     def with_inputs(self, features: dict[int, Feature]) -> "OldModel":
         layout = tuple(features.get(place, each) for place, each in enumerate(self.columns.layout))
         return replace(self, columns=replace(self.columns, layout=layout))
+
+
+def _signature_parts(spec: TrainingSpec) -> dict[str, Any]:
+    assert spec.signature is not None
+    return {
+        "inputs": (spec.inputs, spec.names, spec.categorical),
+        "categories": [(each, list(map(type, each.values))) for each in spec.signature.categories],
+        "objective": spec.signature.objective,
+        "classes": (spec.signature.classes, spec.signature.class_names),
+        "way of taking rows": spec.signature.details,
+    }
 
 
 def sample_of(dataset: Dataset) -> np.ndarray:

@@ -1,0 +1,85 @@
+"""Checks that a protected model can take the old one's place: three before the long work, and one of the final share.
+
+1. The old model must score sensibly on the table as jaxcpi feeds it (``jaxcpi.trainers.old_model``).
+2. An unprotected refit must reproduce it (``reproduction``).
+3. A share, loaded by its own library, must answer as the model in memory does, and have the old file's signature.
+"""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcpi.data.trial import trial_rows
+from jaxcpi.errors import InputError
+from jaxcpi.formats.release import SHARE_FILES, Release
+from jaxcpi.formats.served import answers_from_folder
+from jaxcpi.share.folder import write_share
+from jaxcpi.study.protect.reproduction import reproduce, unprotected_fit
+from jaxcpi.study.session.experiment import Experiment
+
+_CHECKED_ROWS = 2000
+_TOLERANCE = 1e-3
+# ONNX's trees compare in float32, so a value on a threshold can take the other branch.
+_MOST_DIFFERING = 0.01
+
+
+def check_before_protect(experiment: Experiment) -> dict[str, Any] | None:
+    """Run the three checks. Returns the report's ``reproduction``, or None if there is no old model to reproduce.
+
+    Raises:
+        InputError: If the gap to the old model points to a fault that a flag mends, unless ``--allow-different`` is
+            given. Also if a trial share does not work.
+    """
+    record, trial = None, None
+    if (old := experiment.trainer.release_info.replaces) is not None:
+        found = reproduce(experiment, old)
+        if found.causes and not experiment.settings.allow_different:
+            raise InputError(f"{' '.join(found.causes)} To go on with a model that differs, add --allow-different.")
+        record, trial = found.to_dict(), found.refit
+    elif experiment.trainer.capabilities.hand_over_can_fail:
+        trial = unprotected_fit(experiment, trial_rows(experiment.dataset, 0), epochs=1)
+    if trial is not None:
+        with tempfile.TemporaryDirectory() as temporary:
+            write_share(folder := Path(temporary) / "share", trial, experiment.dataset, {}, None)
+            check_share(folder, trial, experiment)
+    return record
+
+
+def check_before_audit(experiment: Experiment) -> dict[str, Any] | None:
+    """The report's ``reproduction``, as above. An audit hands nothing over, so every finding is only a warning."""
+    old = experiment.trainer.release_info.replaces
+    return None if old is None else reproduce(experiment, old).to_dict()
+
+
+def check_share(folder: Path, release: Release, experiment: Experiment) -> None:
+    """Check the share that was just written for ``release``. If it fails, its files are removed.
+
+    Raises:
+        InputError: If its model cannot be loaded, answers otherwise than ``release``, or lacks the old signature.
+    """
+    try:
+        if fault := _fault_of(folder, release, experiment):
+            raise InputError(f"The model is not handed over, because {fault}.")
+    except InputError:
+        for name in SHARE_FILES:
+            (folder / name).unlink(missing_ok=True)
+        raise
+
+
+def _fault_of(folder: Path, release: Release, experiment: Experiment) -> str | None:
+    dataset, old = experiment.dataset, experiment.trainer.release_info.replaces
+    rows = np.random.default_rng(0).permutation(len(dataset.y))[:_CHECKED_ROWS]
+    if (served := answers_from_folder(folder, release, dataset, rows)) is None:
+        return None
+    if old is not None and (parts := old.signature_differences(folder)):
+        return f"its file differs from {old.name} in its {' and '.join(parts)}"
+    wanted = release.answers(release.inputs_at(dataset, rows))
+    agreeing = np.abs(served - wanted).max(axis=1) <= _TOLERANCE * np.abs(wanted).mean()
+    if agreeing.mean() >= 1 - _MOST_DIFFERING:
+        return None
+    return (
+        f"its file, once it is loaded again, answers otherwise than the model in memory on {(~agreeing).sum():,} of "
+        f"{len(rows):,} rows. A model that answers at random, as with dropout, must be put in evaluation mode"
+    )
