@@ -13,7 +13,7 @@ from jaxcpi.formats.registry import native_format
 from jaxcpi.formats.release import Release
 from jaxcpi.formats.sklearn.fitted import places_of
 from jaxcpi.formats.sklearn.shifted import ShiftedClassifier, ShiftedModel
-from jaxcpi.formats.steps import NumberedClasses
+from jaxcpi.formats.steps import unwrapped
 
 # Those of linear models, of histogram boosting, and of naive Bayes for counts.
 _INTERCEPTS = ("intercept_", "_baseline_prediction", "class_log_prior_")
@@ -37,7 +37,7 @@ def shifted_copies(release: Any, shift: np.ndarray) -> Iterator[Release]:
 def _inside(model: Any, shift: np.ndarray) -> Iterator[Any]:
     # A model of two classes has one score: the second class's log-odds.
     margin = np.diff(shift) if len(shift) == 2 else shift
-    if isinstance(model, NumberedClasses):
+    if unwrapped(model) is not model:
         yield from (_with(model, estimator_=each) for each in _inside(model.estimator_, shift))
     elif isinstance(getattr(model, "steps", None), list):
         *first, (name, last) = model.steps
