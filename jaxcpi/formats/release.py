@@ -30,6 +30,8 @@ class Form(NamedTuple):
     """``onnx``, ``jax``, ``pickle`` or ``none``. It is None for the MLP on a table, which needs no name."""
     manual: str
     notes: tuple[str, ...] = ()
+    holds_rows: bool = False
+    """Whether the files hold training rows, which the model needs in order to predict."""
 
 
 class HandOver(NamedTuple):
