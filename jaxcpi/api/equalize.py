@@ -11,7 +11,7 @@ from jaxcpi.api.options import question_of, settings_of
 from jaxcpi.data.band import Rate
 from jaxcpi.data.derived import derived_columns, derived_sentence
 from jaxcpi.data.groups import Group, table_groups
-from jaxcpi.data.selection import check_equalizable, equal_counts, left_out, select_rows
+from jaxcpi.data.selection import equalized_rows, left_out, check_equalizable
 from jaxcpi.errors import InputError
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
@@ -66,11 +66,10 @@ def choose_rows(
     check_equalizable(groups, cell)
     if derived := derived_columns(table, table.kinds, np.arange(len(table)), None):
         raise InputError(f"No proof holds for these rows. {derived_sentence(derived)}")
-    counts = equal_counts(groups, len(cell))
     return Equalized(
         table,
-        select_rows(np.random.default_rng(seed), groups, cell, np.arange(len(cell)), counts),
+        equalized_rows(np.random.default_rng(seed), groups, cell, np.arange(len(cell)), len(cell)),
         groups,
-        left_out(groups, counts),
+        left_out(groups, len(cell)),
         seed,
     )

@@ -136,7 +136,7 @@ def _rates(given: Sequence[Rate] | Rate | None, unit: str | None) -> list[float]
 def _parse_amount(given: Rate, unit: str) -> float:
     text = str(given).strip()
     try:
-        amount = float(text.removesuffix("%") + "e-2" * text.endswith("%"))
+        amount = float(text.removesuffix("%") + "e-2" if text.endswith("%") else text)
     except ValueError:
         amount = math.nan
     if not abs(amount) < 1e30:

@@ -9,7 +9,9 @@ import numpy as np
 from jaxcpi.data.band import Band
 from jaxcpi.data.encoder import Encoder, fit_encoder
 from jaxcpi.data.groups import Group, Question, middle_shares, strata_of, table_groups
-from jaxcpi.data.roles import role_fields
+from jaxcpi.data.margins import secret_margins
+from jaxcpi.data.raking import rake
+from jaxcpi.data.roles import repeated_customers, role_fields
 from jaxcpi.errors import InputError
 from jaxcpi.tables.spelling import quoted
 from jaxcpi.tables.table import Table
@@ -109,9 +111,9 @@ def labeled_rows(table: Table, question: Question, noun: str) -> dict[str, Any]:
         y, classes = table.labels(label)
         y = y[rows := np.flatnonzero(y >= 0)]
     groups, cell = table_groups(table, question, rows)
-    notices = [f"{len(table) - len(rows):,} {noun} have no {quoted(label)} and are left out."] * (
-        len(rows) < len(table)
-    )
+    notices = []
+    if len(rows) < len(table):
+        notices.append(f"{len(table) - len(rows):,} {noun} have no {quoted(label)} and are left out.")
     target = target and target.fitted_on(_middle_rows(groups, cell))
     return {
         "y": y,
@@ -140,10 +142,10 @@ def table_dataset(table: Table, question: Question) -> Dataset:
         )
     keep = [group.column for group in groups if group.column in inputs]
     encoder = fit_encoder(table, inputs, rows[_middle_rows(groups, found["cell"])], keep=keep)
-    found["notices"] = (*table.notices, *found["notices"])
+    found["notices"] = (*table.notices, *found["notices"], *(repeated_customers(table) if question.id is None else ()))
     return Dataset(
         **found,
-        **role_fields(table, question, rows),
+        **role_fields(table, question, rows, groups[0].units),
         x=encoder.transform(table, None if len(rows) == len(table) else rows),
         table=table,
         encoder=encoder,
@@ -154,6 +156,12 @@ def table_dataset(table: Table, question: Question) -> Dataset:
 def _middle_rows(groups: Sequence[Group], cell: np.ndarray) -> np.ndarray:
     """Rows at the middle of each band. An encoder that is fitted on them has no mean that tells the true rate."""
     generator, size = np.random.default_rng(0), min(len(cell), _ENCODER_ROWS)
+    if len(groups) > 1:
+        margins = secret_margins(groups)
+        if (weights := rake(margins, np.ones(len(cell)), margins.centers)) is None:
+            # No audit and no selection accepts such bands, and each of them says why.
+            return generator.permutation(len(cell))[:size]
+        return np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) / size)
     shares = enumerate(middle_shares(groups))
     return np.concatenate(
         [

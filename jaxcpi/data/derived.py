@@ -42,7 +42,9 @@ def derived_columns(table: Table, columns: Iterable[str], rows: np.ndarray, labe
     found = []
     for name in (name for name in columns if table.kinds[name] == "number"):
         values = table.frame[name].to_numpy()
-        versions = [(values[rows], label), *[(values, None)] * (len(rows) < len(values))]
+        versions = [(values[rows], label)]
+        if len(rows) < len(values):
+            versions.append((values, None))
         if how := next((how for version in versions for how in _signs(*version)), None):
             found.append(Derived(name, how, table.frame[name].nunique() == 2))
     return found

@@ -49,7 +49,7 @@ class Scaled:
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        return (self.name, *[f"{self.name} (missing)"] * self.missing)
+        return (self.name, f"{self.name} (missing)") if self.missing else (self.name,)
 
     def fill(self, cells: pd.Series, out: NDArray[np.float32]) -> None:
         values = _quantities(cells)
@@ -78,7 +78,7 @@ class OneHot:
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        extra = [f"{self.name} (other)"] * self.pooled + [f"{self.name} (missing)"] * self.missing
+        extra = [f"{self.name} ({kind})" for kind, used in (("other", self.pooled), ("missing", self.missing)) if used]
         return (*(f"{self.name}={category}" for category in self.categories), *extra)
 
     def fill(self, cells: pd.Series, out: NDArray[np.float32]) -> None:

@@ -18,3 +18,5 @@ class Proof:
     """One sentence for the model card."""
     check: Callable[[Dataset], None] = lambda dataset: None
     """Raises ``InputError`` for a table that does not meet the proof's preconditions."""
+    assumptions: Callable[[Dataset], list[str]] = lambda dataset: []
+    """Sentences on what the proof also assumes for this data set, as for a mean. They hold no secret figure."""

@@ -1,8 +1,6 @@
 """One table on the device, and each model's own draw of rows from it."""
 
-import math
 from collections.abc import Sequence
-from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -12,11 +10,24 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
 from jaxcpi.data.band import Band
+from jaxcpi.data.groups import Group, row_shares
+from jaxcpi.data.margins import corners_of, patterns_of, secret_margins
 from jaxcpi.fleet.bits import random_words, remainder
+from jaxcpi.fleet.raked_draw import (
+    CustomerRows,
+    DeviceMargins,
+    customer_rows,
+    device_margins,
+    places_at,
+    rake_on_device,
+    systematic_sample,
+)
 
 if TYPE_CHECKING:
     from jaxcpi.data.dataset import Dataset
-    from jaxcpi.data.groups import Group
+
+_WEIGHTED_GRID = 65
+_CORRECTING_STEPS = 4
 
 
 class Data(NamedTuple):
@@ -26,6 +37,18 @@ class Data(NamedTuple):
     y: Int[Array, " rows"]
     cell: Int[Array, " rows"]
     """Bit ``s`` says whether the row is in the group of secret ``s``. With one secret: 1 inside, 0 outside."""
+
+
+class RakedCells(NamedTuple):
+    """For several secrets, a pool's cells are the patterns that its rows have. Raking sets their shares."""
+
+    margins: DeviceMargins
+    centers: Float[Array, " secrets"]
+    scales: Float[Array, " secrets"]
+
+    def wanted(self, rates: Float[Array, " secrets"]) -> Float[Array, " figures"]:
+        """The standardized values. Public groups, which come last, keep their size."""
+        return jnp.pad((rates - self.centers) / self.scales, (0, self.margins.features.shape[1] - len(rates)))
 
 
 class Pool(NamedTuple):
@@ -42,13 +65,20 @@ class Pool(NamedTuple):
     """The least chance that two of a model's rows are the same one. See ``level_repeats``."""
     mixes: tuple[tuple[Float[Array, " values"], Float[Array, "values strata"]], ...] = ()
     """For each secret, its strata's shares at some of its values. Without these, every secret is a rate."""
+    raked: RakedCells | None = None
+    customers: "tuple[Pool, CustomerRows] | None" = None
+    """Where whole customers are drawn: the pool of their first rows, and the way from those to the rest."""
 
     @property
     def secrets(self) -> int:
+        if self.raked is not None:
+            return len(self.raked.centers)
         return len(self.mixes) or len(self.sizes).bit_length() - 1
 
     def shares(self, rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
-        """Each cell's share of the rows when the secrets have these values and are independent."""
+        """Each cell's share of the rows when the secrets have these values. Without ``raked``, they are independent."""
+        if self.raked is not None:
+            return rake_on_device(self.raked.margins, self.sizes.astype(jnp.float32), self.raked.wanted(rates))
         if not self.mixes:
             return cell_shares(rates)
         joint = jnp.ones(1)
@@ -85,14 +115,35 @@ def make_pool(data: Data, rows: ArrayLike, secrets: int = 1, *, bootstrap: bool 
     return _pool(data, np.asarray(rows), 2**secrets, bootstrap)
 
 
-def pool_for(groups: Sequence["Group"], data: Data, rows: np.ndarray, *, bootstrap: bool = False) -> Pool:
-    """The same, for secrets of any kind."""
-    pool = _pool(data, rows, math.prod(len(group.mix.names) for group in groups), bootstrap)
-    if all(group.mix.plain for group in groups):
+def pool_for(groups: Sequence[Group], data: Data, rows: np.ndarray, *, bootstrap: bool = False) -> Pool:
+    """The same, for secrets of any kind. Several secrets keep the dependence that they have in these rows."""
+    build, units = _single_pool if len(groups) == 1 else _raked_pool, groups[0].units
+    pool = build(groups, data, rows, bootstrap)
+    if units.customers is None:
         return pool
-    return pool._replace(
-        mixes=tuple((jnp.float32(group.mix.values), jnp.float32(group.mix.shares)) for group in groups)
-    )
+    return pool._replace(customers=(build(groups, data, units.among(rows), bootstrap), customer_rows(units.customers)))
+
+
+def _single_pool(groups: Sequence[Group], data: Data, rows: np.ndarray, bootstrap: bool) -> Pool:
+    (group,) = groups
+    pool = _pool(data, rows, len(group.mix.names), bootstrap)
+    if group.side_weights is not None:
+        values = np.linspace(group.band.low, group.band.high, _WEIGHTED_GRID)
+        return pool._replace(mixes=((jnp.float32(values), jnp.float32(row_shares(group, values))),))
+    if group.mix.plain:
+        return pool
+    return pool._replace(mixes=((jnp.float32(group.mix.values), jnp.float32(group.mix.shares)),))
+
+
+def _raked_pool(groups: Sequence[Group], data: Data, rows: np.ndarray, bootstrap: bool) -> Pool:
+    margins, sizes, chosen, possible = patterns_of(secret_margins(groups), np.asarray(data.cell), rows)
+    # Padded with empty cells, so that every pool of a table runs the same compiled program.
+    margins = margins.at(np.minimum(np.arange(possible), len(sizes) - 1))
+    sizes = np.pad(sizes, (0, possible - len(sizes))).astype(np.int32)
+    members = np.pad(chosen, (0, len(data.y) - len(chosen))).astype(np.int32)
+    centers, scales = (jnp.float32(each[: len(groups)]) for each in (margins.centers, margins.scales))
+    arrays = members, np.cumsum(sizes, dtype=np.int32) - sizes, sizes, np.bool_(bootstrap), np.float32(0)
+    return Pool(*jax.device_put(arrays))._replace(raked=RakedCells(device_margins(margins), centers, scales))
 
 
 def _pool(data: Data, chosen: np.ndarray, cells: int, bootstrap: bool) -> Pool:
@@ -114,12 +165,14 @@ def level_repeats(pool: Pool, bands: Sequence[Band]) -> Pool:
     reads the rate from that, even for a coin flip, although a real training set has no such repeats. So models at
     other rates draw from fewer rows, until all repeat as much as the worst.
     """
-    corners = jnp.array(list(product(*((band.low, band.high) for band in bands))), np.float32)
+    if pool.customers is not None:
+        return pool._replace(customers=(level_repeats(pool.customers[0], bands), pool.customers[1]))
+    corners = jnp.array(corners_of(bands), np.float32)
     return pool._replace(repeats=jax.device_put(np.max(_repeats(pool, jax.vmap(pool.shares)(corners)))))
 
 
 def _repeats(pool: Pool, shares: Float[Array, "... cells"]) -> Float[Array, "..."]:
-    return (1 + pool.bootstrap) * (shares**2 / pool.sizes).sum(axis=-1)
+    return (1 + pool.bootstrap) * (shares**2 / jnp.maximum(pool.sizes, 1)).sum(axis=-1)
 
 
 def cell_shares(rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
@@ -130,10 +183,38 @@ def cell_shares(rates: Float[Array, " secrets"]) -> Float[Array, " cells"]:
 
 def draw_rows(key: Key[Array, ""], data: Data, pool: Pool, rates: Float[Array, " secrets"], rows: int) -> Draw:
     """Draw ``rows`` rows at the given rates, exact to one row, with replacement within each cell, sorted by cell."""
+    if pool.customers is not None:
+        first_rows, customers = pool.customers
+        chosen = draw_rows(key, data, first_rows, rates, customers.size.customers_in(rows)).index
+        return take(data, customers.expand(chosen, rows))
+    if pool.raked is not None:
+        return take(data, _draw_raked(key, pool, pool.raked, rates, rows))
     shares = pool.shares(rates)
     cell = (jnp.arange(rows)[:, None] + 0.5 > jnp.cumsum(shares)[:-1] * rows).sum(axis=1)
     more_repeats = jnp.maximum(pool.repeats - _repeats(pool, shares), 0) / (shares**2).sum()
     return take(data, draw_from_cells(key, pool, cell, more_repeats))
+
+
+def _draw_raked(
+    key: Key[Array, ""], pool: Pool, raked: RakedCells, rates: Float[Array, " secrets"], rows: int
+) -> Int[Array, " rows"]:
+    """Independent rows from the raked pool. A few are then replaced, which takes the sampling error out of the rates.
+
+    Most cells are too small to level repeats in, so rows are drawn through one resample of the whole pool.
+    """
+    shares = pool.shares(rates)
+    own_repeats = (shares**2 / jnp.maximum(pool.sizes, 1)).sum()
+    more_repeats = jnp.maximum(pool.repeats - own_repeats, pool.bootstrap * own_repeats)
+    places = (1 / jnp.maximum(more_repeats, 2.0**-30)).round().astype(jnp.uint32)
+    bits = random_words(key, rows + 2)
+    words = jnp.sort(_scramble(_scramble(remainder(bits[2:], places)) + bits[0]))
+    cell = places_at(shares, words.astype(jnp.float32) * 2.0**-32)
+    offset = remainder(_scramble(words), pool.sizes[cell].astype(jnp.uint32)).astype(jnp.int32)
+    weights = rake_on_device(
+        raked.margins.at(cell), jnp.ones(rows, jnp.float32), raked.wanted(rates), _CORRECTING_STEPS
+    )
+    kept = systematic_sample(weights, bits[1].astype(jnp.float32) * 2.0**-32, rows)
+    return pool.members[pool.starts[cell] + offset][kept]
 
 
 def draw_from_cells(

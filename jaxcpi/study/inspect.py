@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcpi.data.band import Rate
+from jaxcpi.data.groups import Question, bands_given, strata_of, table_groups
+from jaxcpi.data.roles import repeated_customers
 from jaxcpi.data.secret import parse_mean, parse_secret
+from jaxcpi.data.selection import selection_probabilities
+from jaxcpi.errors import InputError
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
 from jaxcpi.tables.table import Table
@@ -19,12 +24,17 @@ def inspect(
     *,
     label: str | None = None,
     secret: str | Sequence[str] | None = None,
+    between: Sequence[Rate] | Sequence[Sequence[Rate]] | None = None,
+    within: str | Sequence[str | None] | None = None,
+    id: str | None = None,
+    weight: str | None = None,
     reading: ReadOptions | None = None,
 ) -> dict[str, Any]:
     """Describe a path's or a frame's table as every other function would read it.
 
     The result has ``rows`` and ``columns``; with a label, ``label``; and with secrets, ``secrets`` and the first
-    one's ``rate``. Whatever depends on how the file was saved is under ``source``: its layout, the notices, and the
+    one's ``rate``. With ``between``, ``selection`` says how many rows ``equalize`` would keep, in all and of each side
+    of each secret. Whatever depends on how the file was saved is under ``source``: its layout, the notices, and the
     spelling of its most frequent values.
     """
     table = read_table(data, reading)
@@ -38,7 +48,8 @@ def inspect(
         for name, kind in table.kinds.items()
         if kind == "category"
     }
-    source = {"layout": dict(table.layout), "notices": list(table.notices), "frequent": frequent}
+    notices = [*table.notices, *(repeated_customers(table) if id is None else ())]
+    source = {"layout": dict(table.layout), "notices": notices, "frequent": frequent}
     if label is not None and table.is_quantity(table.column(label)):
         about = _describe(table, table.column(label))
         result["label"] = {"name": about["name"], "classes": 0, "rows": [], "missing": about["missing"]}
@@ -47,10 +58,36 @@ def inspect(
         missing, *sizes = np.bincount(codes + 1, minlength=len(classes) + 1).tolist()
         result["label"] = {"name": table.column(label), "classes": len(classes), "rows": sizes, "missing": missing}
         source["classes"] = list(classes)
-    if secret is not None and (texts := [secret] if isinstance(secret, str) else list(secret)):
+    if texts := [secret] if isinstance(secret, str) else list(secret or ()):
         source["secrets"], result["secrets"] = map(list, zip(*(_secret(table, text) for text in texts), strict=True))
         result["rate"] = result["secrets"][0]["rate"]
+    if between is not None:
+        scopes = (within,) if isinstance(within, str) else tuple(within or ())
+        question = Question(
+            secrets=tuple(texts), label=label, between=bands_given(between), within=scopes, id=id, weight=weight
+        )
+        result["selection"] = _selection(table, question)
+    elif within is not None or weight is not None:
+        raise InputError("--within and --weight say how rows are selected, so they need --between.")
     return result | {"source": source}
+
+
+def _selection(table: Table, question: Question) -> dict[str, Any]:
+    """Expected numbers, where they depend on which rows are drawn. Rows without a label are never trained on."""
+    rows = np.arange(len(table))
+    if question.label is not None:
+        rows = rows[table.frame[table.column(question.label)].notna().to_numpy()]
+    groups, cell = table_groups(table, question, rows)
+    probabilities, secrets = selection_probabilities(groups, cell), []
+    for group, stratum in zip(groups, strata_of(groups, cell), strict=True):
+        inside = group.mix.rising[stratum]
+        sides = [
+            {"side": name, "rows": int(part.sum()), "kept": round(probabilities[part].sum())}
+            for name, part in zip(group.sides, (inside, ~inside), strict=True)
+        ]
+        about = {"secret": group.text, "figure": group.figure, "rate": group.rate, "band": group.band.text}
+        secrets.append(about | {"sides": sides})
+    return {"rows": len(rows), "kept": round(probabilities.sum()), "secrets": secrets}
 
 
 def _secret(table: Table, text: str) -> tuple[str, dict[str, Any]]:

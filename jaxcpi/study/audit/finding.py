@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ import numpy as np
 from jaxcpi.attacks.registry import COMBINATION
 from jaxcpi.attacks.statements import stored_numbers
 from jaxcpi.attacks.views import view_name
-from jaxcpi.data.groups import Group, strata_of
+from jaxcpi.data.groups import Group, row_shares, strata_of
 from jaxcpi.data.pools import ROLES
+from jaxcpi.data.strata import StratumWeights
 from jaxcpi.study.audit.attacker import AttackerSet
 from jaxcpi.study.audit.observe import ViewSample
 from jaxcpi.study.audit.plan import AuditPlan
@@ -34,8 +35,18 @@ class ScoredSecret(NamedTuple):
 def victim_pool(plan: AuditPlan, secret: int, roles: Iterable[str]) -> PoolSize:
     rows = np.concatenate([getattr(plan.pools, role) for role in roles if role in ROLES])
     dataset, group = plan.dataset, plan.dataset.groups[secret]
-    sizes = np.bincount(strata_of(dataset.groups, dataset.cell[rows])[secret])
-    return pool_size(plan.recipe.rows, group.mix, group.band, sizes)
+    units = group.units.among(rows)
+    sizes = np.bincount(strata_of(dataset.groups, dataset.cell[units])[secret])
+    drawn = round(plan.recipe.rows * len(units) / len(rows))
+    return pool_size(drawn, _drawn_mix(group), group.band, sizes)
+
+
+def _drawn_mix(group: Group) -> StratumWeights:
+    """The strata's shares of a draw's rows. They differ from the weighted shares where weights follow the secret."""
+    if group.side_weights is None:
+        return group.mix
+    values = np.linspace(group.band.low, group.band.high)
+    return replace(group.mix, values=values, shares=row_shares(group, values))
 
 
 def judge(
@@ -132,7 +143,7 @@ def _statement(
 
 def _rows_leaked(group: Group, rates: np.ndarray, estimates: np.ndarray) -> float:
     """``n_leaked`` at the middle threshold, with each side's mean rate standing for its world."""
-    band, shares = group.band, group.mix.at(rates) @ group.mix.rising
+    band, shares = group.band, row_shares(group, rates) @ group.mix.rising
     cut = (band.classes + 1) // 2
     above = band.classify(rates) >= cut
     if above.all() or not above.any():

@@ -7,7 +7,8 @@ import numpy as np
 from jaxcpi.attacks.queries import Queries, choose_queries, round_count
 from jaxcpi.data.band import spread_rates
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.data.groups import require_rows
+from jaxcpi.data.groups import rarest_stratum, require_rows
+from jaxcpi.data.margins import check_reachable
 from jaxcpi.data.pools import FEWEST_ROWS, Pools, rows_of, split_pools
 from jaxcpi.fleet.draw import level_repeats, pool_for
 from jaxcpi.fleet.recipe import Defense
@@ -54,7 +55,8 @@ class AuditPlan(Experiment):
         """The first models on one pool. A later ``run`` has fresh ones."""
         purpose, twins = f"{role} {run}", twins if self.crossed else role == "victims"
         bootstrap = role == "shadows" and not self.crossed
-        rows = rows_of(self.pools, role, self.dataset.cell, self.dataset.y)
+        strata = rarest_stratum(self.dataset.groups, self.dataset.cell)
+        rows = rows_of(self.pools, role, strata, self.dataset.y, self.dataset.customers)
         pool = pool_for(self.dataset.groups, self.data, rows, bootstrap=bootstrap)
         rates = spread_rates(self.generator(purpose), self.dataset.bands, -(-models // (2 if twins else 1)))
         job = Job(self.key(purpose), self.data, pool, self.recipe, defense)
@@ -66,7 +68,10 @@ class AuditPlan(Experiment):
 
 
 def check_auditable(experiment: Experiment) -> None:
-    require_rows(experiment.dataset.groups, experiment.dataset.cell, FEWEST_ROWS)
+    dataset = experiment.dataset
+    require_rows(dataset.groups, dataset.cell, FEWEST_ROWS)
+    if len(dataset.groups) > 1:
+        check_reachable(dataset.groups, dataset.cell, FEWEST_ROWS)
 
 
 def plan_for_job(experiment: Experiment, runtime: Runtime) -> AuditPlan:
@@ -84,7 +89,8 @@ def plan_for_job(experiment: Experiment, runtime: Runtime) -> AuditPlan:
 
 def plan_audit(experiment: Experiment, crossed: bool = True) -> AuditPlan:
     dataset, generator = experiment.dataset, experiment.generator("queries")
-    pools = split_pools(experiment.generator("pools"), dataset.cell, dataset.y, crossed)
+    strata = rarest_stratum(dataset.groups, dataset.cell)
+    pools = split_pools(experiment.generator("pools"), strata, dataset.y, crossed, dataset.customers)
     count = max(_FEWEST_QUERIES, min(_QUERIES, 2 * _QUERIES // dataset.outputs))
     queries = tuple(
         choose_queries(

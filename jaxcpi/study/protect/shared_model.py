@@ -10,6 +10,7 @@ import numpy as np
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import fit_encoder
 from jaxcpi.data.trial import trial_rows
+from jaxcpi.data.weights import public_weights
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Draw
 from jaxcpi.fleet.recipe import NO_DEFENSE
@@ -41,18 +42,25 @@ def training_set(experiment: Experiment, built: FittedDefense, rows: np.ndarray,
         audited = defense.source_rows or experiment.recipe.rows
         size = len(rows) if experiment.settings.rows is None else min(len(rows), audited)
         index = proof.select(generator, dataset, rows, size)
-        dataset = _encoded_on(dataset, index)
+        dataset = release_dataset(dataset, index)
         labels = dataset.labels[index]
     else:
         size = defense.source_rows or experiment.recipe.rows
         # Rows that were held out to measure the cost are made up for by repeats.
-        index = np.resize(generator.permutation(rows), size)
+        index = np.resize(_shuffled_by_customer(generator, dataset, rows), size)
         index = index[np.argsort(dataset.cell[index], kind="stable")]
         draw = Draw(*jax.device_put((index.astype(np.int32), dataset.labels[index])))
         draw = draw if defense.rows is None else defense.rows(keys[0], draw, experiment.data)
         order = generator.permutation(len(draw.index))
         index, labels = np.asarray(draw.index)[order], np.asarray(draw.labels)[order]
     return TrainingSet(dataset, index, labels, experiment.recipe, defense, keys[1:])
+
+
+def _shuffled_by_customer(generator: np.random.Generator, dataset: Dataset, rows: np.ndarray) -> np.ndarray:
+    if dataset.customers is None:
+        return generator.permutation(rows)
+    places = generator.permutation(dataset.customers.max() + 1)
+    return rows[np.argsort(places[dataset.customers[rows]], kind="stable")]
 
 
 def train_unprotected(experiment: Experiment, rows: np.ndarray, purpose: str = "unprotected") -> Release:
@@ -77,9 +85,10 @@ def try_hand_over(experiment: Experiment) -> None:
         write_share(Path(folder) / "share", release, dataset, {}, None)
 
 
-def _encoded_on(dataset: Dataset, index: np.ndarray) -> Dataset:
-    """The proof needs an encoder that has seen no rows but the equalized ones."""
-    dataset = replace(dataset, target=dataset.target and dataset.target.fitted_on(index))
+def release_dataset(dataset: Dataset, index: np.ndarray) -> Dataset:
+    """The proof needs an encoder and row weights that were worked out from no rows but the selected ones."""
+    target, weights = dataset.target and dataset.target.fitted_on(index), public_weights(dataset.groups, index)
+    dataset = replace(dataset, target=target, weights=weights)
     if dataset.table is None or dataset.rows is None:
         return dataset
     keep = [group.column for group in dataset.groups if group.column in dataset.columns]
