@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcpi.attacks.attack import Cuts, Rates, Weights
@@ -15,6 +16,11 @@ class Scaler(NamedTuple):
 
     def __call__(self, x: Float[Array, "... features"]) -> Float[Array, "... features"]:
         return (x - self.mean) * self.gain
+
+
+def on_host(tree: Any) -> bool:
+    """Whether all arrays are NumPy's. Some attacks then compute with NumPy, in less time than compiling would take."""
+    return all(isinstance(leaf, np.ndarray | np.generic | int | float) for leaf in jax.tree.leaves(tree))
 
 
 def flatten(views: Any) -> Float[Array, "models features"]:

@@ -6,24 +6,27 @@ import numpy as np
 from jaxtyping import Float
 
 PENALTIES = np.logspace(-2.5, 3.5, 19, dtype=np.float32)
+FARTHEST = 6
 
 
 class HostRidge(NamedTuple):
+    """A ridge on standardized and clipped features. It applies to NumPy's arrays and to JAX's alike."""
+
     mean: np.ndarray
     gain: np.ndarray
     slope: np.ndarray
     farthest: float
-    """In standard deviations. Wilder values are pulled in."""
+    """Standardized features are clipped to this many standard deviations."""
 
     def standard(self, x: Float[np.ndarray, "models features"]) -> np.ndarray:
-        return ((np.asarray(x) - self.mean) * self.gain).clip(-self.farthest, self.farthest).astype(np.float32)
+        return ((x - self.mean) * self.gain).clip(-self.farthest, self.farthest).astype(np.float32)
 
     def __call__(self, x: Float[np.ndarray, "models features"]) -> Float[np.ndarray, " models"]:
         """The estimated rate, less the shadows' mean rate."""
         return self.standard(x) @ self.slope
 
 
-def fit_host_ridge(x: Float[np.ndarray, "models features"], rates: np.ndarray, farthest: float = 6) -> HostRidge:
+def fit_host_ridge(x: Float[np.ndarray, "models features"], rates: np.ndarray, farthest: float = FARTHEST) -> HostRidge:
     """On standardized features, with the penalty that has the least leave-one-out error."""
     mean, spread = np.mean(x, axis=0, dtype=float), np.std(x, axis=0, dtype=float)
     gain = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-5 * np.abs(mean) + 1e-7)

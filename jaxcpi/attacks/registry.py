@@ -31,7 +31,7 @@ ATTACKS = {
     "statements": AttackEntry(
         "statements", "weights", "The few stored numbers that follow the rate best", view="numbers"
     ),
-    "aligned": AttackEntry("aligned", "weights", "Ridge regression on all stored numbers, as they lie", view="aligned"),
+    "aligned": AttackEntry("aligned", "weights", "Ridge regression on the model's raw parameters", view="aligned"),
     "probes": AttackEntry("probes", "weights", "Ridge regression on figures that ignore the order of neurons"),
     "units": AttackEntry("units", "weights", "Ridge regression on how the first layer's units treat the two groups"),
     "likelihood": _slow("likelihood", "weights", "A Gaussian model of the whitened probes"),

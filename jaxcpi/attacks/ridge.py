@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jaxcpi.attacks.attack import Cuts, Rates, Weights
-from jaxcpi.attacks.features import even, fit_scaler, flatten
+from jaxcpi.attacks.features import even, fit_scaler, flatten, on_host
 from jaxcpi.attacks.host_ridge import PENALTIES, fit_host_ridge
 
 
@@ -19,13 +19,18 @@ class Ridge(NamedTuple):
 
     def __call__(self, x: Float[Array, "models features"]) -> Float[Array, " models"]:
         """The estimated rate, less the shadows' mean rate."""
-        return (x - self.mean) @ self.slope
+        with jax.default_matmul_precision("highest"):
+            return (x - self.mean) @ self.slope
 
 
-def fit_ridge(x: Float[Array, "models features"], rates: Rates, weights: Weights = None) -> tuple[Ridge, Rates]:
+def fit_ridge(
+    x: Float[Array, "models features"], rates: Rates, weights: Weights = None, *, standardize: bool = True
+) -> tuple[Ridge, Rates]:
     """The best ridge on standardized features, and each shadow's estimate when it is left out."""
     with jax.default_matmul_precision("highest"):
         shares, scaler = even(rates, weights), fit_scaler(x, weights)
+        if not standardize:
+            scaler = scaler._replace(gain=jnp.ones_like(scaler.gain))
         root, centered = jnp.sqrt(shares), rates - shares @ rates
         design, target = root[:, None] * scaler(x), root * centered
         scores, sizes = principal_scores(design)
@@ -59,13 +64,9 @@ def _padded(family: Any) -> Float[Array, "models features"]:
 _pad_all = jax.jit(lambda views: {name: _padded(family) for name, family in views.items()})
 
 
-def _on_host(tree: Any) -> bool:
-    return all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree))
-
-
 def fit(key: Key[Array, ""], views: dict[str, Any], rates: Rates, cuts: Cuts = None, weights: Weights = None) -> Any:
-    """NumPy's arrays are fitted by NumPy, in less time than the same fit takes to compile."""
-    if weights is not None or not _on_host((views, rates)):
+    """One ridge for each family. NumPy's arrays are fitted with NumPy, and JAX's on their device."""
+    if weights is not None or not on_host((views, rates)):
         return {name: _fit_one(x, rates, weights)[0] for name, x in _pad_all(views).items()}
     fits = {name: fit_host_ridge(_flat(family), np.asarray(rates), np.inf) for name, family in views.items()}
     return {name: Ridge(*np.float32([each.mean, each.gain * each.slope])) for name, each in fits.items()}  # type: ignore[misc, arg-type]
@@ -81,7 +82,7 @@ def score(state: dict[str, Ridge], views: dict[str, Any]) -> Float[Array, " mode
     A weak family's penalty has already shrunk it. Weights learned on the shadows do worse on victims, because they
     favor the families that fit the quirks of the shadows' pool.
     """
-    return _summed(_flat, state, views) if _on_host((state, views)) else _summed_on_device(state, views)  # type: ignore[no-any-return]
+    return _summed(_flat, state, views) if on_host((state, views)) else _summed_on_device(state, views)  # type: ignore[no-any-return]
 
 
 def _summed(flat: Any, state: dict[str, Ridge], views: dict[str, Any]) -> Any:
