@@ -1,7 +1,8 @@
 """An arms race against an informed attacker, played once on a whole fleet of the owner's shadows.
 
-Each round, the attacker refits on the probes of the shadows as they are now defended, and the defender adds what it
-used to the disguise. The race ends when the attacker does no better than chance.
+In each round the defender disguises every shadow, and the attacker refits on their probes. What the attacker used is
+then added to the disguise. The race ends when the attacker does no better than chance. ``fleet_race_init``,
+``fleet_race_step`` and ``fleet_race`` are pure functions.
 """
 
 import math
@@ -9,9 +10,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxcpi.attacks.queries import choose_queries
 from jaxcpi.attacks.ridge import fit_ridge
@@ -19,77 +21,157 @@ from jaxcpi.data.band import spread_rates
 from jaxcpi.defenses.arena import Arena
 from jaxcpi.defenses.decoy import DecoySettings, DecoyTarget, ProbeSet, move_to_decoy
 from jaxcpi.defenses.simulation import own_job
-from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
-from jaxcpi.fleet.mesh import counted, join, map_chunks, split
-from jaxcpi.fleet.recipe import Defense
-from jaxcpi.fleet.train import generator_of, make_members
+from jaxcpi.fleet.backend import backend_of
+from jaxcpi.fleet.fleet import chunk_size, network_sizes, stream_hardened, stream_trained
+from jaxcpi.fleet.mesh import counted, join, map_chunks, map_in_batches, split
+from jaxcpi.fleet.recipe import Count, Defense
+from jaxcpi.fleet.train import Job, Member, generator_of, harden_members, make_members
 from jaxcpi.models.mlp import Params
 
 _QUERIES = 96
-_VIEWED_PER_DEVICE = 16
+_CPU_VIEWED_PER_DEVICE = 16
 _SCALE = 0.01
 """Makes a mismatch of one standard deviation cost about as much as a visible change in the task's loss."""
 
-Families = list[Float[np.ndarray, "shadows _"]]
-_fit_ridge = jax.jit(fit_ridge)
+Families = list[Float[Array, "shadows _"]]
+"""A fleet's probes, in families that each get a ridge of their own."""
+Defend = Callable[[DecoyTarget], Families]
+"""The defender's move: the fleet's probes once every model wears the disguise. ``disguised_probes`` makes one."""
 
 
-class LinearReadout(NamedTuple):
+class FleetRaceState(NamedTuple):
+    target: DecoyTarget
+    """The disguise so far."""
+    rounds: Int[Array, ""]
+    """How often the attacker has been fitted."""
+    correlation: Float[Array, ""]
+    """Of the last attacker's leave-one-out estimates with the true rates. With several secrets, the highest."""
+    settled: Bool[Array, ""]
+    """Whether that is within two standard errors of chance. The disguise is then left as it was."""
+
+
+class FleetRaceInfo(NamedTuple):
+    attacker_correlation: Float[Array, ""]
+
+
+class _Readout(NamedTuple):
     """What an attacker learns about one secret from a fleet."""
 
-    slope: Float[np.ndarray, " figures"]
-    telling: Float[np.ndarray, " figures"]
+    slope: Float[Array, " figures"]
+    informative: Float[Array, " figures"]
     """Each figure's squared correlation with the rate, beyond what chance gives."""
-    correlation: float
-    """Of the true rates with estimates that were each made without that shadow."""
+    correlation: Float[Array, ""]
 
 
-def read(families: Families, rates: Float[np.ndarray, " shadows"]) -> LinearReadout:
+def fleet_race_init(
+    undefended: Families, rates: Float[Array, "shadows secrets"], rounds: int, trade_off: float
+) -> FleetRaceState:
+    """The first round, in which the attacker is fitted on the undefended fleet.
+
+    ``rounds`` is the most rounds that the disguise has room for. It fixes a shape, so it is static under ``jit``.
+    """
+    decoys = jnp.hstack(undefended)
+    readers = jnp.zeros((rounds * rates.shape[1], decoys.shape[1]), decoys.dtype)
+    target = DecoyTarget(decoys, readers[0], readers, jnp.float32(trade_off))  # type: ignore[arg-type]
+    return _respond(target, jnp.int32(0), undefended, rates)  # type: ignore[no-any-return]
+
+
+def fleet_race_step(
+    state: FleetRaceState, defend: Defend, rates: Float[Array, "shadows secrets"]
+) -> tuple[FleetRaceState, FleetRaceInfo]:
+    """One further round: the defender disguises the fleet, then the attacker refits on it."""
+    state = _respond(state.target, state.rounds, defend(state.target), rates)
+    return state, FleetRaceInfo(state.correlation)
+
+
+def fleet_race(
+    undefended: Families, rates: Float[Array, "shadows secrets"], defend: Defend, rounds: int, trade_off: float
+) -> tuple[FleetRaceState, FleetRaceInfo]:
+    """Step until the race is settled. The info has an entry for each round, NaN for those that were not run."""
+
+    def play(carry: tuple[FleetRaceState, Array]) -> tuple[FleetRaceState, Array]:
+        state, info = fleet_race_step(carry[0], defend, rates)
+        return state, carry[1].at[carry[0].rounds].set(info.attacker_correlation)
+
+    start = fleet_race_init(undefended, rates, rounds, trade_off)
+    history = jnp.full(rounds, jnp.nan).at[0].set(start.correlation)
+    state, history = jax.lax.while_loop(lambda carry: _goes_on(carry[0], rounds), play, (start, history))
+    return state, FleetRaceInfo(history)
+
+
+def _goes_on(state: FleetRaceState, rounds: int) -> Bool[Array, ""]:
+    return ~state.settled & (state.rounds < rounds)
+
+
+@jax.jit
+def _respond(target: DecoyTarget, done: Array, families: Families, rates: Array) -> FleetRaceState:
+    """Fit an attacker for each secret. Unless all fail, add them to those that the disguise must satisfy."""
+    with jax.default_matmul_precision("highest"):
+        found = jax.lax.map(lambda column: _read(families, column), rates.T)
+        # A mismatch counts in the decoys' standard deviations.
+        readers = math.sqrt(_SCALE) * found.slope / ((target.decoys @ found.slope.T).std(axis=0)[:, None] + 1e-12)
+    stronger = target._replace(
+        readers=jax.lax.dynamic_update_slice_in_dim(target.readers, readers, done * len(readers), 0),
+        emphasis=target.emphasis + _SCALE * found.informative.sum(axis=0) / (target.decoys.var(axis=0) + 1e-12),
+    )
+    correlation = found.correlation.max()
+    settled = correlation < 2 / math.sqrt(len(rates))
+    target = jax.tree.map(lambda old, new: jnp.where(settled, old, new), target, stronger)
+    return FleetRaceState(target, done + 1, correlation, settled)
+
+
+def _read(families: Families, rates: Float[Array, " shadows"]) -> _Readout:
     """The audit's ``probes`` attack: the sum of one ridge for each family."""
-    figures = np.hstack(families)
+    figures = jnp.hstack(families)
     family = np.repeat(np.arange(len(families)), [each.shape[1] for each in families])
-    # Masks rather than slices, so that all families share one compiled program.
-    fits = [_fit_ridge(figures * (family == number), rates) for number in range(len(families))]
-    slope, estimates = sum(np.asarray(ridge.slope) for ridge, _ in fits), sum(np.asarray(left) for _, left in fits)
+    # Masks rather than slices, so that the ridge is compiled once for all families.
+    masks = family == np.arange(len(families))[:, None]
+    ridges, left_out = jax.lax.map(lambda mask: fit_ridge(figures * mask, rates), masks)
     # Leaving a shadow out moves the mean of the others away from it, in every family alike.
-    estimates = estimates + len(families) * (rates - rates.mean()) / (len(rates) - 1)
-    telling = np.maximum(_correlations(figures, rates) ** 2 - 4 / len(rates), 0)
-    return LinearReadout(np.asarray(slope), telling, float(_correlations(estimates[:, None], rates)[0]))
+    estimates = left_out.sum(axis=0) + len(families) * (rates - rates.mean()) / (len(rates) - 1)
+    informative = jnp.maximum(_correlations(figures, rates) ** 2 - 4 / len(rates), 0)
+    return _Readout(ridges.slope.sum(axis=0), informative, _correlations(estimates[:, None], rates)[0])
 
 
-def _correlations(figures: Float[np.ndarray, "shadows figures"], rates: np.ndarray) -> Float[np.ndarray, " figures"]:
+def _correlations(figures: Float[Array, "shadows figures"], rates: Array) -> Float[Array, " figures"]:
     centered = rates - rates.mean()
-    return centered @ (figures - figures.mean(axis=0)) / (len(rates) * centered.std() * figures.std(axis=0) + 1e-12)  # type: ignore[no-any-return]
+    return centered @ (figures - figures.mean(axis=0)) / (len(rates) * centered.std() * figures.std(axis=0) + 1e-12)
 
 
-def answer(target: DecoyTarget, place: int, reading: LinearReadout) -> DecoyTarget:
-    """Add an attacker to those that the disguise must satisfy. Gaps count in the decoys' standard deviations."""
-    decoys, readers = np.asarray(target.decoys), np.array(target.readers)
-    readers[place] = math.sqrt(_SCALE) * reading.slope / ((decoys @ reading.slope).std() + 1e-12)
-    emphasis = target.emphasis + _SCALE * reading.telling / (decoys.var(axis=0) + 1e-12)
-    return target._replace(readers=readers, emphasis=emphasis.astype(np.float32))  # type: ignore[arg-type]
+def fleet_probes(probe_set: ProbeSet, fleet: Params) -> Families:
+    """The probes of every model of a fleet."""
+    return _as_families(jax.vmap(probe_set.families)(fleet))
+
+
+def disguised_probes(job: Job, members: Member, trained: Params, probe_set: ProbeSet, target: DecoyTarget) -> Families:
+    """The probes of a trained fleet under a disguise. With all but ``target`` bound by ``Partial``, a ``Defend``."""
+    defense = job.defense._replace(harden=Partial(move_to_decoy, probe_set, target))
+    return fleet_probes(probe_set, harden_members(job._replace(defense=defense), (members, trained))[0])
+
+
+def _as_families(probes: Any) -> Families:
+    return [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(probes)]
 
 
 def race_fleet(
-    undefended: Families, rates: np.ndarray, defend: Callable[[DecoyTarget], Families], rounds: int, trade_off: float
+    undefended: Families, rates: Any, defend: Defend, rounds: int, trade_off: float
 ) -> tuple[DecoyTarget | None, list[float]]:
-    """The disguise, or None if none is needed, and the attacker's correlation with the rate at each refit."""
-    decoys, secrets = np.hstack(undefended), rates.shape[1]
-    blank = np.zeros((rounds * secrets, decoys.shape[1]), np.float32)
-    target, history = DecoyTarget(decoys, blank[0], blank, trade_off), []  # type: ignore[arg-type]
-    for done in range(rounds):
-        families = defend(target) if done else undefended
-        readings = [read(families, column) for column in rates.T]
-        history.append(max(reading.correlation for reading in readings))
-        if history[-1] < 2 / math.sqrt(len(rates)):
-            return target if done else None, history
-        for secret, reading in enumerate(readings):
-            target = answer(target, done * secrets + secret, reading)
-    return target, history
+    """The steps of ``fleet_race``, taken from Python, so that ``defend`` can stream a fleet and report its progress.
+
+    Returns the disguise, or None if none is needed, and the attacker's correlation with the rate in each round.
+    """
+    state = fleet_race_init(undefended, rates, rounds, trade_off)
+    history = [float(state.correlation)]
+    if state.settled:
+        return None, history
+    while _goes_on(state, rounds):
+        state, info = fleet_race_step(state, defend, rates)
+        history.append(float(info.attacker_correlation))
+    return jax.device_get(state.target), history
 
 
-def _look(probe_set: ProbeSet, fleet: Params) -> Any:
-    return jax.lax.map(probe_set.families, fleet)
+def _probe_members(shared: tuple[ProbeSet, Count], fleet: Params) -> Any:
+    return map_in_batches(shared[0].families, fleet, shared[1])
 
 
 def racing_fleet(
@@ -109,10 +191,15 @@ def racing_fleet(
     )
     probe_set = ProbeSet(DecoySettings(model=arena.recipe.model, access=arena.access, steps=steps), queries)
 
+    def probing_bytes() -> int:
+        rows = jax.ShapeDtypeStruct((3 * _QUERIES * len(queries), *dataset.x.shape[1:]), np.float32)
+        return 3 * 4 * sum(network_sizes(arena.recipe.model, rows))
+
     def look(fleet: Params) -> Families:
-        size = mesh.size * _VIEWED_PER_DEVICE
-        seen = join(map_chunks(_look, probe_set, split(fleet, size), size, mesh))
-        return [leaf.reshape(shadows, -1) for leaf in jax.tree.leaves(seen)]
+        backend = backend_of(mesh)
+        size = mesh.size * backend.batch_size(_CPU_VIEWED_PER_DEVICE, shadows, probing_bytes)
+        shared = probe_set, Count(backend.batch_size(1, shadows, probing_bytes))
+        return _as_families(join(map_chunks(_probe_members, shared, split(fleet, size), size, mesh)))
 
     def wearing(target: DecoyTarget | None) -> Defense:
         return start if target is None else start._replace(harden=Partial(move_to_decoy, probe_set, target))

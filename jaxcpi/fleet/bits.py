@@ -8,14 +8,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Key, UInt32
 
+from jaxcpi.fleet.backend import by_platform
+
 # Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
 _TURNS, _PARITY = (13, 15, 26, 6, 17, 29, 16, 24), 0x1BD11BDA
 
 
 def random_words(key: Key[Array, ""], count: int) -> UInt32[Array, " count"]:
     """``jax.random.bits(key, (count,), uint32)``."""
-    if str(jax.random.key_impl(key)) != "threefry2x32" or not jax.config.values.get("jax_threefry_partitionable", True):
+
+    def plain(key: Key[Array, ""]) -> UInt32[Array, " count"]:
         return jax.random.bits(key, (count,), jnp.uint32)
+
+    if str(jax.random.key_impl(key)) != "threefry2x32" or not jax.config.values.get("jax_threefry_partitionable", True):
+        return plain(key)
+    return by_platform(key, cpu=lambda key: _unrolled_threefry(key, count), other=plain)  # type: ignore[no-any-return]
+
+
+def _unrolled_threefry(key: Key[Array, ""], count: int) -> UInt32[Array, " count"]:
     first, second = jax.random.key_data(key)
     schedule, half = (first, second, first ^ second ^ _PARITY), -(-count // 2)
 

@@ -12,13 +12,14 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jaxcpi.fleet.cpu.lookups import Coded
+from jaxcpi.fleet.cpu.workarounds import materialized, transposed
 from jaxcpi.models.mlp import MLP, Params
 
 Clip = Float[Array, ""] | float | None
 
 
 class Learner(NamedTuple):
-    """Parameters enter a layout of the learner's own, are trained there, and leave it."""
+    """How gradients are computed. ``enter`` converts parameters to the layout for that, and ``leave`` converts back."""
 
     enter: Callable[[Params], Any]
     leave: Callable[[Any], Params]
@@ -35,7 +36,7 @@ def to_probabilities(logits: Float[Array, "... outputs"] | np.ndarray) -> Float[
 
 
 def cross_entropy(logits: Float[Array, "rows classes"], labels: Int[Array, " rows"]) -> Float[Array, " rows"]:
-    """Or, for labels that are quantities, half the squared error."""
+    """Each row's cross-entropy, or half its squared error if the labels are a regression's."""
     if is_quantity(labels):
         return (logits[..., 0] - labels) ** 2 / 2
     # A one-hot product, because the gradient of an indexed read is a scatter, which is slow under vmap.
@@ -66,7 +67,7 @@ def autodiff_learner(model: nn.Module) -> Learner:
 
 
 def clipped_mean(each: Params, clip: Float[Array, ""] | float) -> Params:
-    """Of the rows' own gradients, each cut to the norm ``clip``."""
+    """The mean of per-row gradients, each first clipped to the norm ``clip``."""
     scale = _shrink(jax.vmap(optax.tree.norm)(each), clip)
     return jax.tree.map(lambda leaf: jnp.tensordot(scale / len(scale), leaf, 1), each)
 
@@ -90,7 +91,7 @@ def _backpropagate(params: Params, x: Array | Coded, labels: Array, clip: Clip) 
     rows = x.numbers if isinstance(x, Coded) else x.reshape(len(x), -1)
     times = x.times if isinstance(x, Coded) else partial(jnp.matmul, rows)
     hidden = _relu(times(lower[0]["kernel"]) + lower[0]["bias"]) if lower else rows
-    inputs = [_transposed(hidden)]
+    inputs = [transposed(hidden)]
     for layer in lower[1:]:
         inputs.append(_relu(layer["kernel"] @ inputs[-1] + layer["bias"][:, None]))
     # Two classes have one error between them, so their products are worked out for one.
@@ -98,8 +99,8 @@ def _backpropagate(params: Params, x: Array | Coded, labels: Array, clip: Clip) 
     upper = [*lower[1:], last if signs is None else jax.tree.map(lambda leaf: leaf[1:] - leaf[:1], last)]
     errors = [_output_error(upper[-1]["kernel"] @ inputs[-1] + upper[-1]["bias"][:, None], labels)]
     for layer, outputs in zip(upper[:0:-1], inputs[:0:-1], strict=True):
-        errors.insert(0, _where_active(outputs, _transposed(layer["kernel"]) @ errors[0]))
-    lowest = _where_active(hidden, _transposed(errors[0]) @ upper[0]["kernel"]) if lower else None
+        errors.insert(0, _where_active(outputs, transposed(layer["kernel"]) @ errors[0]))
+    lowest = _where_active(hidden, transposed(errors[0]) @ upper[0]["kernel"]) if lower else None
 
     if clip is not None:
         squares = [_squares(error, below, axis=0) for error, below in zip(errors, inputs, strict=True)]
@@ -109,12 +110,12 @@ def _backpropagate(params: Params, x: Array | Coded, labels: Array, clip: Clip) 
         errors, lowest = [error * scale for error in errors], None if lowest is None else lowest * scale[:, None]
 
     # XLA sums along a row faster as a product.
-    ones, grads = jax.lax.optimization_barrier(jnp.ones(len(rows))), []
+    ones, grads = materialized(jnp.ones(len(rows))), []
     if lowest is not None:
-        kernel = x.gradient(lowest, len(lower[0]["kernel"])) if isinstance(x, Coded) else _transposed(rows) @ lowest
+        kernel = x.gradient(lowest, len(lower[0]["kernel"])) if isinstance(x, Coded) else transposed(rows) @ lowest
         grads.append({"kernel": kernel, "bias": lowest.sum(axis=0)})
     for error, below in zip(errors, inputs, strict=True):
-        by_rows = hidden if below is inputs[0] else _transposed(below)
+        by_rows = hidden if below is inputs[0] else transposed(below)
         grads.append({"kernel": error @ by_rows if len(error) > 1 else below @ error[0], "bias": error @ ones})
     if signs is not None:
         grads[-1] = {"kernel": signs[:, None] * grads[-1]["kernel"], "bias": signs * grads[-1]["bias"]}
@@ -131,11 +132,6 @@ def _where_active(outputs: Array, errors: Array) -> Array:
     return errors * jnp.where(outputs > 0, 1, outputs)
 
 
-def _transposed(matrix: Array) -> Array:
-    # Without the barrier XLA folds the transpose into the product.
-    return jax.lax.optimization_barrier(matrix.T)  # type: ignore[no-any-return]
-
-
 def _squares(errors: Array, inputs: Array, axis: int) -> Float[Array, " batch"]:
     """A row's gradient in a layer is an outer product, so its squared norm is a product of two."""
     return (errors**2).sum(axis) * ((inputs**2).sum(axis) + 1)
@@ -144,9 +140,8 @@ def _squares(errors: Array, inputs: Array, axis: int) -> Float[Array, " batch"]:
 def _output_error(logits: Float[Array, "outputs batch"], labels: Array) -> Float[Array, "outputs batch"]:
     """The mean cross-entropy's gradient with respect to the logits, or to the difference of two."""
     if len(logits) == 1:
-        return jax.lax.optimization_barrier(
-            ((logits if is_quantity(labels) else jax.nn.sigmoid(logits)) - labels) / len(labels)
-        )  # type: ignore[no-any-return]
+        predicted = logits if is_quantity(labels) else jax.nn.sigmoid(logits)
+        return materialized((predicted - labels) / len(labels))  # type: ignore[no-any-return]
     return (jax.nn.softmax(logits, axis=0) - jax.nn.one_hot(labels, len(logits), axis=0)) / len(labels)
 
 

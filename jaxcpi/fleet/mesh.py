@@ -1,9 +1,9 @@
-"""Running a function over a fleet: on every device, in chunks of one shape, with results on the host."""
+"""Running a function over a fleet on every device of a mesh, and cutting and joining fleets on the host."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -13,25 +13,35 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from threadpoolctl import threadpool_limits
 
+from jaxcpi.fleet.backend import QUICK_TO_COMPILE, Backend, Options, backend_of, default_backend
 from jaxcpi.progress import Progress
 
 AXIS = "models"
-Options = tuple[tuple[str, Any], ...]
-"""For XLA's CPU compiler."""
-QUICK_TO_COMPILE: Options = (
-    ("xla_cpu_use_fusion_emitters", False),
-    # XLA's own 32 parts each have a price, which only as many cores repay.
-    ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),
-) * (jax.__version_info__[:2] == (0, 10))
-"""XLA's older emitters, in the releases that have them, take half the time over a program of many small parts."""
 
-# A CPU is fastest while a device's parameters, moments and activations stay near its caches.
-_CPU_BYTES = 3 << 20
-_CPU_MOST_MODELS = 128
-# LLVM's higher levels compile half as long again, and the programs run no faster.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
-_ACCELERATOR_SHARE = 0.25
-_ACCELERATOR_MOST_MODELS = 4096
+ChunkFunction = Callable[[Any, Any], Any]
+"""``(shared, chunk) -> result``. Each device gets all of ``shared``, and its own slice of the chunk's models."""
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceChunk:
+    """Models that stay on the devices. Their leading axis is padded to a multiple of the mesh's size."""
+
+    arrays: Any
+    models: int
+    mesh: Mesh
+
+    def to_host(self) -> Any:
+        """The same models as NumPy arrays. On several hosts, all must call this, and each gets every model."""
+        return _download(_replicated(self.arrays, self.mesh), self.models)
+
+    def part(self, pick: Callable[[Any], Any]) -> "DeviceChunk":
+        """A part of the pytree, for all models."""
+        return DeviceChunk(pick(self.arrays), self.models, self.mesh)
+
+    def take(self, places: np.ndarray) -> "DeviceChunk":
+        """Some of the models."""
+        padded = _pad(places, _whole_devices(len(places), self.mesh))
+        return DeviceChunk(_taking(self.mesh)(self.arrays, padded), len(places), self.mesh)
 
 
 def default_mesh() -> Mesh:
@@ -40,72 +50,77 @@ def default_mesh() -> Mesh:
     return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def models_per_device(mesh: Mesh, hot_bytes: int, cold_bytes: int = 0) -> int:
-    """How many models a device should hold at once, given the bytes per model that every step touches, and the rest."""
-    device = mesh.local_devices[0]
-    if device.platform == "cpu":
-        fit = min(_CPU_BYTES // hot_bytes, (256 << 20) // (hot_bytes + cold_bytes), _CPU_MOST_MODELS)
-    else:
-        memory = (device.memory_stats() or {}).get("bytes_limit", 8 << 30)
-        fit = min(int(memory * _ACCELERATOR_SHARE) // (hot_bytes + cold_bytes), _ACCELERATOR_MOST_MODELS)
-    return 1 << max(fit, 1).bit_length() - 1
-
-
 @cache
-def sharded(
-    function: Callable[[Any, Any], Any], mesh: Mesh | AbstractMesh, platform: str = "cpu", options: Options = ()
-) -> Any:
-    """Compile ``function(shared, chunk)`` so that each device gets all of ``shared`` and a slice of ``chunk``."""
-    mapped = jax.shard_map(function, mesh=mesh, in_specs=(P(), P(AXIS)), out_specs=P(AXIS), check_vma=False)
-    return _jitted(mapped, platform, options)
+def sharded(function: ChunkFunction, mesh: Mesh | AbstractMesh, platform: str = "cpu", options: Options = ()) -> Any:
+    """``function``, jitted so that each device gets all of ``shared`` and a slice of ``chunk``."""
+    return jax.jit(_shard_map(function, mesh), compiler_options=Backend(platform).compiler_options(options))
+
+
+def _shard_map(function: ChunkFunction, mesh: Mesh | AbstractMesh) -> Any:
+    return jax.shard_map(function, mesh=mesh, in_specs=(P(), P(AXIS)), out_specs=P(AXIS), check_vma=False)
 
 
 @cache
 def alone(function: Callable[..., Any]) -> Any:
-    """``function`` for one model, where compiling takes longer than running."""
-    return _jitted(function, jax.default_backend(), QUICK_TO_COMPILE)
-
-
-def _jitted(function: Callable[..., Any], platform: str, options: Options) -> Any:
-    return jax.jit(function, compiler_options=_CPU_OPTIONS | dict(options) if platform == "cpu" else None)
+    """``function``, jitted for a single model, where compiling takes longer than running."""
+    return jax.jit(function, compiler_options=default_backend().compiler_options(QUICK_TO_COMPILE))
 
 
 def map_chunks(
-    function: Callable[[Any, Any], Any],
-    shared: Any,
-    chunks: Iterable[Any],
-    size: int,
-    mesh: Mesh,
-    options: Options = (),
+    function: ChunkFunction, shared: Any, chunks: Iterable[Any], size: int, mesh: Mesh, options: Options = ()
 ) -> Iterator[Any]:
     """Yield ``function(shared, chunk)`` as NumPy arrays for chunks of at most ``size`` models.
 
     Short chunks are padded, so the function compiles once. The next chunk is under way while the caller has this one.
     On several hosts, each gives the same arguments, computes its own slice, and gets the whole result.
     """
-    compiled = sharded(function, mesh, mesh.local_devices[0].platform, options)
-    shared = _place(shared, NamedSharding(mesh, P()))
-    size = -(-size // mesh.size) * mesh.size
-    running = None
+    compiled = sharded(function, mesh, backend_of(mesh).platform, options)
+    shared, running = _place(shared, NamedSharding(mesh, P())), None
     for chunk in chunks:
-        padded = jax.tree.map(lambda leaf: _pad(np.asarray(leaf), size), chunk)
-        result = compiled(shared, _place(padded, NamedSharding(mesh, P(AXIS))))
-        started = (_gather(mesh)(result) if mesh.is_multi_process else result), count(chunk)
+        started = _replicated(compiled(shared, _upload(chunk, size, mesh)), mesh), count(chunk)
         if running is not None:
-            yield _collect(*running)
+            yield _download(*running)
         running = started
     if running is not None:
-        yield _collect(*running)
+        yield _download(*running)
+
+
+def map_on_devices(function: ChunkFunction, shared: Any, chunk: Any, mesh: Mesh) -> DeviceChunk:
+    """``function(shared, chunk)``, left on the devices. Parts of ``chunk`` may be a ``DeviceChunk`` themselves."""
+    first = jax.tree.leaves(chunk)[0]
+    models = first.models if isinstance(first, DeviceChunk) else len(first)
+    compiled = sharded(function, mesh, backend_of(mesh).platform, ())
+    return DeviceChunk(compiled(_place(shared, NamedSharding(mesh, P())), _upload(chunk, models, mesh)), models, mesh)
+
+
+def map_traced(function: ChunkFunction, shared: Any, whole: Any, size: int | None, mesh: Mesh | None) -> Any:
+    """``function(shared, whole)`` inside a traced program: ``size`` models at a time, and on ``mesh`` if given."""
+    models, mapped = count(whole), function if mesh is None else _shard_map(function, mesh)
+    size = min(size or models, models)
+    size = size if mesh is None else _whole_devices(size, mesh)
+    chunks = -(-models // size)
+    places = np.minimum(np.arange(chunks * size), models - 1).reshape(chunks, size)
+    results = jax.lax.map(lambda chunk: mapped(shared, chunk), select(whole, places))
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:models], results)
+
+
+def map_in_batches(function: Callable[[Any], Any], chunk: Any, at_once: int) -> Any:
+    """Inside a traced program: ``function`` of each model, under ``vmap`` over ``at_once`` models at a time."""
+    if at_once == 1:
+        return jax.lax.map(function, chunk)
+    if at_once >= count(chunk):
+        return jax.vmap(function)(chunk)
+    return map_traced(lambda _, batch: jax.vmap(function)(batch), None, chunk, at_once, None)
 
 
 @contextmanager
 def compiling(
-    function: Callable[[Any, Any], Any], shared: Any, chunk: Any, size: int, mesh: Mesh, options: Options = ()
+    function: ChunkFunction, shared: Any, chunk: Any, size: int, mesh: Mesh, options: Options = ()
 ) -> Iterator[None]:
     """While the block runs on one core, the others compile what ``map_chunks`` will need for such arguments."""
-    size, whole, sliced = -(-size // mesh.size) * mesh.size, NamedSharding(mesh, P()), NamedSharding(mesh, P(AXIS))
+    size, whole, sliced = _whole_devices(size, mesh), NamedSharding(mesh, P()), NamedSharding(mesh, P(AXIS))
     shared, chunk = jax.tree.map(jax.typeof, (shared, chunk))
-    lowered = sharded(function, mesh, mesh.local_devices[0].platform, options).lower(
+    lowered = sharded(function, mesh, backend_of(mesh).platform, options).lower(
         jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=whole, weak_type=a.weak_type), shared),
         jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype, sharding=sliced), chunk),
     )
@@ -113,6 +128,18 @@ def compiling(
         compiled = thread.submit(lowered.compile)
         yield
         compiled.result()
+
+
+def _whole_devices(models: int, mesh: Mesh) -> int:
+    return -(-models // mesh.size) * mesh.size
+
+
+def _upload(chunk: Any, size: int, mesh: Mesh) -> Any:
+    """The chunk, padded to ``size`` models and split over the devices."""
+    size = _whole_devices(size, mesh)
+    padded = jax.tree.map(lambda leaf: None if isinstance(leaf, DeviceChunk) else _pad(np.asarray(leaf), size), chunk)
+    placed = _place(padded, NamedSharding(mesh, P(AXIS)))
+    return jax.tree.map(lambda leaf, new: leaf.arrays if isinstance(leaf, DeviceChunk) else new, chunk, placed)
 
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:
@@ -128,18 +155,27 @@ def _place(tree: Any, sharding: NamedSharding) -> Any:
     return jax.tree.map(place, tree)
 
 
+def _replicated(result: Any, mesh: Mesh) -> Any:
+    return _gathering(mesh)(result) if mesh.is_multi_process else result
+
+
 @cache
-def _gather(mesh: Mesh) -> Any:
-    """The only traffic between hosts. It is a program of its own, so that training has none."""
+def _gathering(mesh: Mesh) -> Any:
+    """The traffic between hosts is a program of its own, so that training has none."""
     return jax.jit(lambda result: result, out_shardings=NamedSharding(mesh, P()))
+
+
+@cache
+def _taking(mesh: Mesh) -> Any:
+    return jax.jit(select, out_shardings=NamedSharding(mesh, P(AXIS)))
 
 
 def _pad(leaf: np.ndarray, size: int) -> np.ndarray:
     return leaf[np.minimum(np.arange(size), len(leaf) - 1)]
 
 
-def _collect(result: Any, models: int) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:models], result)
+def _download(result: Any, models: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[:models], jax.device_get(result))
 
 
 def count(fleet: Any) -> int:

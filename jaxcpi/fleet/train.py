@@ -1,5 +1,7 @@
 """Training one model, and a device's share of a chunk."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ from jaxtyping import Array, Float, Int, Key
 from optax import tree
 
 from jaxcpi.fleet.adam import AdamState, adam_init, adam_step
+from jaxcpi.fleet.backend import by_platform
 from jaxcpi.fleet.cpu.kernel import in_kernel
 from jaxcpi.fleet.cpu.lookups import Coded, take_rows
 from jaxcpi.fleet.draw import Data, Draw, Pool, draw_rows
@@ -28,6 +31,8 @@ class Member(NamedTuple):
     draw: Int[Array, ""]
     """Seeds the choice of rows. Twins share it."""
     rates: Float[Array, " secrets"]
+    fleet: Int[Array, ""] | None = None
+    """Which of a merged job's fleets it belongs to."""
 
 
 class Pace(NamedTuple):
@@ -49,6 +54,50 @@ class Job(NamedTuple):
     recipe: Recipe
     defense: Defense = NO_DEFENSE
     pace: Pace | None = None
+    merged: tuple[Key[Array, " fleets"], Pool] | None = None
+    """For several fleets that train as one: their keys and pools, stacked. See ``merge_jobs``."""
+
+
+@dataclass(frozen=True, eq=False)
+class _FleetRow:
+    """``stacked[fleet]``, indexed lazily. Under ``vmap``, the row itself would be copied for every model."""
+
+    stacked: Array
+    fleet: Int[Array, ""]
+
+    def __len__(self) -> int:
+        return self.stacked.shape[1]
+
+    def __getitem__(self, index: Any) -> Array:
+        return self.stacked[self.fleet, index]
+
+
+def can_merge(jobs: Sequence[Job]) -> bool:
+    """Whether the jobs share their table, recipe and defense, and have pools of one shape."""
+    first, shapes = jobs[0], [jax.tree.map(np.shape, job.pool) for job in jobs]
+    alike = (job.data is first.data and job.defense is first.defense and job.recipe == first.recipe for job in jobs)
+    return all(alike) and all(shape == shapes[0] for shape in shapes)
+
+
+def merge_jobs(jobs: Sequence[Job], members: Sequence[Member]) -> tuple[Job, list[Member]]:
+    """One job that trains the same models as ``jobs`` do, and each fleet's members in it. See ``can_merge``."""
+    if len(jobs) == 1:
+        return jobs[0], list(members)
+    keys = np.stack([jax.random.key_data(job.key) for job in jobs])
+    pools = jax.tree.map(lambda *leaves: np.stack(leaves), *(job.pool for job in jobs))
+    merged = jobs[0]._replace(merged=(jax.random.wrap_key_data(keys, impl=jax.random.key_impl(jobs[0].key)), pools))
+    return merged, [own._replace(fleet=np.full_like(own.number, place)) for place, own in enumerate(members)]  # type: ignore[arg-type]
+
+
+def _own_job(job: Job, member: Member) -> Job:
+    """The job of the member's own fleet."""
+    if job.merged is None or member.fleet is None:
+        return job
+    keys, pools = job.merged
+    pool = jax.tree.map(lambda leaf: leaf[member.fleet], pools._replace(members=None))  # type: ignore[arg-type]
+    return job._replace(
+        key=keys[member.fleet], pool=pool._replace(members=_FleetRow(pools.members, member.fleet)), merged=None
+    )
 
 
 def make_members(rates: np.ndarray, twins: bool = False) -> Member:
@@ -59,8 +108,15 @@ def make_members(rates: np.ndarray, twins: bool = False) -> Member:
 
 
 def visiting_order(job: Job) -> Int[Array, "steps batch"]:
-    """The positions in a training set that each step reads: a new permutation each epoch, shared by the fleet."""
-    return batches(job.key, training_rows(job), job.recipe, None if job.pace is None else int(job.pace.rows))
+    """The positions in a training set that each step reads: a new permutation each epoch, shared by the fleet.
+
+    For a merged job, the fleets' orders are stacked.
+    """
+    rows, visited = training_rows(job), None if job.pace is None else int(job.pace.rows)
+    if job.merged is None:
+        return batches(job.key, rows, job.recipe, visited)
+    seeds = np.asarray(jax.random.key_data(job.merged[0]))
+    return np.stack([_shuffled_on_host(rows, job.recipe, visited, seed) for seed in seeds])  # type: ignore[return-value]
 
 
 def training_rows(job: Job) -> int:
@@ -81,11 +137,33 @@ def batches(key: Key[Array, ""], rows: int, recipe: Recipe, visited: int | None 
 
     With ``visited``, as many batches go over only that many rows, in more epochs.
     """
+    seed, on_host = jax.random.key_data(key), partial(_shuffled_on_host, rows, recipe, visited)
+    if not isinstance(seed, jax.core.Tracer):
+        return jax.device_put(on_host(seed))  # type: ignore[no-any-return]
+
+    def on_device(key: Key[Array, ""]) -> Array:
+        epoch = visited or rows
+        keys = jax.random.split(key, -(-rows * recipe.epochs // epoch))
+        return _cut(jax.vmap(lambda own: jax.random.permutation(own, epoch))(keys).ravel(), rows, recipe)  # type: ignore[no-any-return]
+
+    def by_callback(key: Key[Array, ""]) -> Array:
+        shape = jax.eval_shape(on_device, key)
+        return jax.pure_callback(on_host, shape, jax.random.key_data(key), vmap_method="sequential")  # type: ignore[no-any-return]
+
+    # A CPU asks NumPy even from a compiled program, so that jit changes no model. An accelerator must not wait for it.
+    return by_platform(key, cpu=by_callback, other=on_device)  # type: ignore[no-any-return]
+
+
+def _shuffled_on_host(rows: int, recipe: Recipe, visited: int | None, seed: Any) -> np.ndarray:
     # NumPy shuffles in linear time, where XLA sorts.
-    generator, length, epoch = generator_of(key), rows * recipe.epochs, visited or rows
-    order = np.concatenate([generator.permutation(epoch) for _ in range(0, length, epoch)]).astype(np.int32)
+    generator, epoch = np.random.default_rng(np.asarray(seed)), visited or rows
+    epochs = [generator.permutation(epoch) for _ in range(0, rows * recipe.epochs, epoch)]
+    return _cut(np.concatenate(epochs), rows, recipe)  # type: ignore[no-any-return]
+
+
+def _cut(order: Any, rows: int, recipe: Recipe) -> Any:
     size = min(recipe.batch_size, rows)
-    return jax.device_put(order[: length // size * size].reshape(-1, size))
+    return order[: rows * recipe.epochs // size * size].reshape(-1, size).astype(np.int32)
 
 
 # Each derivation of a key is a loop for XLA to compile, so the undefended path makes as few as it can.
@@ -107,7 +185,7 @@ def source_rows(job: Job, member: Member) -> Draw:
 
 
 def defended_rows(job: Job, member: Member) -> Draw:
-    """The member's training set, after the defense has had its say."""
+    """The member's training set, after the defense has selected or relabeled rows."""
     draw = source_rows(job, member)
     if job.defense.rows is None:
         return draw
@@ -115,7 +193,7 @@ def defended_rows(job: Job, member: Member) -> Draw:
 
 
 def member_rows(job: Job, member: Member) -> Draw:
-    """The same rows, in an order of the member's own."""
+    """The member's training set, shuffled in its own way."""
     return _mix(member_key(job, member), defended_rows(job, member))
 
 
@@ -189,6 +267,8 @@ def train_in_turn(shared: tuple[Job, Int[Array, "steps batch"], Coded | None], m
 def _train_member(
     job: Job, order: Int[Array, "steps batch"], coded: Coded | None, member: Member, kernel: bool
 ) -> Params:
+    if member.fleet is not None:
+        job, order = _own_job(job, member), order[member.fleet] if kernel else _FleetRow(order, member.fleet)  # type: ignore[assignment]
     draw = jax.lax.optimization_barrier(member_rows(job, member))
     return train_model(member_key(job, member), job.data, draw, order, job.recipe, job.defense, job.pace, kernel, coded)
 
@@ -198,7 +278,8 @@ def harden_members(job: Job, chunk: tuple[Member, Params]) -> tuple[Params, Any]
 
     def harden(member: Member, params: Params) -> tuple[Params, Any]:
         assert job.defense.harden is not None
-        key = jax.random.fold_in(member_key(job, member), _HARDEN)
-        return job.defense.harden(key, params, member_rows(job, member), member.rates, job.data)
+        own = _own_job(job, member)
+        key = jax.random.fold_in(member_key(own, member), _HARDEN)
+        return job.defense.harden(key, params, member_rows(own, member), member.rates, job.data)
 
     return jax.vmap(harden)(*chunk)

@@ -53,11 +53,19 @@ class Checkpoints:
         missing = source == _MISSING
         if found := int((~missing).sum()):
             self._progress(f"Found {found:,} of {len(numbers):,} models in the checkpoints of {_title(name)}.", 0, 0)
+        made = produce(select(members, missing)) if missing.any() else iter(())
+        return self._merged(name, pieces, source, row, self._saved(name, numbers[missing], made))
+
+    def _merged(
+        self, name: str, pieces: list[Piece], source: np.ndarray, row: np.ndarray, made: Iterator[Any]
+    ) -> Iterator[Any]:
+        """All models in order: each from the piece at its ``source`` and its ``row`` there, or else from ``made``."""
+        missing = source == _MISSING
         cuts = np.flatnonzero((np.diff(source) != 0) | ((np.diff(row) != 1) & ~missing[1:])) + 1
-        runs = list(pairwise([0, *cuts.tolist(), len(numbers)]))
+        runs = list(pairwise([0, *cuts.tolist(), len(source)]))
         last_use = {source[start]: start for start, _ in runs}
         readers: dict[int, Callable[[int, int], Any]] = {}
-        with closing(self._made(name, select(members, missing), produce)) as made:  # type: ignore[type-var]
+        with closing(made):  # type: ignore[type-var]
             spare = None
             for start, stop in runs:
                 if (place := source[start]) == _MISSING:
@@ -101,9 +109,10 @@ class Checkpoints:
         if any(piece.record["numbers"][0][0] == 0 and piece.record["numbers"][0][1] > total for piece in others):
             remove_piece(kept)
 
-    def _made(self, name: str, members: Member, produce: Produce) -> Iterator[Any]:
-        numbers, began = np.asarray(members.number), time.monotonic()
-        for made in produce(members):
+    def _saved(self, name: str, numbers: np.ndarray, chunks: Iterator[Any]) -> Iterator[Any]:
+        """Pass newly made chunks on, and hand this host's part of each to the saver."""
+        began = time.monotonic()
+        for made in chunks:
             # Built as a stored chunk would be, so that the two can be joined.
             outline, leaves = flatten_tree(made)
             chunk = unflatten_tree(outline, {name: np.asarray(leaf) for name, leaf in leaves.items()}.__getitem__)

@@ -1,6 +1,6 @@
 """Flax networks: jaxcpi's MLP and CNN, or the owner's module, trained as one fleet on the devices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from inspect import unwrap
 from typing import Any
@@ -8,15 +8,13 @@ from typing import Any
 import flax.linen as nn
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.trial import trial_rows
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Draw, data_of
-from jaxcpi.fleet.fleet import chunk_size, stream_hardened, stream_trained
 from jaxcpi.fleet.gradients import task_loss
-from jaxcpi.fleet.mesh import alone, count, counted, join, select
+from jaxcpi.fleet.mesh import alone
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import batches, train_model
 from jaxcpi.formats.flax.release import NetworkRelease, network_name
@@ -25,6 +23,7 @@ from jaxcpi.formats.release import release_fields
 from jaxcpi.models.cnn import CNN
 from jaxcpi.models.mlp import MLP
 from jaxcpi.models.own import adapt, is_nnx
+from jaxcpi.trainers.network_fleets import should_merge, train_fleets
 from jaxcpi.trainers.network_shadows import require_finite, stream_shadows
 from jaxcpi.trainers.registry import Training
 from jaxcpi.trainers.sizes import IMAGE_NETWORK, TABLE_NETWORK, SizePreset
@@ -64,7 +63,9 @@ class NetworkTrainer:
 
     @property
     def release_info(self) -> ReleaseInfo:
-        views = ("answers", "weights", "numbers", *["aligned"] * self.known_seed)
+        views: tuple[str, ...] = ("answers", "weights", "numbers")
+        if self.known_seed:
+            views += ("aligned",)
         return ReleaseInfo(views, self._place, self.known_seed, self.constants, (), self.violations, self.notes)
 
     @property
@@ -81,31 +82,13 @@ class NetworkTrainer:
             raise InputError("This defense clips each row's gradient, which batch norm ties to the other rows.")
 
     def fleet(self, request: FleetRequest) -> Releases:
-        """A defense that only hardens weights starts from the control's fleet, which is then not trained twice."""
-        job, members, mesh = request.job, request.members, request.runtime.mesh
-        plain, name = not job.defense.changes_training, f"{request.name} {request.defense}"
-        known = request.undefended if plain and request.undefended is not None else None
-        new = members.number >= (0 if known is None else count(known))
-        parts = [] if known is None else [select(known, members.number[~new])]
-        if new.any():
-            size, todo = chunk_size(job, mesh, _usual_fleet(mesh)), select(members, new)
-            stream = request.runtime.store(
-                request.name if plain else name, todo, lambda some: stream_trained(job, some, size, mesh)
-            )
-            parts += counted(stream, request.runtime.progress, f"Training {request.noun}", count(todo))
-        trained = join(parts)
-        params, info = trained, None
-        if job.defense.harden is not None:
-            stream = request.runtime.store(
-                f"hardened {name}",
-                members,
-                lambda todo: stream_hardened(job, todo, [select(trained, todo.number - members.number[0])], mesh),
-            )
-            params, info = join(counted(stream, request.runtime.progress, f"Hardening {request.noun}", count(members)))
-        require_finite(params)
-        leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(params)]
-        numbers = np.hstack(leaves) if request.whole else leaves[0][:, :0]
-        return Releases([params] * len(request.asked), numbers, trained, info)
+        return train_fleets([request])
+
+    def should_merge(self, requests: Sequence[FleetRequest]) -> bool:
+        return should_merge(requests)
+
+    def fleets(self, requests: Sequence[FleetRequest]) -> Releases:
+        return train_fleets(requests)
 
     def release(self, training_set: TrainingSet) -> NetworkRelease:
         dataset, recipe, defense = training_set.dataset, training_set.recipe, training_set.defense
@@ -176,8 +159,3 @@ def _has_learned(network: Any, dataset: Dataset) -> bool:
     labels = dataset.labels[rows]
     blind = -shares @ np.log(shares) if dataset.classes else labels.var() / 2
     return bool(task_loss(network, params, dataset.x[rows], labels) < 0.85 * blind)
-
-
-def _usual_fleet(mesh: Mesh) -> int:
-    """Every fleet of a study gets the chunks of one of this size, so that all share one compiled program."""
-    return max(32, 4 * mesh.size) if mesh.local_devices[0].platform == "cpu" else 96

@@ -13,7 +13,7 @@ from jaxcpi import InputError
 from jaxcpi.api.options import request_of
 from jaxcpi.jobs import checkpoints, claim, pieces
 from jaxcpi.study.session.workspace import open_workspace
-from jaxcpi.trainers import network
+from jaxcpi.trainers import network_fleets
 from jaxcpi.trainers import network_shadows as shadows
 
 
@@ -36,7 +36,7 @@ def trained(monkeypatch):
         numbers.extend(members.number.tolist())
         return stream(job, members, *rest)
 
-    for module in (shadows, network):
+    for module in (shadows, network_fleets):
         monkeypatch.setattr(module, "stream_trained", watched)
     return numbers
 

@@ -6,7 +6,7 @@ import pytest
 
 from jaxcpi.attacks.features import Scaler
 from jaxcpi.attacks.network import HIDDEN, Network
-from jaxcpi.defenses.fleet_race import race_fleet
+from jaxcpi.defenses.fleet_race import fleet_race, race_fleet
 from jaxcpi.defenses.race import Aim, Owner, RaceConfig, Rules, Shadows, race, race_init, race_step, race_view
 from jaxcpi.fleet.draw import Data, Draw
 from jaxcpi.models.mlp import MLP
@@ -122,3 +122,17 @@ def test_the_fleet_race_follows_a_leak_that_moves_and_ends_when_it_is_gone():
     assert len(history) == 3
     assert np.abs(target.readers[:2]).argmax(axis=1).tolist() == [0, 9]
     assert set(np.argsort(target.emphasis)[-2:]) == {0, 9}
+
+
+def test_the_jitted_fleet_race_is_the_one_that_protect_steps_through():
+    (undefended, rates), (moved, _), (silent, _) = fleet([5, 0]), fleet([0, 5]), fleet([0, 0])
+
+    def defend(target):
+        second = target.readers[1].any()
+        return [jax.numpy.where(second, *pair) for pair in zip(silent, moved, strict=True)]
+
+    state, info = jax.jit(lambda families: fleet_race(families, rates, defend, 5, 0.3))(undefended)
+    target, history = race_fleet(undefended, rates, defend, 5, 0.3)
+    assert state.settled and state.rounds == 3
+    np.testing.assert_allclose(info.attacker_correlation, [*history, np.nan, np.nan], atol=1e-4)
+    np.testing.assert_allclose(flat(state.target), flat(target), atol=1e-4)

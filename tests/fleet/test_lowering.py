@@ -1,7 +1,6 @@
 """The large programs lower for accelerators. That does not show that they run there."""
 
 import re
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,10 +10,11 @@ from jax.sharding import PartitionSpec as P
 
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.fleet.influence.approximate import Approximation, approximate_members
+from jaxcpi.fleet.backend import Backend
+from jaxcpi.fleet.influence.approximate import Approximation, Batching, approximate_members
 from jaxcpi.fleet.influence.convex_fleet import References, Stepping, fit_members, fitting_of, step_members
 from jaxcpi.fleet.influence.perturb import Change, columns_of
-from jaxcpi.fleet.mesh import AXIS, models_per_device, select, sharded
+from jaxcpi.fleet.mesh import AXIS, select, sharded
 from jaxcpi.fleet.recipe import NO_DEFENSE, Count
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.fleet.train import harden_members, train_members, visiting_order
@@ -54,11 +54,11 @@ def programs(loans):
     references = References(np.zeros((3, 1, inputs), np.float32), np.zeros((3, 1, inputs, inputs), np.float32))
     return {
         "convex fit": (fit_members, fitting, members),
-        "convex steps": (step_members, Stepping(fitting, references, np.float32(1), Count(1)), (members, members.draw)),
+        "convex steps": (step_members, Stepping(fitting, references, np.float32(1), None), (members, members.draw)),
         "training": (train_members, (job, visiting_order(job)), members),
         "solve": (
             approximate_members,
-            (job, Approximation(), columns_of(dataset), Count(4)),
+            (job, Approximation(method="paper"), columns_of(dataset), Batching(Count(4), Count(4), Count(2))),
             (members, params, changes),
         ),
         "race": (harden_members, job._replace(defense=dshare), (members, params)),
@@ -79,6 +79,12 @@ def test_a_program_lowers_for_64_devices_that_never_talk_to_each_other_or_to_the
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
+@pytest.mark.parametrize(("name", "workarounds"), [("training", "optimization_barrier"), ("convex fit", "while")])
+def test_only_a_cpu_gets_the_workarounds_for_a_cpu(programs, name, workarounds):
+    cpu, tpu = (lower(*programs[name], each).mlir_module().count(f"stablehlo.{workarounds}") for each in ("cpu", "tpu"))
+    assert tpu < cpu
+
+
 def test_traffic_would_be_noticed():
     exported = lower(lambda _, chunk: jax.lax.psum(chunk, AXIS), (), np.zeros(MODELS, np.float32), "tpu")
     assert re.search(TRAFFIC, exported.mlir_module())
@@ -86,5 +92,4 @@ def test_traffic_would_be_noticed():
 
 @pytest.mark.parametrize(("gigabytes", "models"), [(1, 256), (4, 1024), (80, 4096)])
 def test_a_chunk_takes_at_most_a_quarter_of_an_accelerators_memory(gigabytes, models):
-    device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30})
-    assert models_per_device(SimpleNamespace(local_devices=[device]), 1 << 19, 1 << 19) == models
+    assert Backend("gpu", memory=gigabytes << 30).models_per_device(1 << 19, 1 << 19) == models

@@ -1,4 +1,4 @@
-"""Stepping a few convex models at a time. One that finishes gives its seat to the next, whose rows are only then drawn.
+"""Continuous batching of convex models: when one converges, the next takes its slot, and only then draws its rows.
 
 A loop under ``vmap`` would make all models take as many steps as the slowest, which is three times the mean.
 """
@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxcpi.fleet.influence.convex import Counted, Descent, InfluenceState
-
-_MOST_STEPS = 50
+from jaxcpi.fleet.influence.convex import MOST_INFLUENCE_STEPS, Counted, Descent, InfluenceState
 
 
 class Queue(NamedTuple):
@@ -27,8 +25,8 @@ class Queue(NamedTuple):
 class _Slots(NamedTuple):
     states: InfluenceState
     owns: Counted
-    place: Int[Array, " seats"]
-    """Of each in the queue. That of a free seat lies past its end."""
+    place: Int[Array, " slots"]
+    """Each slot's model, by its place in the queue. A free slot has the place past the queue's end."""
 
 
 def continuous_batch(
@@ -36,7 +34,7 @@ def continuous_batch(
 ) -> Descent:
     """Where each model ends. One that has no optimum is infinitely far from it.
 
-    ``step`` gets the seats' states along their first axis, and their rows along ``axis``.
+    ``step`` gets the slots' states along their first axis, and their rows along ``axis``.
     """
     free, axes = queue.places, (0, axis, 0)
 
@@ -53,7 +51,7 @@ def continuous_batch(
         )
         states = step(states, owns)
         found = jax.tree.map(lambda old, own: old.at[place].set(own, mode="drop"), carry[2], states.result)
-        unfinished = (states.at.distance > tolerance) & (states.at.steps < _MOST_STEPS)
+        unfinished = (states.at.distance > tolerance) & (states.at.steps < MOST_INFLUENCE_STEPS)
         return _Slots(states, owns, jnp.where(unfinished, place, free)), admitted, found
 
     state, own, _ = jax.eval_shape(queue.arrive, queue.filled)

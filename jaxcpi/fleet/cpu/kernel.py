@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcpi.fleet.mesh import QUICK_TO_COMPILE, Options
+from jaxcpi.fleet.backend import QUICK_TO_COMPILE, Options
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.models.mlp import MLP
 

@@ -13,17 +13,19 @@ from optax import tree
 
 from jaxcpi.data.band import Band
 from jaxcpi.errors import InputError
+from jaxcpi.fleet.backend import backend_of
+from jaxcpi.fleet.fleet import network_sizes
 from jaxcpi.fleet.influence.perturb import OTHER_COLUMNS, Change, ColumnIndex, edit_cells, swap_rows
 from jaxcpi.fleet.influence.solve import Status
 from jaxcpi.fleet.influence.step import Rows, Solver, influence
-from jaxcpi.fleet.mesh import count, map_chunks, rechunk, select
+from jaxcpi.fleet.mesh import count, map_chunks, map_in_batches, rechunk, select
 from jaxcpi.fleet.recipe import Count
 from jaxcpi.fleet.train import Job, Member, member_key, source_rows
 from jaxcpi.models.mlp import Params
 
 METHODS = ("brief", "swap", "paper")
-_SIBLINGS_AT_ONCE = 4
-_REFERENCES_PER_DEVICE = 2
+_CPU_SIBLINGS_AT_ONCE = 4
+_CPU_REFERENCES_PER_DEVICE = 2
 
 
 @jax.tree_util.register_static
@@ -54,6 +56,13 @@ class Siblings(NamedTuple):
     """A sibling whose solve failed is a copy of its reference, at the reference's rate."""
 
 
+class Batching(NamedTuple):
+    siblings: Count
+    """Of each reference."""
+    siblings_at_once: Count
+    references_at_once: Count
+
+
 def stream_siblings(
     job: Job,
     references: Member,
@@ -69,7 +78,7 @@ def stream_siblings(
         raise InputError("An influence step needs a perturbation: paper or swap.")
     if approximation.method == "paper" and columns is None:
         raise InputError("The paper's perturbations edit the secret's column, so it must be an input. Use swap.")
-    size = mesh.size * _REFERENCES_PER_DEVICE
+    size, batching = _batching(job, count(references), each, approximation, mesh)
     planned = [_plan(job, member, each, band, approximation) for member in _each_of(references)]
     changes = jax.tree.map(lambda *leaves: np.stack(leaves), *planned)
 
@@ -78,9 +87,25 @@ def stream_siblings(
             part = slice(number * size, (number + 1) * size)
             yield select(references, part), params, select(changes, part)
 
-    shared = (job, approximation, columns, Count(each))
+    shared = (job, approximation, columns, batching)
     for siblings in map_chunks(approximate_members, shared, chunks(), size, mesh):
         yield jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), siblings)
+
+
+def _batching(job: Job, references: int, each: int, approximation: Approximation, mesh: Mesh) -> tuple[int, Batching]:
+    """How many references a chunk has, and how a device goes through its share."""
+
+    def solve_bytes() -> int:
+        rows = approximation.curvature_rows + 2 * min(approximation.budget, job.recipe.rows)
+        x = jax.ShapeDtypeStruct((rows, *job.data.x.shape[1:]), np.float32)
+        weights, activations = network_sizes(job.recipe.model, x)
+        return 4 * (8 * weights + x.size + 3 * activations)
+
+    backend = backend_of(mesh)
+    siblings = min(each, backend.batch_size(_CPU_SIBLINGS_AT_ONCE, each * mesh.size, solve_bytes))
+    at_once = backend.batch_size(1, references, lambda: each * solve_bytes())
+    per_device = backend.batch_size(_CPU_REFERENCES_PER_DEVICE, references, lambda: each * solve_bytes())
+    return mesh.size * per_device, Batching(Count(each), Count(siblings), Count(at_once))
 
 
 def failures(status: Int[np.ndarray, " models"]) -> dict[str, int]:
@@ -109,10 +134,10 @@ def _plan(job: Job, reference: Member, each: int, band: Band, approximation: App
 
 
 def approximate_members(
-    shared: tuple[Job, Approximation, ColumnIndex | None, Count], chunk: tuple[Member, Params, Change]
+    shared: tuple[Job, Approximation, ColumnIndex | None, Batching], chunk: tuple[Member, Params, Change]
 ) -> Siblings:
     """A device's share of the references, each with all its siblings."""
-    job, approximation, columns, each = shared
+    job, approximation, columns, batching = shared
     data, budget = job.data, min(approximation.budget, job.recipe.rows)
 
     def family(reference: tuple[Member, Params, Change]) -> Siblings:
@@ -134,6 +159,6 @@ def approximate_members(
             rates = member.rates + solved * change.moved / job.recipe.rows
             return Siblings(tree.where(solved, tree.add(params, step), params), rates, member.number, info.status)
 
-        return jax.lax.map(sibling, (jnp.arange(each), changes), batch_size=min(each, _SIBLINGS_AT_ONCE))
+        return jax.lax.map(sibling, (jnp.arange(batching.siblings), changes), batch_size=batching.siblings_at_once)
 
-    return jax.lax.map(family, chunk)
+    return map_in_batches(family, chunk, batching.references_at_once)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxcpi.fleet.cpu.workarounds import unbatched_on_cpu
 
 TOLERANCE = 0.01
 """The ``distance`` below which training and conjugate gradients stop."""
@@ -18,6 +19,7 @@ TOLERANCE = 0.01
 _LARGEST_WHOLE = 512
 _MOST_ROUNDS, _FEWEST_STEPS_A_ROUND = 30, 6
 _LEAST_NOISE = 1e-4
+MOST_INFLUENCE_STEPS = 50
 JITTER = 2e-6
 """The share by which a Hessian's diagonal is raised. Single precision cannot hold a smaller one."""
 
@@ -88,7 +90,7 @@ def influence_update(old: InfluenceState, gradient: Weights, noise: Array | int 
 
 
 def _corrected(inverse: Inverse, step: Weights, change: Weights) -> Inverse:
-    """So that it takes ``change`` to ``step``."""
+    """The BFGS update, after which the inverse Hessian maps the gradient's ``change`` to ``step``."""
     curvature, image = jnp.vdot(step, change), _times(inverse, change)
     scaled = jnp.where(curvature > 0, step / curvature, 0)
     half = jnp.outer((curvature + jnp.vdot(change, image)) / 2 * scaled - image, scaled)
@@ -168,8 +170,8 @@ def inverse_hessian(rows: Counted, weights: Weights, quantity: bool) -> Inverse:
 
     def block(pair: Array) -> Float[Array, "inputs inputs"]:
         same = pair[0] == pair[1]
-        bends = rows.counts if quantity else rows.counts * answers[pair[0]] * (same - answers[pair[1]])
-        return rows.x.T @ (bends[:, None] * rows.x) + same * jnp.diag(_penalized(weights))
+        curvatures = rows.counts if quantity else rows.counts * answers[pair[0]] * (same - answers[pair[1]])
+        return rows.x.T @ (curvatures[:, None] * rows.x) + same * jnp.diag(_penalized(weights))
 
     with jax.default_matmul_precision("highest"):
         answers = _answers(weights @ rows.x.T, quantity)
@@ -179,12 +181,10 @@ def inverse_hessian(rows: Counted, weights: Weights, quantity: bool) -> Inverse:
             # Adding one vector to all classes changes no answer, so no step goes that way, and any curvature will do.
             hessian += hessian[:: outputs + 1].min(axis=0) * jnp.eye(inputs)
             hessian = hessian.reshape(outputs, outputs, inputs, inputs).swapaxes(1, 2).reshape(1, side, side)
-        return jax.lax.map(_inverted, hessian)
+        return jax.lax.map(lambda block: unbatched_on_cpu(_inverted, block), hessian)
 
 
-@sequential_vmap
 def _inverted(matrix: Float[Array, "side side"]) -> Float[Array, "side side"]:
-    """One at a time: on a CPU, a batch is handed to the threads that the devices run on, and can wait for ever."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return cho_solve((jnp.linalg.cholesky(matrix * (1 + JITTER * identity)), True), identity)
 
@@ -219,7 +219,7 @@ def _curvature(logits: Outputs, moved: Outputs, quantity: bool) -> Float[Array, 
 
 
 def _gradient(rows: Counted, weights: Weights, logits: Outputs, quantity: bool) -> tuple[Weights, Array | int]:
-    """And what scales the squares of standard errors: for a regression, its mean squared error."""
+    """The objective's gradient, and the noise variance that scales standard errors: 1, or a regression's MSE."""
     errors = _answers(logits, quantity) - rows.labels
     gradient = (rows.counts * errors) @ rows.x + penalty_gradient(weights)
     if not quantity:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcpi.fleet.backend import QUICK_TO_COMPILE, backend_of
 from jaxcpi.fleet.cpu.continuous_batching import Queue, continuous_batch
 from jaxcpi.fleet.cpu.kernel import KERNEL_OPTIONS
 from jaxcpi.fleet.cpu.logistic_kernel import BLOCK, MODELS, CodedTable, sweep, table_for_sweep
@@ -17,6 +19,7 @@ from jaxcpi.fleet.cpu.lookups import take_rows
 from jaxcpi.fleet.cpu.newton import newton
 from jaxcpi.fleet.gradients import is_quantity
 from jaxcpi.fleet.influence.convex import (
+    MOST_INFLUENCE_STEPS,
     Counted,
     Descent,
     InfluenceState,
@@ -29,17 +32,7 @@ from jaxcpi.fleet.influence.convex import (
     influence_update,
     penalty_gradient,
 )
-from jaxcpi.fleet.mesh import (
-    QUICK_TO_COMPILE,
-    alone,
-    compiling,
-    count,
-    join,
-    map_chunks,
-    models_per_device,
-    select,
-    split,
-)
+from jaxcpi.fleet.mesh import alone, compiling, count, join, map_chunks, select, split
 from jaxcpi.fleet.recipe import Count
 from jaxcpi.fleet.train import Job, Member, defended_rows, training_rows
 
@@ -86,7 +79,8 @@ class Stepping(NamedTuple):
     fitting: Fitting
     references: References
     tolerance: Float[Array, ""] | np.float32
-    at_once: Count
+    at_once: Count | None
+    """The slots of continuous batching. With None, all of a device's models step together, as suits an accelerator."""
     table: CodedTable | None = None
     """The pool, if a kernel is to sweep over it."""
 
@@ -94,12 +88,13 @@ class Stepping(NamedTuple):
 def stream_fitted(job: Job, members: Member, outputs: int, mesh: Mesh) -> Iterator[tuple[Descent, Inverse]]:
     """The members, each trained from zero, with their inverse Hessians."""
     fitting = fitting_of(job, outputs, 1)
-    size = mesh.size * models_per_device(mesh, _bytes(fitting, 6 * outputs + 2 * _inputs(job)))
+    backend, working = backend_of(mesh), _bytes(fitting, 6 * outputs + 2 * _inputs(job))
+    size = mesh.size * backend.batch_size(backend.models_per_device(working), count(members), lambda: working)
     return map_chunks(fit_members, fitting, split(members, size), size, mesh, QUICK_TO_COMPILE)
 
 
 def fit_references(job: Job, members: Member, outputs: int, mesh: Mesh) -> tuple[Descent, Inverse]:
-    """The same for a few members, at once."""
+    """A few members, trained from zero, with their inverse Hessians. Small ones are fitted with NumPy."""
     work = count(members) * training_rows(job) * _inputs(job) ** 2
     if outputs == 1 and not is_quantity(job.data.y) and work <= _MOST_HOST_WORK:
         x, draws = np.asarray(job.data.x), (rows_of(job, select(members, place)) for place in range(count(members)))
@@ -116,21 +111,22 @@ def rows_of(job: Job, member: Member) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Stepper:
-    """Reaches the same models from references."""
+    """Takes each member to its optimum by influence steps from a reference."""
 
     def __init__(self, job: Job, members: Member, outputs: int, tolerance: float, mesh: Mesh) -> None:
         fitting = fitting_of(job, outputs, _GAIN_OF_SHARING)
         working = _bytes(fitting, 6 * outputs + _inputs(job) * (fitting.x is None))
         blocks, side = hessian_shape(outputs, _inputs(job))
-        at_once = each = models_per_device(mesh, working)
-        table = None
-        if mesh.local_devices[0].platform == "cpu" and fitting.x is not None:
+        backend, table = backend_of(mesh), None
+        at_once = each = backend.batch_size(backend.models_per_device(working), count(members), lambda: working)
+        if backend.cpu_paths and fitting.x is not None:
             at_once = each = int(np.clip(_WORKING_BYTES // working, 1, MODELS))
             if blocks == 1:
                 # Small fleets, such as an audit's, all get one size, and share a compiled program.
                 each, table = _MANY if count(members) > _MANY * mesh.size else _FEW, _table(fitting)
         at_once, self._options = (at_once, ()) if table is None else (MODELS, KERNEL_OPTIONS)
-        self._stepping = lambda references: Stepping(fitting, references, np.float32(tolerance), Count(at_once), table)
+        slots = Count(at_once) if backend.cpu_paths else None
+        self._stepping = lambda references: Stepping(fitting, references, np.float32(tolerance), slots, table)
         self._members, self._size, self._mesh = members, mesh.size * each, mesh
         self._shapes = (outputs, _inputs(job)), (blocks, side, side)
 
@@ -171,7 +167,8 @@ def step_members(stepping: Stepping, chunk: tuple[Member, Int[Array, " models"]]
     def by_cg(own: Counted, start: References, steps: Array) -> Descent:
         return descend(fitting.whole(own), *start, fitting.quantity, steps)
 
-    owns, usable = jax.lax.map(lambda member: _drawn(fitting, member), members)
+    draw = partial(_drawn, fitting)
+    owns, usable = jax.vmap(draw)(members) if stepping.at_once is None else jax.lax.map(draw, members)
     found = jax.vmap(by_cg)(owns, select(references, nearest), usable * _MOST_CG_STEPS)
     return found._replace(distance=jnp.where(usable, found.distance, jnp.inf))
 
@@ -189,6 +186,17 @@ def _by_influence(stepping: Stepping, members: Member, nearest: Int[Array, " mod
         gradients = sweep(table, owns.counts, weights[:, 0])[:, None] + penalty_gradient(weights)
         return jax.vmap(influence_update)(states, gradients)
 
+    def converge(place: Array) -> Descent:
+        start, own, usable = arrive(place)
+        end = jax.lax.while_loop(
+            lambda state: usable & (state.at.distance > tolerance) & (state.at.steps < MOST_INFLUENCE_STEPS),
+            lambda state: influence_step(state, fitting.whole(own), fitting.quantity),
+            start,
+        )
+        return end.result  # type: ignore[no-any-return]
+
+    if at_once is None:
+        return jax.vmap(converge)(jnp.arange(len(nearest)))
     # A short chunk is padded with its last member.
     queue = Queue(arrive, len(nearest), 1 + (members.number != members.number[-1]).sum())
     return continuous_batch(queue, step, tolerance, at_once, axis=0 if table is None else 1)

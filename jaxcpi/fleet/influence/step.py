@@ -19,6 +19,7 @@ from jaxcpi.models.mlp import Params
 CURVATURES = ("gauss-newton", "exact")
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class Solver:
     """How H⁻¹ is applied. A network's exact Hessian is indefinite, so solves with it fail unless heavily damped."""
@@ -61,7 +62,7 @@ def curvature(model: nn.Module, params: Params, rows: Rows, kind: str, damping: 
 
     def gauss_newton(vector: Params) -> Params:
         moved = probabilities * push(vector)
-        # A single output is a regression's. Its chance is 1, which leaves the squared error's own curvature.
+        # A single output is a regression's. Its softmax is 1, which leaves the squared error's own curvature.
         (image,) = pull(
             (moved - (logits.shape[-1] > 1) * probabilities * moved.sum(axis=-1, keepdims=True)) / len(logits)
         )

@@ -1,14 +1,17 @@
 """Every attack, fitted and chosen on some fleets, to be scored on one that shares no row with them."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcpi.attacks.registry import ATTACKS, COMBINATION, USUALLY_STRONGEST, load_attack
 from jaxcpi.attacks.statements import Suspect, stored_numbers, suspect
 from jaxcpi.attacks.views import view_name
 from jaxcpi.data.pools import apart
+from jaxcpi.fleet.backend import Backend, backend_of, default_backend
 from jaxcpi.fleet.mesh import count, join, select
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.study.audit.observe import FleetViews, ViewSample
@@ -20,11 +23,11 @@ from jaxcpi.verdict.selection import Blend, ScoreCalibration, blend, calibrate, 
 
 Scores = dict[str, np.ndarray]
 States = dict[str, Any]
-_SCORED_AT_ONCE = 64
+_CPU_SCORED_AT_ONCE = 64
 
 
 class Attacker(NamedTuple):
-    """For one secret, and for the victims of one pool, of which it has seen nothing."""
+    """The fitted attacks on one secret, for the victims of one pool. None of them has seen that pool's rows."""
 
     states: States
     """Fitted on all the other fleets, which teaches it to ignore the quirks of each one's rows."""
@@ -67,12 +70,14 @@ def fit_attackers(
     title = f"Fitting attacks on {group.text}" + (f" ({choice.name})" if control else "")
     others = {scored: apart(scored, fleets) for scored in stage.score}
     wanted = list(dict.fromkeys([*((role,) for pair in others.values() for role in pair), *others.values()]))
+    backend = backend_of(runtime.mesh)
     fitted: dict[tuple[str, ...], States] = {}
     suspects: dict[tuple[str, ...], Suspect] = {}
 
     def fit(roles: tuple[str, ...]) -> None:
         views, rates = join(fleets[role].first(secret, stage.fit[role]) for role in roles)
-        fitted[roles] = {name: _fit(plan, name, ViewSample(views, rates), group.band.thresholds) for name in names}
+        shadows = ViewSample(views, rates)
+        fitted[roles] = {name: _fit(plan, backend, name, shadows, group.band.thresholds) for name in names}
         if len(roles) > 1 and "statements" in names:
             suspects[roles] = suspect(views[view_name(stored_numbers)], rates.astype(float))
 
@@ -101,9 +106,14 @@ def fit_attackers(
     return attacker_sets
 
 
-def _fit(plan: AuditPlan, name: str, shadows: ViewSample, cuts: tuple[float, ...]) -> Any:
+def _fit(plan: AuditPlan, backend: Backend, name: str, shadows: ViewSample, cuts: tuple[float, ...]) -> Any:
     attack = load_attack(name)
-    return attack.fit(plan.key(f"attack {name}"), shadows.views[view_name(attack.view)], shadows.rates, cuts)
+    views = shadows.views[view_name(attack.view)]
+    # An attack computes where its views are. The search for statements needs the host's double precision.
+    widest = max(leaf[0].size for leaf in jax.tree.leaves(views))
+    if name != "statements" and backend.fits_on_device(len(shadows.rates), widest):
+        views = jax.device_put(views)
+    return attack.fit(plan.key(f"attack {name}"), views, shadows.rates, cuts)
 
 
 def _crossed(singles: Mapping[str, States], samples: Mapping[str, ViewSample]) -> tuple[Scores, np.ndarray]:
@@ -123,9 +133,16 @@ def _score_each(states: States, views: dict[str, Any]) -> Scores:
         attack = load_attack(name)
         own = views[view_name(attack.view)]
         # In padded chunks of one size, so that fleets of any size share a slow attack's compiled program.
-        size = _SCORED_AT_ONCE if ATTACKS[name].slow else models
+        size = models
+        if ATTACKS[name].slow:
+            size = default_backend().batch_size(_CPU_SCORED_AT_ONCE, models, partial(_working_bytes, own))
         chunks = (select(own, np.arange(start, start + size) % models) for start in range(0, models, size))
         scores[name] = np.concatenate([attack.score(state, chunk) for chunk in chunks], dtype=float)[:models]
         if not np.isfinite(scores[name]).all():
             raise FloatingPointError(f"The attack {name} gave scores that are not finite.")
     return scores
+
+
+def _working_bytes(views: Any) -> int:
+    """Of scoring one model: its view, and a network's activations on it."""
+    return 16 * sum(leaf[0].nbytes for leaf in jax.tree.leaves(views))

@@ -1,7 +1,7 @@
-"""Training one of an audit's fleets, and reading off it what attacks and utility need."""
+"""Training the fleets of an audit's stage, and taking the views that attacks and utility need."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,14 +11,15 @@ from jaxcpi.attacks.attack import Seen, View
 from jaxcpi.attacks.queries import Queries
 from jaxcpi.attacks.registry import load_attack
 from jaxcpi.attacks.statements import stored_numbers
-from jaxcpi.attacks.views import Viewer, Viewing, stream_views, view_name
-from jaxcpi.fleet.mesh import join, select
+from jaxcpi.attacks.views import Viewer, Viewing, noise_seeds, take_views, view_name
+from jaxcpi.fleet.mesh import DeviceChunk, count, join, select
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.models.mlp import Params
 from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense
 from jaxcpi.study.session.time_estimate import announcing
-from jaxcpi.trainers.trainer import FleetRequest, QueryRows
+from jaxcpi.trainers.network_fleets import MergingTrainer
+from jaxcpi.trainers.trainer import FleetRequest, QueryRows, Releases
 
 TESTED_MODELS = 64
 
@@ -29,6 +30,7 @@ class FleetViews(NamedTuple):
     views: list[dict[str, Any]]
     """For each secret, each view by its name."""
     trained: Params | None
+    """The weights before any hardening, if they are on the host. A defense that only hardens starts from these."""
     test_answers: np.ndarray | None = None
     """The first victims' probabilities on ``test_rows``."""
     history: dict[str, Any] | None = None
@@ -47,13 +49,22 @@ class ViewSample(NamedTuple):
 
 
 def views_for(plan: AuditPlan, choice: DefenseChoice) -> tuple[View, ...]:
-    """Those that are worked out on the devices. The trainer itself lists the stored numbers.
+    """The views that are computed on the devices. The stored numbers are not one: the trainer supplies them.
 
     Under queries the plain answers are always kept, since a model's file is compared with them.
     """
     attacks = (*plan.attacks(choice), *["answers"] * (plan.access == "queries"))
     views = dict.fromkeys(load_attack(attack).view for attack in attacks)
     return tuple(view for view in views if view is not stored_numbers)
+
+
+class _Pending(NamedTuple):
+    """The models of one fleet that are still to be trained."""
+
+    role: str
+    done: int
+    """How many of its models an earlier stage trained."""
+    request: FleetRequest
 
 
 def observe_all(
@@ -65,9 +76,13 @@ def observe_all(
     before: Mapping[str, FleetViews],
     undefended: Mapping[str, FleetViews],
 ) -> dict[str, FleetViews]:
-    """Several fleets, as one stage of progress."""
-    new = {role: max(models - (len(before[role].rates) if role in before else 0), 0) for role, models in counts.items()}
-    fleets, earlier, told, announce = {}, 0, set(), announcing(runtime.progress)
+    """The first models of several fleets, as many as ``counts`` says. Where the trainer can, they train as one.
+
+    ``before`` has the models of an earlier stage, and ``undefended`` has the same models without the defense.
+    """
+    done = {role: len(before[role].rates) if role in before else 0 for role in counts}
+    new = {role: models - done[role] for role, models in counts.items() if models > done[role] or role not in before}
+    earlier, told, announce = 0, set(), announcing(runtime.progress)
 
     def progress(stage: str, done: int, total: int) -> None:
         stage, done, total = (stage, earlier + done, sum(new.values())) if total else (stage, done, total)
@@ -75,63 +90,107 @@ def observe_all(
             told.add((stage, done))
             announce(stage, done, total)
 
-    for role, models in counts.items():
-        own = replace(runtime, progress=progress)
-        fleets[role] = observe(plan, own, role, built, models, run, before.get(role), undefended.get(role))
-        earlier += new[role]
-    return fleets
+    own, trainer = replace(runtime, progress=progress), plan.trainer
+    pending = [
+        _Pending(
+            role, done[role], _request(plan, own, role, built, counts[role], run, done[role], undefended.get(role))
+        )
+        for role in new
+    ]
+    requests, found = [each.request for each in pending], {}
+    if pending and isinstance(trainer, MergingTrainer) and trainer.should_merge(requests):
+        found = _view(plan, runtime, built, run, pending, trainer.fleets(requests))
+    else:
+        for each in pending:
+            found |= _view(plan, runtime, built, run, [each], trainer.fleet(each.request))
+            earlier += new[each.role]
+    return {role: _extended(before.get(role), found.get(role)) for role in counts}
 
 
 def observe(
+    plan: AuditPlan, runtime: Runtime, role: str, built: FittedDefense, models: int, run: int = 0
+) -> FleetViews:
+    """The first ``models`` of one fleet."""
+    return observe_all(plan, runtime, built, {role: models}, run, {}, {})[role]
+
+
+def _request(
     plan: AuditPlan,
     runtime: Runtime,
     role: str,
     built: FittedDefense,
     models: int,
-    run: int = 0,
-    before: FleetViews | None = None,
-    undefended: FleetViews | None = None,
-) -> FleetViews:
-    """The first ``models`` on one pool. ``before`` has fewer of them, and ``undefended`` has them undefended."""
-    if (done := 0 if before is None else len(before.rates)) >= models and before is not None:
-        return before
+    run: int,
+    done: int,
+    undefended: FleetViews | None,
+) -> FleetRequest:
     job, members = plan.fleet_plan(role, built.defense, models, run, twins=not built.choice.has_proof)
-    members = select(members, slice(done, None))
     test = plan.test_rows[: None if role == "victims" else 1]
-    noun = "more " * (done > 0) + "models" + " again" * (run > 0)
     groups = zip(plan.queries, plan.dataset.groups, strict=True)
     asked = [QueryRows(queries.x, np.asarray(queries.source), group.column) for queries, group in groups]
-    request = FleetRequest(
+    name = f"pool of {role} {run}" if plan.crossed else f"{role} {run}"
+    if plan.larger:
+        name += f" of {plan.sizes.rows} rows"
+    noun = "more models" if done else "models"
+    if run:
+        noun += " again"
+    if built.choice.name != "none":
+        noun += f" ({built.choice.name})"
+    return FleetRequest(
         job=job,
-        members=members,
+        members=select(members, slice(done, None)),
         asked=[*asked, QueryRows(plan.dataset.x[test][None], test[None])],
         whole=plan.access == "weights",
-        name=f"{'pool of ' * plan.crossed}{role} {run}" + f" of {plan.sizes.rows} rows" * bool(plan.larger),
+        name=name,
         defense=built.choice.identity,
-        noun=noun + ("" if built.choice.name == "none" else f" ({built.choice.name})"),
+        noun=noun,
         undefended=None if undefended is None else undefended.trained,
         runtime=runtime,
     )
-    releases = plan.trainer.fleet(request)
+
+
+def _view(
+    plan: AuditPlan, runtime: Runtime, built: FittedDefense, run: int, pending: Sequence[_Pending], releases: Releases
+) -> dict[str, FleetViews]:
+    """The views of ``releases``, which holds the pending fleets' models one fleet after another."""
+    keys = [plan.key(f"answers {each.role} {run} {each.done}") for each in pending]
+    sizes = [count(each.request.members) for each in pending]
+    seeds = join(map(noise_seeds, keys, sizes))
     *given, on_test = releases.given
 
-    def look(views: tuple[Any, ...], queries: Queries, fleet: Any) -> dict[str, Any]:
-        viewer = Viewer(views, plan.trainer.network)
-        viewing = Viewing(plan.key(f"answers {role} {run} {done}"), viewer, queries, built.defense.answers)
-        return join(stream_views(viewing, [fleet], runtime.mesh))  # type: ignore[no-any-return]
+    def look(views: tuple[Any, ...], queries: Queries, fleet: Any, seeds: Any) -> dict[str, Any]:
+        viewing = Viewing(keys[0], Viewer(views, plan.trainer.network), queries, built.defense.answers)
+        return take_views(viewing, fleet, seeds, runtime.mesh)
 
-    numbers = {view_name(stored_numbers): releases.numbers} if request.whole else {}
-    views = [look(views_for(plan, built.choice), *each) | numbers for each in zip(plan.queries, given, strict=True)]
-    found = FleetViews(np.asarray(members.rates), views, releases.trained, refitted=releases.refitted)
-    if before is not None:
-        rates, views, trained = join([before[:3], found[:3]])
-        return before._replace(rates=rates, views=views, trained=trained, refitted=before.refitted + found.refitted)
-    if role != "victims":
-        return found
-    # Every second victim, since twins share their rows.
-    rows, tested = plan.queries[0]._replace(x=request.asked[-1].x), select(on_test, slice(0, 2 * TESTED_MODELS, 2))
-    answers = look((_plain,), rows, tested)[view_name(_plain)]
-    return found._replace(test_answers=answers, history=_mean_history(releases.info))
+    numbers = {view_name(stored_numbers): releases.numbers} if plan.access == "weights" else {}
+    wanted = views_for(plan, built.choice)
+    views = [look(wanted, *each, seeds) | numbers for each in zip(plan.queries, given, strict=True)]
+    fleets, start = {}, 0
+    for (role, done, request), key, size in zip(pending, keys, sizes, strict=True):
+        own = slice(start, start + size)
+        rates, (own_views, trained) = np.asarray(request.members.rates), select((views, releases.trained), own)
+        fleets[role] = FleetViews(rates, own_views, trained, refitted=releases.refitted)
+        if role == "victims" and not done:
+            # Every second victim, since twins share their rows.
+            places = start + np.arange(0, min(size, 2 * TESTED_MODELS), 2)
+            tested = on_test.take(places) if isinstance(on_test, DeviceChunk) else select(on_test, places)
+            rows = plan.queries[0]._replace(x=request.asked[-1].x)
+            answers = look((_plain,), rows, tested, noise_seeds(key, len(places)))[view_name(_plain)]
+            history = _mean_history(select(releases.info, own))
+            fleets[role] = fleets[role]._replace(test_answers=answers, history=history)
+        start += size
+    return fleets
+
+
+def _extended(before: FleetViews | None, new: FleetViews | None) -> FleetViews:
+    if before is None or new is None:
+        return before or new  # type: ignore[return-value]
+    rates, views = join([before[:2], new[:2]])
+    # Weights are a fleet's first ones. A stage that left its own on the devices adds none.
+    trained = before.trained
+    if trained is not None and new.trained is not None and count(trained) == len(before.rates):
+        trained = join([trained, new.trained])
+    return before._replace(rates=rates, views=views, trained=trained, refitted=before.refitted + new.refitted)
 
 
 def _plain(seen: Seen, queries: Queries) -> Any:
