@@ -18,9 +18,11 @@ if TYPE_CHECKING:
     from jaxcpi.api.runtime import speed_up
     from jaxcpi.api.scan import scan
     from jaxcpi.api.shadows import shadows
+    from jaxcpi.defenses.race import race, race_init, race_step
     from jaxcpi.errors import InputError
+    from jaxcpi.fleet.fleet import train_fleet
     from jaxcpi.fleet.influence.approximate import Approximation
-    from jaxcpi.fleet.influence.step import Solver, hvp
+    from jaxcpi.fleet.influence.step import Solver, hvp, influence
     from jaxcpi.fleet.recipe import Defense
     from jaxcpi.formats.flax.fleet import Fleet, load_fleet
     from jaxcpi.study.inspect import inspect
@@ -50,13 +52,18 @@ _HOMES = {
     "extract": "api.extract",
     "fit_attack": "study.shadows.attack",
     "hvp": "fleet.influence.step",
+    "influence": "fleet.influence.step",
     "inspect": "study.inspect",
     "load_fleet": "formats.flax.fleet",
     "predict": "study.predict",
     "protect": "api.protect",
+    "race": "defenses.race",
+    "race_init": "defenses.race",
+    "race_step": "defenses.race",
     "scan": "api.scan",
     "shadows": "api.shadows",
     "speed_up": "api.runtime",
+    "train_fleet": "fleet.fleet",
 }
 
 __all__ = [
@@ -77,13 +84,18 @@ __all__ = [
     "extract",
     "fit_attack",
     "hvp",
+    "influence",
     "inspect",
     "load_fleet",
     "predict",
     "protect",
+    "race",
+    "race_init",
+    "race_step",
     "scan",
     "shadows",
     "speed_up",
+    "train_fleet",
 ]
 
 
