@@ -8,12 +8,12 @@ from jaxcpi.api.options import Options, request_of
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.errors import InputError
 from jaxcpi.formats.registry import FORMATS, kind_of
-from jaxcpi.report.advice import assumptions
 from jaxcpi.report.assumptions import assumption_records
 from jaxcpi.report.document import audit_report, plain
 from jaxcpi.study.audit.plan import check_auditable, plan_for_job
 from jaxcpi.study.audit.program import audit_of
 from jaxcpi.study.drift.evidence import check_across, examine_drift
+from jaxcpi.study.protect.checks import check_before_audit
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.study.session.provenance import provenance_of
@@ -57,10 +57,13 @@ def audit(
                 f"An {file_format.title} file does not tell how it was trained, so --model then takes no --defense."
             )
         options |= {"model": None, "access": "queries"}
+    reproduction = None
 
     def check(experiment: Experiment) -> None:
+        nonlocal reproduction
         check_auditable(experiment)
         check_across(experiment)
+        reproduction = check_before_audit(experiment)
 
     request = request_of("audit", data, label, secret, options, **choice.particulars)
     with open_workspace(request, check) as (experiment, runtime, out):
@@ -68,12 +71,14 @@ def audit(
         drift = examine_drift(found.plan)
         report = audit_report("audit", found.plan, request.question, drift.applied_to(found.outcome), found.control)
         report |= plain(found.more | drift.fields)
+        if reproduction is not None:
+            report["reproduction"] = plain(reproduction)
         if drift.failed:  # An audited file has a verdict of its own.
             report |= {"verdict": LEAKS, "passes": False}
         if choice.proof is not None:
             report["assumptions"] = assumption_records(
                 report,
-                [text for each in found.plan.dataset.groups for text in assumptions(each.within, each.band.unit)],
+                choice.proof.assumptions(found.plan.dataset),
             )
         report["provenance"] = provenance_of(found.plan, {"table": data, "model": file or options.get("model")})
         if out is not None:

@@ -11,16 +11,15 @@ from jaxcpi.api.result import Result, write_report
 from jaxcpi.data.band import Rate
 from jaxcpi.errors import InputError
 from jaxcpi.formats.hyperparameters import libraries_of
-from jaxcpi.report.advice import assumptions
 from jaxcpi.report.assumptions import assumption_records
-from jaxcpi.report.document import protect_report
+from jaxcpi.report.document import plain, protect_report
 from jaxcpi.study.audit.plan import check_auditable, plan_for_job
 from jaxcpi.study.drift.evidence import check_across
 from jaxcpi.study.protect import program as study
+from jaxcpi.study.protect.checks import check_before_protect
 from jaxcpi.study.protect.hand_over import hand_over
 from jaxcpi.study.protect.held_out_table import read_held_out
 from jaxcpi.study.protect.prior import priors_for
-from jaxcpi.study.protect.shared_model import try_hand_over
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.study.session.provenance import provenance_of
@@ -56,10 +55,10 @@ def protect(
     choice = None if defense == "auto" else choose(defense, strength, defense_settings)
     if max_cost is not None and not (isinstance(max_cost, Real) and 0 <= max_cost < 1):
         raise InputError(f"--max-cost is a loss of AUC or R², from 0 to below 1, such as 0.01, and not {max_cost!r}.")
-    terms = study.HandOverTerms()
+    terms, reproduction = study.HandOverTerms(), None
 
     def check(experiment: Experiment) -> None:
-        nonlocal terms
+        nonlocal terms, reproduction
         check_auditable(experiment)
         check_across(experiment)
         terms = study.HandOverTerms(
@@ -69,7 +68,7 @@ def protect(
             max_cost=max_cost,
         )
         study.candidates(experiment, choice, terms)
-        try_hand_over(experiment)
+        reproduction = check_before_protect(experiment)
 
     particulars = choice.particulars if choice else {"defense": "auto"}
     request = request_of("protect", data, label, secret, options, **particulars)
@@ -77,7 +76,9 @@ def protect(
         plan = plan_for_job(experiment, runtime)
         protection = study.protect(plan, runtime, choice, terms)
         report, shared, share = protect_report(plan, request.question, protection), protection.handed_over, None
-        further = [text for group in plan.dataset.groups for text in assumptions(group.within, group.band.unit)]
+        if reproduction is not None:
+            report["reproduction"] = plain(reproduction)
+        further = [] if protection.proof is None else protection.proof.assumptions(plan.dataset)
         if protection.proof is not None:
             report["assumptions"] = assumption_records(report, further)
         if out is not None:

@@ -28,11 +28,22 @@ def assumptions(within: str | None, unit: str | None) -> list[str]:
 
 def warnings(report: Report) -> list[str]:
     """What could change the decision to hand the model over. It goes on the first screen."""
-    return [*report.get("warnings", ()), *drift_warnings(report), *large_costs(report), *weakness(report)]
+    share = report.get("share") or {}
+    stored_rows = share["notes"][:1] if share.get("holds_rows") else []
+    differences = report.get("reproduction", {}).get("warnings", ())
+    return [
+        *stored_rows,
+        *differences,
+        *report.get("warnings", ()),
+        *drift_warnings(report),
+        *large_costs(report),
+        *weakness(report),
+    ]
 
 
 def cautions(report: Report) -> list[str]:
     lines = [*prior_sentences(report), *dearest_group(report), *drift_notes(report)]
+    lines += [each["text"] for each in report.get("assumptions", ()) if each["name"] == "further"]
     if unchecked := sum(each["status"] == UNTESTED for each in report.get("assumptions", ())):
         lines.append(
             f"This run did not check {unchecked} of the proof's {len(report['assumptions'])} assumptions. "
@@ -47,7 +58,7 @@ def cautions(report: Report) -> list[str]:
                 f"{figure.replace('the', 'The true', 1)}, {amount(finding['rate'], finding)}, is outside the band that "
                 "was audited."
             )
-        if report["proof"]:
+        if report["proof"] and "assumptions" not in report:  # Reports of earlier releases do not list them.
             lines += assumptions(finding.get("asked", {}).get("within"), band.get("unit"))
         leak = finding["leak"]
         if leak["auc_interval"][0] > 0.5 and leak["error_points"] > 0.99 * leak["blind_error_points"]:
@@ -83,7 +94,7 @@ def cautions(report: Report) -> list[str]:
         )
     elif report["settings"].get("known_seed") is False and not report["proof"] and report["verdict"] != "leaks":
         lines.append("The attacker did not know the seed of the training. If yours is fixed, add --known-seed.")
-    lines += (report.get("share") or {}).get("notes", ())
+    lines += [note for note in (report.get("share") or {}).get("notes", ()) if note not in warnings(report)]
     if report["settings"]["quick"]:
         lines.append("This was a quick run, with fewer and smaller models. Larger models can leak more.")
     return lines
@@ -139,6 +150,11 @@ def _hand_over(report: Report) -> str:
         return f"This model did not pass{card}. Run again with `--defense equalize`, which comes with a proof."
     if share is None:
         return "The protected model is in the result. Nothing was written: give `out=` for a folder to hand over."
+    if share.get("holds_rows"):
+        return (
+            "Do not hand `share/` over unless the buyer may see your customers' rows, which this model stores. "
+            "Choose a kind of model that stores none."
+        )
     if not share["runnable"]:
         return "No model file was written. Serve the estimator that `jaxcpi.protect` returns, through queries only."
     if report["settings"]["access"] == "queries" and not report["proof"]:

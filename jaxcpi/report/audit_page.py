@@ -59,6 +59,7 @@ def settings_facts(report: Report) -> list[tuple[str, str]]:
         *((name, settings[role]) for role, name in _ROLES.items() if settings.get(role)),
         ("Model", sentences.model_text(settings)),
         ("Training", training),
+        *_reproduction_fact(report.get("reproduction")),
         ("Defense", report["defense"] + (f" ({changed})" if changed else "")),
         (
             "The attacker has",
@@ -73,3 +74,12 @@ def settings_facts(report: Report) -> list[tuple[str, str]]:
 def _secret_fact(finding: Report) -> str:
     truth = amounts.amount(finding["rate"], finding) if amounts.noun(finding) == "mean" else f"{finding['rate']:.2%}"
     return f"{finding['secret']}: truly {truth}, known to be {amounts.band_text(finding)}"
+
+
+def _reproduction_fact(found: Report | None) -> list[tuple[str, str]]:
+    if found is None:
+        return []
+    result = "reproduces" if found["reproduced"] else "does not reproduce"
+    names = {"correlation": "correlation", "slope": "slope", "mean_gap": "gap between the means"}
+    figures = ", ".join(f"{name} {found[key]:z.3f}" for key, name in names.items() if found[key] is not None)
+    return [("The old model", f"An unprotected refit {result} it. On the link's scale: {figures}.")]

@@ -30,7 +30,7 @@ def at_your_mean(predictions, your_mean):
 
 def calibration_lines(shift: Mapping[str, Any], classes: Sequence[str], code: Callable[[str], str]) -> list[str]:
     """``shift`` has the fields of a ``PriorShift``. ``code`` sets the owner's text so that it stays text."""
-    priors, key = shift["priors"], "prior" if shift["applied"] else "training"
+    priors, key = shift["priors"], "prior" if shift["applied"] else "assumed"
     lines = []
     for each in priors:
         value = f"{each[key]:,.4g}" if each["secret"].startswith("mean(") else f"{100 * each[key]:.3g}%"
@@ -62,5 +62,5 @@ def calibration_lines(shift: Mapping[str, Any], classes: Sequence[str], code: Ca
         f"If your own rate{which} differs, correct the probabilities before you use them. This is "
         "Bayes' rule for a change of prior, and it keeps the ranking of rows:",
         "",
-        _RATE.format(assumed=float(f"{priors[0][key]:.6g}"), counted=counted),
+        _RATE.format(assumed=float(f"{priors[0]['assumed']:.4g}"), counted=counted),
     ]

@@ -11,6 +11,7 @@ from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
 from jaxcpi.study.protect.held_out_table import HeldOutTable
 from jaxcpi.study.protect.prior import Prior, calibrate, counted_classes
+from jaxcpi.study.protect.served import served_answers
 from jaxcpi.study.protect.shared_model import train_unprotected, training_set
 from jaxcpi.study.session.defense_choice import FittedDefense
 from jaxcpi.study.session.experiment import Experiment
@@ -38,7 +39,7 @@ def baselines_of(experiment: Experiment, runtime: Runtime, repeats: int | None =
     share, generator = min(_SHARE_HELD_OUT, _MOST_HELD_OUT / len(dataset.y)), experiment.generator("cost")
     if repeats is None:
         repeats = _FEW_REPEATS if experiment.settings.quick or len(dataset.y) > _LARGE_TABLE else _REPEATS
-    splits = [hold_out(generator, dataset.cell, dataset.y, share) for _ in range(repeats)]
+    splits = [hold_out(generator, dataset.cell, dataset.y, share, dataset.customers) for _ in range(repeats)]
     # Training sets of one size share a network's compiled program.
     size, baselines = min(len(train) for train, _ in splits), []
     for done, (train, test) in enumerate(splits):
@@ -57,7 +58,8 @@ def cost_on_twins(
     for number, (train, test, before) in enumerate(baselines):
         training = training_set(experiment, built, train, f"cost {number}")
         twin, _ = calibrate(trainer, training, trainer.release(training), priors if built.choice.has_proof else ())
-        after = _answers(twin, dataset, test)
+        # Writing a model is slow, and one twin is enough to show what its file does to the answers.
+        after = (served_answers if number == 0 else _answers)(twin, dataset, test)
         pairs.append(_paired(dataset, test, truth_of(dataset, test), before, after))
     return estimate_cost(pairs, positive_classes(dataset), _input_names(dataset), is_the_share=False)
 
@@ -65,7 +67,7 @@ def cost_on_twins(
 def cost_on_test(experiment: Experiment, shared: Release, test: HeldOutTable) -> CostEstimate:
     everything, rows = np.arange(len(experiment.dataset.y)), np.arange(len(test.truth.y))
     before = _answers(train_unprotected(experiment, everything, "unprotected"), test.dataset, rows)
-    pair = _paired(test.dataset, rows, test.truth, before, _answers(shared, test.dataset, rows))
+    pair = _paired(test.dataset, rows, test.truth, before, served_answers(shared, test.dataset, rows))
     names = _input_names(test.dataset)
     return estimate_cost([pair], positive_classes(experiment.dataset), names, is_the_share=True)
 

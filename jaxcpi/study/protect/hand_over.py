@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxcpi.share.folder import Share, write_share
 from jaxcpi.study.audit.plan import AuditPlan
+from jaxcpi.study.protect.checks import check_share
 from jaxcpi.study.protect.program import Protection
 from jaxcpi.study.protect.public_score import public_score
 from jaxcpi.verdict.result import Outcome
@@ -34,7 +35,9 @@ def hand_over(folder: Path, plan: AuditPlan, protection: Protection, assumptions
         card |= {"guarantee": protection.proof.guarantee, "assumptions": assumptions, "score": score}
     if shared.shift is not None:
         card["prior"] = asdict(shared.shift)
-    return write_share(folder, shared.release, plan.dataset, card, _doubt(outcome, plan.access))
+    share = write_share(folder, shared.release, plan.dataset, card, _doubt(outcome, plan.access))
+    check_share(folder, shared.release, plan)
+    return share
 
 
 def _doubt(outcome: Outcome, access: str) -> str | None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.groups import Question
-from jaxcpi.data.roles import role_fields
+from jaxcpi.data.roles import read_units, role_fields
 from jaxcpi.data.secret import parse_secret
 from jaxcpi.errors import InputError
 from jaxcpi.tables.read import read_table
@@ -55,7 +55,7 @@ def _read(data: Any, training: Dataset, original: Table) -> HeldOutTable:
     roles = {role: name for role, name in training.roles.items() if role != "id"}
     question = Question(secrets=(training.groups[0].secret,), **roles)  # type: ignore[arg-type]
     x = training.encoder.transform(table, rows)
-    fields = {"customers": None} | role_fields(table, question, rows)
+    fields = role_fields(table, question, rows, read_units(table, question, rows))
     dataset = replace(training, table=table, rows=rows, y=y, target=target, x=x, **fields)
     _check_unseen(dataset, training)
     return HeldOutTable(dataset, truth_of(dataset, np.arange(len(rows)), _sides(table, rows, training)))

@@ -15,6 +15,7 @@ from scipy.special import softmax
 from jaxcpi.data.band import parse_rate
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.groups import Group
+from jaxcpi.data.selection import reweighted_to
 from jaxcpi.errors import InputError
 from jaxcpi.formats.release import Release
 from jaxcpi.formats.shift import shifted, shifted_answers
@@ -42,7 +43,7 @@ class PriorShift:
 
     priors: list[dict[str, Any]]
     """For each secret of the label: its ``secret``, ``figure``, ``prior``, the ``classes`` that it counts, and the
-    value in the ``training`` rows."""
+    value over rows that the model ``assumed``."""
     applied: bool
     """False if the model has no place for the shift. It then assumes the training rows' value."""
     class_weighted: bool = False
@@ -91,6 +92,10 @@ def prior_weights(dataset: Dataset, rows: np.ndarray, priors: Sequence[Prior]) -
     """Weights for ``rows``, summing to 1, under which each secret has its prior. They come from exponential tilting."""
     weights = np.ones(len(rows)) if dataset.weights is None else dataset.weights[rows]
     weights = weights / weights.sum()
+    if dataset.customers is not None and len(priors) == 1 and priors[0].group.band.unit is None:
+        # The secret is then a share of customers, and not of rows.
+        weights = weights * reweighted_to(priors[0].group, rows, priors[0].value)
+        return weights / weights.sum()  # type: ignore[no-any-return]
     gaps = [(prior.group.cells[rows] - prior.value) / (prior.group.cells[rows].std() or 1.0) for prior in priors]
     for _ in range(200):
         if all(abs(weights @ gap) < 1e-7 for gap in gaps):
@@ -138,7 +143,7 @@ def calibrate(
             "figure": group.figure,
             "prior": value,
             "classes": counted_classes(dataset, group),
-            "training": float(own @ group.cells[rows]),
+            "assumed": float((own if moved is None else wanted) @ group.cells[rows]),
         }
         for group, value, _ in priors
     ]
