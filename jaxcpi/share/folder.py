@@ -39,6 +39,10 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
         named |= {name: card[name] for name in ("proof", "secrets") if name in card}
         if card.get("verdict") == "leaks" and "proof" in named:
             named["proof"] = False  # The audit found that one of the proof's assumptions does not hold.
+        if shift := card.get("prior"):
+            named["prior"] = {
+                each["secret"]: each["prior" if shift["applied"] else "assumed"] for each in shift["priors"]
+            }
         named["manifest"] = MANIFEST
         (partial / DESCRIPTION).write_text(
             description_text(encoder, label, classes, **named, **image), encoding="utf-8"
