@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from jaxcpi.data.roles import repeated_customers, role_fields
 from jaxcpi.errors import InputError
 from jaxcpi.tables.spelling import quoted
 from jaxcpi.tables.table import Table
+
+if TYPE_CHECKING:
+    from jaxcpi.data.series.chain import EarlierRelease
 
 _ENCODER_ROWS = 200_000
 
@@ -60,6 +63,8 @@ class Dataset:
     """Each row's weight, offset and customer's number, where a column has that role."""
     roles: Mapping[str, str] = field(default_factory=dict)
     """From ``weight``, ``offset`` and ``id`` to their columns."""
+    after: "EarlierRelease | None" = field(default=None, repr=False)
+    """The release whose selection of rows is continued."""
 
     @property
     def bands(self) -> tuple[Band, ...]:
@@ -150,6 +155,7 @@ def table_dataset(table: Table, question: Question) -> Dataset:
         table=table,
         encoder=encoder,
         dropped=frozenset(dropped),
+        after=question.after,
     )
 
 

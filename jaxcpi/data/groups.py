@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import permutations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from jaxcpi.data.units import Units
 from jaxcpi.errors import InputError
 from jaxcpi.tables.spelling import quoted
 from jaxcpi.tables.table import Table
+
+if TYPE_CHECKING:
+    from jaxcpi.data.series.chain import EarlierRelease
 
 MOST_SECRETS = 16
 MOST_CROSSED_SECRETS = 4
@@ -48,6 +51,8 @@ class Question:
     """The columns with a role: row weights, an offset on the link's scale, and the customer. None is an input."""
     inputs: frozenset[str] | None = None
     """The only columns that the model takes, where a model's file says so."""
+    after: "EarlierRelease | None" = None
+    """The release whose selection of rows is continued."""
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.secrets) <= MOST_SECRETS:

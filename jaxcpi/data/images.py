@@ -102,7 +102,7 @@ def image_dataset(source: Any, question: Question, reading: ReadOptions | None =
     """The attributes are read as a table, so labels and secrets mean what they do there. They are never inputs."""
     if question.label is None:
         raise InputError("Name the array that the model predicts, with --label.")
-    for role in ("weight", "offset", "id"):
+    for role in ("weight", "offset", "id", "after"):
         if getattr(question, role) is not None:
             raise InputError(f"--{role} works with tables, and not with images.")
     found = read_images(source)

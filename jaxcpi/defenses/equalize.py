@@ -102,6 +102,11 @@ def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defens
     return defense, details | {"left_out": absent}
 
 
+def audited_source_rows(dataset: Dataset, rows: int) -> int:
+    """How many rows a model's selection starts from, if it is to train on ``rows``."""
+    return (_by_quotas if len(dataset.groups) == 1 else _by_raking)(dataset, rows)[1]
+
+
 def _source_rows(dataset: Dataset, rows: int, kept: float) -> int:
     """Where the table has rows to spare, start from more of them, so that a model still trains on its full number."""
     return max(rows, min(len(dataset.y), int(rows / max(kept, 1e-9))))

@@ -1,21 +1,19 @@
 """The one model that is handed over, trained on the real table just as the audited ones were on their draws."""
 
-import tempfile
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import fit_encoder
-from jaxcpi.data.trial import trial_rows
+from jaxcpi.data.series.rebuild import SHARED_MODEL
 from jaxcpi.data.weights import public_weights
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Draw
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.formats.release import Release
-from jaxcpi.share.folder import write_share
+from jaxcpi.study.protect.series import continuation_of
 from jaxcpi.study.session.defense_choice import FittedDefense
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.study.session.preconditions import last_check
@@ -24,7 +22,7 @@ from jaxcpi.trainers.trainer import TrainingSet
 
 def train_shared(experiment: Experiment, built: FittedDefense) -> tuple[Release, TrainingSet]:
     """The model, and what it was trained on."""
-    training = training_set(experiment, built, np.arange(len(experiment.dataset.y)), "shared model")
+    training = training_set(experiment, built, np.arange(len(experiment.dataset.y)), SHARED_MODEL)
     release = experiment.trainer.release(training)
     if built.choice.has_proof and (violations := last_check(release, experiment.dataset, training.index)):
         raise InputError(f"The model is not handed over. {violations[0].sentence}")
@@ -41,7 +39,10 @@ def training_set(experiment: Experiment, built: FittedDefense, rows: np.ndarray,
     if (proof := built.choice.proof) is not None:
         audited = defense.source_rows or experiment.recipe.rows
         size = len(rows) if experiment.settings.rows is None else min(len(rows), audited)
-        index = proof.select(generator, dataset, rows, size)
+        if purpose == SHARED_MODEL and (continuation := continuation_of(experiment)) is not None:
+            index = continuation.selection.rows
+        else:
+            index = proof.select(generator, dataset, rows, size)
         dataset = release_dataset(dataset, index)
         labels = dataset.labels[index]
     else:
@@ -72,17 +73,6 @@ def train_unprotected(experiment: Experiment, rows: np.ndarray, purpose: str = "
     return experiment.trainer.release(
         TrainingSet(experiment.dataset, index, experiment.dataset.labels[index], experiment.recipe, NO_DEFENSE, keys)
     )
-
-
-def try_hand_over(experiment: Experiment) -> None:
-    """Train a small model and write it, so that a fault there shows before the long work and not after it."""
-    if not experiment.trainer.capabilities.hand_over_can_fail:
-        return
-    dataset, index = experiment.dataset, trial_rows(experiment.dataset, 0)
-    recipe, keys = replace(experiment.recipe, epochs=1), jax.random.split(experiment.key("trial"), 3)
-    release = experiment.trainer.release(TrainingSet(dataset, index, dataset.labels[index], recipe, NO_DEFENSE, keys))
-    with tempfile.TemporaryDirectory() as folder:
-        write_share(Path(folder) / "share", release, dataset, {}, None)
 
 
 def release_dataset(dataset: Dataset, index: np.ndarray) -> Dataset:
