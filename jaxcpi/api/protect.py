@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Unpack
 
@@ -9,6 +10,7 @@ from jaxcpi.api.model import Model
 from jaxcpi.api.options import Options, as_tuple, request_of
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.data.band import Rate
+from jaxcpi.data.series.chain import carried_over, open_earlier
 from jaxcpi.errors import InputError
 from jaxcpi.formats.hyperparameters import libraries_of
 from jaxcpi.report.assumptions import assumption_records
@@ -20,6 +22,7 @@ from jaxcpi.study.protect.checks import check_before_protect
 from jaxcpi.study.protect.hand_over import hand_over
 from jaxcpi.study.protect.held_out_table import read_held_out
 from jaxcpi.study.protect.prior import priors_for
+from jaxcpi.study.protect.series import continuation_of, keep_record
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.study.session.provenance import provenance_of
@@ -30,13 +33,14 @@ def protect(
     data: Any,
     *,
     label: str,
-    secret: str | Sequence[str],
+    secret: str | Sequence[str] | None = None,
     defense: Any = "auto",
     strength: float | None = None,
     defense_settings: Mapping[str, Any] | None = None,
     prior: Rate | Sequence[Rate] | None = None,
     test: Any = None,
     max_cost: float | None = None,
+    after: str | os.PathLike[str] | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Audit a defense, then train one model on the real table through it. The arguments are those of ``audit``.
@@ -49,7 +53,15 @@ def protect(
             is the middle of the band. With several secrets of the label, give one for each.
         test: Your own held-out table, as a path or a frame. The cost is then measured on it, with the shared model.
         max_cost: If protection costs more task AUC or R² than this, nothing is handed over.
+        after: The ``out`` of an earlier ``protect`` or ``equalize``, whose selection of rows is kept and topped up. It
+            implies ``equalize``, and its secrets and bands carry over.
     """
+    earlier = None if after is None else open_earlier(after)
+    if earlier is not None:
+        if defense not in ("auto", "equalize"):
+            raise InputError("--after continues the selection of equalize, so it takes no other --defense.")
+        defense = "equalize"
+    secret, given = carried_over(earlier, secret, dict(options))
     if defense == "auto" and (strength is not None or defense_settings):
         raise InputError("--strength and --set need a --defense that is named.")
     choice = None if defense == "auto" else choose(defense, strength, defense_settings)
@@ -68,14 +80,19 @@ def protect(
             max_cost=max_cost,
         )
         study.candidates(experiment, choice, terms)
+        continuation_of(experiment)
         reproduction = check_before_protect(experiment)
 
     particulars = choice.particulars if choice else {"defense": "auto"}
-    request = request_of("protect", data, label, secret, options, **particulars)
+    if earlier is not None:
+        particulars["earlier release"] = "digest " + earlier.identity
+    request = request_of("protect", data, label, secret, given, **particulars)
+    request = request._replace(question=replace(request.question, after=earlier))
     with open_workspace(request, check) as (experiment, runtime, out):
         plan = plan_for_job(experiment, runtime)
         protection = study.protect(plan, runtime, choice, terms)
         report, shared, share = protect_report(plan, request.question, protection), protection.handed_over, None
+        report["settings"]["after"] = None if earlier is None else str(earlier.address)
         if reproduction is not None:
             report["reproduction"] = plain(reproduction)
         further = [] if protection.proof is None else protection.proof.assumptions(plan.dataset)
@@ -84,6 +101,8 @@ def protect(
         if out is not None:
             share = hand_over(out / "share", plan, protection, further)
             report["share"] = None if share is None else share._asdict()
+        if shared is not None and protection.outcome.defense == "equalize":
+            report["series"] = keep_record(plan, shared.training.index, out, request.out)
         report["provenance"] = provenance_of(
             plan,
             {"table": data, "old model": options.get("model"), "test table": test},

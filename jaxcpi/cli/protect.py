@@ -5,6 +5,7 @@ import os
 
 from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
+from jaxcpi.cli.equalize import allow_no_secret
 from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, free_folder, study_options
 
 HELP = "Train a model that does not give the secret away, and write it with a report on its safety and its cost."
@@ -21,6 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--test", metavar="FILE", help="your own held-out table, such as a later period, to measure the cost on")
     add("--max-cost", type=float, metavar="X", help="exit with 3, and hand nothing over, above this loss of AUC or R²")
+    add("--after", metavar="DIR", help="top up this earlier release's rows; its secrets and bands carry over")
+    allow_no_secret(parser)
     add_defense_arguments(parser, "auto")
 
 
@@ -30,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
 
     args.out = args.out or free_folder("jaxcpi-protect")
     with progress_display() as progress:
-        terms = {"prior": args.prior, "test": args.test, "max_cost": args.max_cost}
+        terms = {"prior": args.prior, "test": args.test, "max_cost": args.max_cost, "after": args.after}
         result = protect(args.data, **terms, **defense_options(args), **study_options(args), progress=progress)
     show_result(result, args.json)
     model = "" if result.model is None else f" The model is in {os.path.join(args.out, 'share')}."

@@ -4,6 +4,7 @@ from jaxcpi.report.amounts import amount, band_text, short_figure
 from jaxcpi.report.assumptions import UNTESTED
 from jaxcpi.report.cost import large_costs, prior_sentences
 from jaxcpi.report.drift import drift_next_step, drift_notes, drift_warnings
+from jaxcpi.report.series import series_sentences
 from jaxcpi.report.text import Report
 from jaxcpi.report.utility import dearest_group, priced, weakness
 
@@ -88,6 +89,7 @@ def cautions(report: Report) -> list[str]:
     if caveat := report["details"].get("caveat"):
         lines.append(caveat)
     lines += report.get("training_notes", ())
+    lines += series_sentences(report.get("series"))
     if report["settings"].get("known_seed"):
         lines.append(
             "The attacker knew the seed of the training, as it would from a fixed one or from the model's file."

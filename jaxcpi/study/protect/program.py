@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jaxcpi.data.groups import outside_band
+from jaxcpi.data.groups import MOST_CROSSED_SECRETS, outside_band
 from jaxcpi.defenses.proof import Proof
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.runtime import Runtime
@@ -70,6 +70,8 @@ def candidates(experiment: Experiment, choice: DefenseChoice | None, terms: Hand
         raise InputError(f"{fault} Give a band that holds it, with --between.")
     # The paper's form of dshare makes the leak worse for an informed attacker. See docs/defenses.md.
     races = [choose("dshare", changes={"form": "fleet"})] if experiment.trainer.capabilities.gradient_steps else []
+    if len(experiment.dataset.groups) > MOST_CROSSED_SECRETS:
+        races = []
     if any(prior.given for prior in terms.priors):
         if choice and not choice.has_proof:
             raise InputError("--prior needs a defense with a proof, since only its mix of classes is public.")

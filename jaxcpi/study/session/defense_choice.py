@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxtyping import Array, Key
 
+from jaxcpi.data.groups import MOST_CROSSED_SECRETS
 from jaxcpi.defenses.arena import Arena
 from jaxcpi.defenses.proof import Proof
 from jaxcpi.defenses.registry import DEFENSES, defense_settings, load_defense
@@ -69,5 +70,7 @@ def build(key: Key[Array, ""], arena: Arena, choice: DefenseChoice) -> FittedDef
     if choice.own is None:
         if DEFENSES[choice.name].needs_classes and not arena.dataset.classes:
             raise InputError(f"The defense {choice.name} needs classes, and the label is a quantity.")
+        if choice.learns and len(arena.dataset.groups) > MOST_CROSSED_SECRETS:
+            raise InputError(f"The defense {choice.name} takes at most {MOST_CROSSED_SECRETS} secrets. Use equalize.")
         return FittedDefense(choice, *load_defense(choice.name).build(key, arena, choice.settings))
     return FittedDefense(choice, choice.own if isinstance(choice.own, Defense) else choice.own(key, arena))

@@ -20,7 +20,17 @@ _DIGEST = "digest "
 # These say how many models are wanted, or how they are judged. They change none.
 _FREE = ("shadows", "selection", "victims", "tolerance", "all_attacks", "allow_different", "across")
 # A change in one of these changes the encoded rows too, though the table is the same.
-_ENCODING = ("--label", "--task", "--secret", "--drop", "--weight", "--offset", "--id", "the band")
+_ENCODING = (
+    "--label",
+    "--task",
+    "--secret",
+    "--drop",
+    "--weight",
+    "--offset",
+    "--id",
+    "the band",
+    "the way of drawing rows",
+)
 _OBJECTS = ("model", "estimator", "train", "optimizer", "start")
 
 
@@ -46,6 +56,7 @@ def identify(
         "--drop": sorted(set(map(dataset.table.column if dataset.table is not None else str, question.drop))),
         **{f"--{role}": column for role, column in dataset.roles.items()},
         "the band": [" or ".join(map(band.show, band.worlds)) or band.text for band in dataset.bands],
+        "the way of drawing rows": "raking" if len(dataset.groups) > 1 else None,
         "--thresholds": [band.thresholds for band in dataset.bands],
         "the exact rates": _DIGEST + str(fingerprint([(band.low, band.high, band.worlds) for band in dataset.bands])),
         **{f"{name}=" if name in _OBJECTS else "--" + name.replace("_", "-"): value for name, value in given.items()},

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcpi.data.groups import Question, outside_band
+from jaxcpi.data.series.chain import RECORD
 from jaxcpi.errors import InputError
 from jaxcpi.fleet import hosts
 from jaxcpi.fleet.runtime import Runtime
@@ -30,7 +31,7 @@ _REPORTS = ("report.json", "report.html")
 # No file of a user's is ever overwritten. For these names, that is found out before the work rather than after it.
 _RESULTS = {
     "shadows": (WEIGHTS, DESCRIPTION, MODELS, NETWORK),
-    "protect": (*_REPORTS, *(f"share/{name}" for name in SHARE_FILES)),
+    "protect": (*_REPORTS, RECORD, *(f"share/{name}" for name in SHARE_FILES)),
 }
 
 
