@@ -34,7 +34,7 @@ from jaxcpi.study.audit.plan import plan_of
 from jaxcpi.study.protect import shared_model
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.settings import StudySettings
-from jaxcpi.trainers import template
+from jaxcpi.trainers import class_settings, template
 from jaxcpi.trainers.registry import TRAINERS
 from tests.trainers.test_contract import KINDS, pictures
 
@@ -177,7 +177,7 @@ def test_no_stored_number_tells_what_the_audit_would_not(tmp_path, monkeypatch, 
 @pytest.fixture
 def unguarded(monkeypatch):
     monkeypatch.setattr(shared_model, "last_check", lambda *_: ())
-    monkeypatch.setattr(template, "_thawed", lambda estimator, _: estimator)
+    monkeypatch.setattr(template, "_unfrozen", lambda estimator, _: estimator)
 
 
 @pytest.mark.slow
@@ -215,5 +215,5 @@ def test_it_catches_a_base_value_and_a_class_weight_from_the_label(tmp_path, ung
         odds = 1 / frame.accepts.mean() - 1 if defense == "equalize" else None
         return {"estimator": XGBClassifier(n_estimators=2, scale_pos_weight=odds)}
 
-    monkeypatch.setattr(template, "_class_settings", lambda *_: ())
+    monkeypatch.setattr(class_settings, "_uneven_settings", lambda *_: ())
     assert any("base_values" in name for name in telling(tmp_path, defense, boosted, make, "accepts=1", read=False))

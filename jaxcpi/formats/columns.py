@@ -12,7 +12,7 @@ from pandas.api.types import is_numeric_dtype
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.errors import InputError
-from jaxcpi.formats.categories import category_codes, respelled
+from jaxcpi.formats.categories import category_codes, respelled, written
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.own import own_frame, own_names
 from jaxcpi.tables.read import read_table
@@ -45,12 +45,17 @@ class Feature(NamedTuple):
     """The category that the owner's code gave to a missing value."""
     missing: float | None = None
     """The number that the old model took for a missing value, as XGBoost does with the zeros of a sparse matrix."""
+    exact: bool = False
+    """Whether ``category`` must be spelled just so, because the old model took a similar spelling for another one."""
 
     def of(self, table: Table, rows: Any) -> Any:
         """The input's values in some of the table's rows."""
         if self.spelling is not None:
             return respelled(table, self.column, rows, self.spelling, self.fill, self.categories or ())
-        if self.category is not None:
+        if self.category is not None and self.exact:
+            texts, places = written(table, self.column, rows)
+            values = np.array([*(text == self.category for text in texts), False], np.float32)[places]
+        elif self.category is not None:
             values = (category_codes(table, self.column, rows, [self.category], self.fill) == 0).astype(np.float32)
         elif self.categories is not None:
             codes = category_codes(table, self.column, rows, self.categories, self.fill)
@@ -80,6 +85,8 @@ class Columns:
     """Those of one fit."""
     layout: tuple[Feature, ...] = ()
     """Where the inputs must be those of an earlier model's file, and not just the columns."""
+    unnamed: bool = False
+    """Whether that file knows its inputs by their positions alone."""
     offset: str | None = None
     """The table's column of offsets, which frames carry along under the name ``OFFSET``."""
 

@@ -71,6 +71,10 @@ class Retraining:
     """Of the model in a share folder."""
     usage: str
     """Python code for the model card, which loads the file and predicts ``rows``."""
+    regression_usage: str | None = None
+    """In place of ``usage``, if a regression is loaded otherwise."""
+    offset_usage: str | None = None
+    """The same for a model with ``offsets``. It ends in ``scores`` on the link's scale."""
     library: str | None = None
     """A module with the functions of ``signature.Library``. Without one, the old model cannot be run, and so the new
     one is not compared with it."""

@@ -67,6 +67,9 @@ class Library(Protocol):
     def load(self, path: str | os.PathLike[str]) -> Any:
         """The model in a file, by the library's own loader. The file is known to be sound."""
 
+    def reloaded(self, estimator: Any, path: str | os.PathLike[str]) -> Any:
+        """An estimator like this one, with the model of the file that it was written to."""
+
     def model_of(self, estimator: Any) -> Any:
         """The model inside a fitted estimator."""
 

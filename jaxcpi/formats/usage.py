@@ -1,7 +1,5 @@
 """What a model card says about running the model, for each form that it can be stored in."""
 
-from jaxcpi.formats.format import Retraining
-
 _COLUMNS = """\
 Each input has the shape [rows, 1] and takes raw values.
 Letter case and outer spaces do not matter. A missing value is NaN or an empty string, and a category that
@@ -76,8 +74,8 @@ PROGRAM = f"""\
 IMAGE_PROGRAM = f"{_PROGRAM}\n```python\n{_LOAD_IMAGES}{_CALL_PROGRAM}```\n"
 PICKLE = """\
 There is no `model.onnx`, because this estimator could not be converted. `model.joblib` holds it as a Python pickle.
-Loading a pickle runs code, so load it only if you trust its sender. It needs {libraries}, and any classes of the
-sender's own. Its columns of probabilities are in the order of its `classes_`.
+Loading a pickle runs code, so load it only if you trust its sender. It needs {libraries}.
+Its columns of probabilities are in the order of its `classes_`.
 
 ```python
 import joblib
@@ -86,21 +84,29 @@ import {reader}
 answers = joblib.load("model.joblib").{method}({rows})
 ```
 """
-
-
-def native(title: str, retraining: Retraining, as_before: bool) -> str:
-    takes = (
-        "the inputs of the file that it replaces"
-        if as_before
-        else "the columns above in their order, with text as `category`"
-    )
-    return f"""
-`{retraining.file_name}` is the same model in {title}'s own format. It takes {takes}.
+NATIVE = """
+`{file}` is the same model in {title}'s own format. {about}
 
 ```python
-{retraining.usage}
+import numpy as np
+import pandas as pd
+
+{inputs}
+
+{code}
 ```
 """
+AS_BEFORE = """\
+It takes the inputs of the file that it replaces, and answers in the same terms. Its input names, categories, order of
+classes and objective are those of that file, and count as public."""
+AS_LISTED = "It takes the columns above in their order."
+WITH_OFFSET = (
+    " It was trained with an offset, which the file does not hold. Its answers are right only with that offset."
+)
+INVERSE_LINKS = {"identity": "scores", "log": "np.exp(scores)", "logit": "1 / (1 + np.exp(-scores))"}
+HOLDS_ROWS = """\
+**This model holds rows of its owner's table, which it needs in order to predict. Whoever has this folder can read
+them. Treat it as you would the table itself.**
 
-
+"""
 NO_FILE = "This folder holds no model. Its owner offers it through queries.\n"

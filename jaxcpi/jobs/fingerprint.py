@@ -15,6 +15,8 @@ import flax.linen as nn
 import jax
 import numpy as np
 
+from jaxcpi.trainers.local_imports import imports_in, local_imports
+
 _MOST_PARTS = 200_000
 # What Python and Flax attach to a class by themselves.
 _BOOKKEEPING = ("_abc_impl", "_state", "_parent_ref", "scope", "parent")
@@ -131,7 +133,9 @@ def _function_parts(function: FunctionType) -> list[Any]:
         if not _is_installed(module.__name__):
             reached.append(members := {name: vars(module)[name] for name in names if name in vars(module)})
             modules += [part for part in members.values() if isinstance(part, ModuleType) and part not in modules]
-    return [*parts, used, reached]
+    # A module that the function imports by itself is not among its globals.
+    imported = local_imports(imports_in(code, function.__globals__.get("__package__") or ""))
+    return [*parts, used, reached, imported] if imported else [*parts, used, reached]
 
 
 def _names(code: CodeType) -> set[str]:

@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from jaxcpi.errors import InputError, OwnCodeError
+from jaxcpi.trainers.local_imports import imports_in, local_imports
 
 _LONGEST = 10_000_000
 
@@ -17,6 +18,12 @@ class CodeFile:
     path: str
     name: str
     source: bytes
+    imports: tuple[tuple[str, str], ...] = ()
+    """The owner's other modules that it imports, each with a digest of its source."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A job's identity is a digest of this state, and that of a file without imports must stay what it was."""
+        return {name: value for name, value in vars(self).items() if value != ()}
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
@@ -32,10 +39,15 @@ class CodeFile:
             and "__source__" not in vars(module)
         ):
             raise InputError(f"{path.name} has the name of a module that is in use. Give the file another name.")
-        if module is None or vars(module).get("__source__", self.source) != self.source:
+        version = (self.source, self.imports)
+        if module is None or vars(module).get("__source__", version) != version:
+            # Python would go on using the modules that an earlier version of the code imported.
+            for name, _ in () if module is None else vars(module)["__source__"][1]:
+                sys.modules.pop(name, None)
             module = sys.modules[path.stem] = ModuleType(path.stem)
-            vars(module).update(__file__=self.path, __source__=self.source)
-            sys.path += [str(path.parent)] * (str(path.parent) not in sys.path)
+            vars(module).update(__file__=self.path, __source__=version)
+            if str(path.parent) not in sys.path:
+                sys.path.append(str(path.parent))
             try:
                 exec(compile(self.source, self.path, "exec"), vars(module))
             except (Exception, SystemExit) as error:
@@ -57,4 +69,4 @@ def code_file(text: str) -> CodeFile:
         raise InputError(f"Cannot read {file}: {error.strerror or error}.") from None
     if len(source) > _LONGEST:
         raise InputError(f"{file} is past the limit of {_LONGEST // 10**6} MB for a file of code.")
-    return CodeFile(str(path), name, source)
+    return CodeFile(str(path), name, source, local_imports(imports_in(source), [str(path.parent)]))

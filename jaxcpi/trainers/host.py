@@ -4,7 +4,7 @@ import hashlib
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -15,14 +15,19 @@ from joblib.parallel import LokyBackend, get_active_backend
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.groups import strata_of
+from jaxcpi.data.trial import trial_rows
 from jaxcpi.fleet.gradients import to_probabilities
 from jaxcpi.fleet.mesh import count, counted, join, split
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Member, member_rows
+from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.native import library_for
 from jaxcpi.formats.objects.place import Place
+from jaxcpi.formats.objects.training_rows import Removal, RowFinder, numbers_of, without_rows
 from jaxcpi.formats.release import release_fields
 from jaxcpi.formats.sklearn.fitted import library_of, parts_of, quietly
 from jaxcpi.formats.sklearn.release import EstimatorRelease
+from jaxcpi.formats.steps import unwrapped
 from jaxcpi.tables.own import own_names
 from jaxcpi.trainers.fitting import Fit, Fitter, ReadRequest, fit_and_read, roles_at
 from jaxcpi.trainers.input_forms import InputForm, class_values, inputs_in, own_labels
@@ -46,6 +51,7 @@ from jaxcpi.trainers.trial import TrialFit, try_out
 _MODELS_PER_TASK = 8
 # On fewer rows threads gain little, and on a busy machine they wait for each other a hundred times as long.
 _ROWS_FOR_THREADS = 50_000
+_ASKED_OWN_ROWS = 500
 _ENCODED = InputForm(None)
 _draws = jax.jit(jax.vmap(member_rows, (None, 0)))
 
@@ -98,6 +104,8 @@ class HostTrainer:
         with quietly(threads=None if large else 1):
             labels = own_labels(dataset, training_set.index, training_set.labels)
             fitted, columns = fitter(x, labels, seed, roles_at(dataset, training_set.index))
+            removal = self._without_rows(fitter, fitted, columns, training_set)
+        fitted = removal.fitted
         # XGBoost refuses a frame that lists a category which it has not met.
         fewer = columns is not None and any(
             len(k.categories) < len(x[n].cat.categories) for n, k in columns.categories.items()
@@ -108,8 +116,19 @@ class HostTrainer:
             columns=columns,
             bare=self.bare and not (fewer and "xgboost" in map(library_of, parts_of(fitted))),
             stored=fitter.read(fitted, len(x)),
+            rows_removed=removal.removed,
+            rows_held=removal.remaining,
             **release_fields(dataset),
         )
+
+    def _without_rows(self, fitter: Fitter, fitted: Any, columns: Columns | None, training_set: TrainingSet) -> Removal:
+        if library_for(unwrapped(fitted)) is not None:  # A boosted model is its trees, and nothing else.
+            return Removal(fitted, (), ())
+        dataset, index = training_set.dataset, training_set.index
+        x = inputs_in(None, dataset) if fitter.columns is None else self.x
+        asked = cache(lambda: x.take(np.append(trial_rows(dataset, 0), index[:_ASKED_OWN_ROWS]), axis=0))
+        finder = RowFinder(numbers_of(x) if isinstance(x, pd.DataFrame) else x, index, dataset.y[index])
+        return without_rows(fitted, finder, lambda model: fitter.ask(model, columns, asked()))
 
     def shadows(self, request: ShadowRequest) -> Iterator[ShadowChunk]:
         raise TypeError("A fleet of fitted objects cannot be stored.")

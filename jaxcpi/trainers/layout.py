@@ -85,9 +85,12 @@ def _named_input(name: str, table: Table, columns: Sequence[str]) -> tuple[Featu
         for text in (name.replace(" ", "_"), bare.replace(" ", "_")):
             if table.kinds[column := spelled[own]] == "ignored" or not text.startswith((f"{own}_", f"{own}=")):
                 continue
-            value, values = text[len(own) + 1 :].strip("_"), written(table, column)[0]
-            if (at := places_among([value], [each.replace(" ", "_").strip("_") for each in values])[0]) >= 0:
-                return Feature(name, column, values[at]), True
+            value, values = text[len(own) + 1 :], written(table, column)[0]
+            for trimmed in ("", "_"):
+                names = [each.replace(" ", "_").strip(trimmed) for each in values]
+                if (at := places_among([value := value.strip(trimmed)], names)[0]) >= 0:
+                    similar = (places_among(values, [values[at]]) == 0).sum()
+                    return Feature(name, column, values[at], exact=bool(similar > 1)), True
             guess = guess or Feature(name, column, value, fill=value if is_missing(value) else None)
     return guess, False
 

@@ -18,6 +18,7 @@ from jaxcpi.formats.damage import contents
 from jaxcpi.formats.forest.boosters import refusing_load_errors
 from jaxcpi.formats.format import Retraining, TrainingSpec
 from jaxcpi.formats.registry import FORMATS, kind_of
+from jaxcpi.formats.sklearn.fitted import settings_of
 from jaxcpi.tables.options import ReadOptions
 from jaxcpi.tables.read import read_table
 from jaxcpi.tables.spelling import listing, quoted
@@ -31,11 +32,6 @@ from jaxcpi.trainers.layout import find_inputs, with_categories, with_hashed_spe
 from jaxcpi.trainers.old_model import OldModel, looks_balanced, settled
 from jaxcpi.trainers.registry import Training
 from jaxcpi.trainers.template import EstimatorTemplate, template_of
-
-_PUBLIC = (
-    "The new file keeps the old one's input names, categories, classes and objective, and its settings as rounded "
-    "figures. They count as public, since no audit can see what is the same in every model."
-)
 
 
 @dataclass(frozen=True)
@@ -90,6 +86,7 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
         hashed=spec.hashes_categories,
         whole=tuple(each.name for each in layout if any(group.column == each.column for group in dataset.groups)),
         layout=layout,
+        unnamed=spec.names is None,
         offset=dataset.roles.get("offset"),
     )
     if file.retraining.library is None or spec.signature is None:
@@ -99,7 +96,10 @@ def make(dataset: Dataset, training: Training) -> HostTrainer:
     else:
         old = _old_model(file, spec, columns, dataset)
         template, columns = _template_like(old, spec, dataset), old.columns
-    notes = [f"{name} does not hold {spec.lacking}. To set any, give estimator= in Python.", _PUBLIC]
+    notes = [
+        f"{name} does not hold {spec.lacking}. To set any, give estimator= in Python.",
+        _public_note(spec, template),
+    ]
     if spec.patience is not None:
         unit = "rows" if dataset.customers is None else "customers"
         notes.append(
@@ -203,6 +203,21 @@ def _balance_shows(dataset: Dataset) -> bool:
     even = 1 / len(dataset.classes)
     bands = [group.band for group in dataset.groups if group.column == dataset.label]
     return dataset.weights is None and not any(band.low - 0.05 <= even <= band.high + 0.05 for band in bands)
+
+
+def _public_note(spec: TrainingSpec, template: EstimatorTemplate) -> str:
+    """It lists the numbers that are copied, so that the owner can spot one that they worked out from the table."""
+    settings, unlisted = settings_of(template.estimator), {"verbose", "num_class", *(r.name for r in template.rules)}
+    numbers = [
+        f"{name}={settings[name]}"
+        for name, value in spec.settings.items()
+        if name in settings and name not in unlisted and type(value) in (int, float)
+    ]
+    listed = f" ({', '.join(numbers)})" if numbers else ""
+    return (
+        f"The new file keeps the old one's input names, categories, classes, objective and settings{listed}. "
+        "They count as public, since no audit can see what is the same in every model."
+    )
 
 
 def _new_categories(name: str, columns: Columns, dataset: Dataset) -> list[str]:

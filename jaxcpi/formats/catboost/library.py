@@ -31,6 +31,7 @@ def model_of(estimator: Any) -> Any:
 
 
 def predict(model: Any, x: Any, offsets: Any) -> np.ndarray:
+    x = x.set_axis(model.feature_names_, axis=1)  # A model that names no inputs calls them 0, 1 and so on.
     margins = np.reshape(model.predict(x, prediction_type="RawFormulaVal", thread_count=1), (len(x), -1))
     loss = json.loads(model.get_metadata()["params"])["loss_function"]["type"]
     if loss == "MultiClassOneVsAll":
@@ -60,6 +61,10 @@ def stop_early(
 ) -> dict[str, Any]:
     fit(estimator, rows, signature, eval_set=_pool(estimator, held_out, signature), early_stopping_rounds=patience)
     return {"iterations": estimator.tree_count_, "learning_rate": estimator.learning_rate_}
+
+
+def reloaded(estimator: Any, path: FilePath) -> Any:
+    return type(estimator)().load_model(str(path))
 
 
 def known_categories(model: Any, texts: Sequence[str]) -> dict[int, set[str]]:

@@ -18,6 +18,9 @@ FORMAT = Format(
         write=lazily(f"{__name__}.write", "write"),
         file_name="model.txt",
         usage='import lightgbm\n\nanswers = lightgbm.Booster(model_file="model.txt").predict(rows)',
+        offset_usage=(
+            'import lightgbm\n\nscores = lightgbm.Booster(model_file="model.txt").predict(rows, raw_score=True) + offsets'
+        ),
         library=f"{__name__}.library",
     ),
 )

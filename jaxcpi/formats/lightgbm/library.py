@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -72,3 +73,9 @@ def stop_early(
         watched["eval_init_score"] = [held_out.offsets]
     fit(estimator.set_params(early_stopping_round=patience), rows, signature, **watched)
     return {"n_estimators": estimator.best_iteration_ or estimator.n_estimators}
+
+
+def reloaded(estimator: Any, path: FilePath) -> Any:
+    copy = deepcopy(estimator)
+    copy.booster_.model_from_string(file_contents(path).decode())
+    return copy

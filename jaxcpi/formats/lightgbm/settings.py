@@ -65,6 +65,18 @@ _HARMLESS = """
     predict_raw_score predict_leaf_index predict_contrib predict_disable_shape_check pred_early_stop
     pred_early_stop_freq pred_early_stop_margin max_conflict_rate sparse_threshold
 """.split()  # noqa: SIM905
+_DEFAULTS = dict(
+    pair.split("=")
+    for pair in """
+    learning_rate=0.1 num_leaves=31 max_depth=-1 min_data_in_leaf=20 min_sum_hessian_in_leaf=0.001 bagging_fraction=1
+    pos_bagging_fraction=1 neg_bagging_fraction=1 bagging_freq=0 feature_fraction=1 feature_fraction_bynode=1
+    max_delta_step=0 lambda_l1=0 lambda_l2=0 linear_lambda=0 min_gain_to_split=0 drop_rate=0.1 max_drop=50 skip_drop=0.5
+    top_rate=0.2 other_rate=0.1 min_data_per_group=100 max_cat_threshold=32 cat_l2=10 cat_smooth=10 max_cat_to_onehot=4
+    monotone_penalty=0 cegb_tradeoff=1 cegb_penalty_split=0 path_smooth=0 num_grad_quant_bins=4 max_bin=255
+    min_data_in_bin=3 scale_pos_weight=1 sigmoid=1 alpha=0.9 fair_c=1 poisson_max_delta_step=0.7
+    tweedie_variance_power=1.5 early_stopping_min_delta=0
+    """.split()  # noqa: SIM905
+)
 _SKLEARN_NAMES = {
     "boosting": "boosting_type",
     "num_iterations": "n_estimators",
@@ -86,7 +98,8 @@ def read_settings(path: FilePath) -> TrainingSpec:
         objective = text.head.get("objective", "custom").partition(" ")[0]
         if objective not in LINKS:
             raise unknown_objective(objective)
-        outputs, given = int(text.head["num_class"]), dict(text.settings)
+        outputs = int(text.head["num_class"])
+        given: dict[str, Any] = {name: value for name, value in text.settings.items() if _DEFAULTS.get(name) != value}
         require((outputs > 1) == objective.startswith("multiclass"), "its objective does not fit its classes")
         rounds = load(path).current_iteration()  # The library gets only a file that is known to be sound.
         planned, waited = (int(given.get(name, 0)) for name in ("num_iterations", "early_stopping_round"))

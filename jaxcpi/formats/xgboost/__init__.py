@@ -20,6 +20,10 @@ FORMAT = Format(
         write=lazily(f"{__name__}.write", "write"),
         file_name="model.json",
         usage='import xgboost\n\nanswers = xgboost.Booster(model_file="model.json").inplace_predict(rows)',
+        offset_usage=(
+            'import xgboost\n\nmodel = xgboost.Booster(model_file="model.json")\n'
+            'scores = model.inplace_predict(rows, predict_type="margin", base_margin=offsets)'
+        ),
         library=f"{__name__}.library",
     ),
 )

@@ -1,6 +1,7 @@
 """Fitting and running XGBoost's models. See ``jaxcpi.formats.signature.Library``."""
 
 import json
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,12 @@ def stop_early(
         watched["base_margin_eval_set"] = [held_out.offsets]
     fit(estimator.set_params(early_stopping_rounds=patience), rows, signature, **watched)
     return {"n_estimators": estimator.best_iteration + 1}
+
+
+def reloaded(estimator: Any, path: FilePath) -> Any:
+    copy = deepcopy(estimator)
+    copy.get_booster().load_model(str(path))
+    return copy
 
 
 def _has_categories(x: Any) -> bool:
