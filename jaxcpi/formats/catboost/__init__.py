@@ -18,7 +18,9 @@ FORMAT = Format(
         write=lazily(f"{__name__}.write", "write"),
         file_name="model.cbm",
         usage='import catboost\n\nanswers = catboost.CatBoostClassifier().load_model("model.cbm").predict_proba(rows)',
-        regression_usage='import catboost\n\nanswers = catboost.CatBoostRegressor().load_model("model.cbm").predict(rows)',
+        regression_usage=(
+            'import catboost\n\nanswers = catboost.CatBoostRegressor().load_model("model.cbm").predict(rows)'
+        ),
         offset_usage='import catboost\n\nscores = catboost.CatBoost().load_model("model.cbm").predict(rows) + offsets',
         library=f"{__name__}.library",
     ),

@@ -19,7 +19,8 @@ FORMAT = Format(
         file_name="model.txt",
         usage='import lightgbm\n\nanswers = lightgbm.Booster(model_file="model.txt").predict(rows)',
         offset_usage=(
-            'import lightgbm\n\nscores = lightgbm.Booster(model_file="model.txt").predict(rows, raw_score=True) + offsets'
+            'import lightgbm\n\nmodel = lightgbm.Booster(model_file="model.txt")\n'
+            "scores = model.predict(rows, raw_score=True) + offsets"
         ),
         library=f"{__name__}.library",
     ),

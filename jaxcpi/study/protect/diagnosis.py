@@ -68,7 +68,7 @@ def observed(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
 
 def likely_cause(comparison: Comparison) -> str | None:
     """The evidence and the remedy, if the gap points to a fault that the owner can mend."""
-    tests = [_customers] if comparison.reproduced else [_offset, _weights, _scale, _customers, _unexplained_mean]
+    tests = [_offset, _customers] if comparison.reproduced else [_offset, _weights, _scale, _customers, _unexplained_mean]
     return next(filter(None, (test(comparison) for test in tests)), None)
 
 
@@ -93,8 +93,11 @@ def _offset(comparison: Comparison) -> str | None:
     old, dataset, labels = comparison.old, comparison.dataset, comparison.labels[:, -1]
     if len(dataset.classes) > 2:
         return None
-    plain = old.answers(dataset, comparison.rows, np.zeros(len(labels)))[:, -1]
-    design = np.column_stack([np.ones(len(plain)), plain])
+    plain = old.answers(dataset, comparison.rows, np.zeros(len(labels)))
+    # Some libraries put a base score in the offset's place if they are given none. A refit may then seem to agree.
+    if comparison.reproduced and (dataset.offsets is not None or np.allclose(plain, comparison.before)):
+        return None
+    design = np.column_stack([np.ones(len(plain)), plain[:, -1]])
     errors = (labels - design @ np.linalg.lstsq(design, labels)[0]) ** 2
     unit = labels.std() if old.signature.link == "identity" else 1.0
     found = {}
