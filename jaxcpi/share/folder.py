@@ -20,6 +20,8 @@ class Share(NamedTuple):
     """Whether the model is among them."""
     notes: list[str]
     """For the owner: why it has this form."""
+    holds_rows: bool = False
+    """Whether its model holds training rows. The first note then says where."""
 
 
 def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[str, Any], doubt: str | None) -> Share:
@@ -43,6 +45,8 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
             named["prior"] = {
                 each["secret"]: each["prior" if shift["applied"] else "assumed"] for each in shift["priors"]
             }
+        if form.holds_rows:
+            named["holds_rows"] = True
         named["manifest"] = MANIFEST
         (partial / DESCRIPTION).write_text(
             description_text(encoder, label, classes, **named, **image), encoding="utf-8"
@@ -54,4 +58,5 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
         sorted(os.listdir(folder)),
         form.name != "none" or any(os.path.exists(folder / name) for name in NATIVE_FILES),
         list(form.notes),
+        form.holds_rows,
     )
