@@ -48,7 +48,7 @@ def cautions(report: Report) -> list[str]:
     if unchecked := sum(each["status"] == UNTESTED for each in report.get("assumptions", ())):
         lines.append(
             f"This run did not check {unchecked} of the proof's {len(report['assumptions'])} assumptions. "
-            "The report's page lists them all."
+            'report.html lists them all, under "What the proof assumes".'
         )
     for finding in report["secrets"]:
         band, secret, figure = finding["band"], finding["secret"], short_figure(finding)
@@ -97,7 +97,7 @@ def cautions(report: Report) -> list[str]:
     elif report["settings"].get("known_seed") is False and not report["proof"] and report["verdict"] != "leaks":
         lines.append("The attacker did not know the seed of the training. If yours is fixed, add --known-seed.")
     lines += [note for note in (report.get("share") or {}).get("notes", ()) if note not in warnings(report)]
-    if report["settings"]["quick"]:
+    if report["settings"]["quick"] and not report["proof"]:
         lines.append("This was a quick run, with fewer and smaller models. Larger models can leak more.")
     return lines
 

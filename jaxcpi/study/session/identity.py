@@ -75,6 +75,10 @@ def upgraded(recorded: Mapping[str, Any], job: Mapping[str, Any]) -> dict[str, A
     Earlier releases knew a model's file by the settings that they read from it. Such a job carries on with its seed,
     and so with its selection of rows. Its checkpoints no longer match, and their models are fitted anew.
     """
+    recorded = dict(recorded)
+    # Several secrets were once drawn as independent. For protect, the new way would be a second selection of rows.
+    if (way := job.get("the way of drawing rows")) and job["the command"] != "protect":
+        recorded.setdefault("the way of drawing rows", way)
     if "--model-file" in job and "model=" in recorded:
         return {name: value for name, value in recorded.items() if name != "model="} | {
             "--model-file": job["--model-file"]
