@@ -93,9 +93,11 @@ def coverage(args: argparse.Namespace) -> None:
             old, new = (roc_auc_score(fresh["default"], risk(each, fresh)) for each in (unprotected, made.shared))
             rows.append((old - new, stated.value, *stated.interval))
         real, value, low, high = np.transpose(rows)
+        held = ((low <= real) & (real <= high)).sum()
         print(
-            f"{kind}: the interval held the real cost in {((low <= real) & (real <= high)).sum()} of {len(real)} tables. "
-            f"Real cost {real.mean():.4f} (sd {real.std():.4f}), stated {value.mean():.4f} ± {(high - value).mean():.4f}.",
+            f"{kind}: the interval held the real cost in {held} of {len(real)} tables. "
+            f"Real cost {real.mean():.4f} (sd {real.std():.4f}), "
+            f"stated {value.mean():.4f} ± {(high - value).mean():.4f}.",
             flush=True,
         )
 

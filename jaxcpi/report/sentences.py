@@ -40,7 +40,10 @@ def verdict_claim(report: Report, finding: Report) -> str:
         reach = "has it" if weights else "can query it"
         return f"{model} gives away {'a little about ' * finding['slight']}{secret} to anyone who {reach}."
     if is_proved(report, finding):
-        return f"{_defense(report)} provably hides where {secret} lies {band_text(finding)}, under the proof's assumptions."
+        return (
+            f"{_defense(report)} provably hides where {secret} lies {band_text(finding)}, "
+            "under the proof's assumptions."
+        )
     if finding["verdict"] == "no-leak-found":
         return f"no attack could tell {secret} from {'' if weights else 'the answers of '}{model}."
     if report.get("unread") or report.get("carried"):
