@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcpi.data.band import Band
 from jaxcpi.data.encoder import Encoder, fit_encoder
-from jaxcpi.data.groups import Group, Question, middle_shares, strata_of, table_groups
+from jaxcpi.data.groups import Group, Question, middle_shares, secret_columns, strata_of, table_groups
 from jaxcpi.data.margins import secret_margins
 from jaxcpi.data.raking import rake
 from jaxcpi.data.roles import repeated_customers, role_fields
@@ -145,7 +145,7 @@ def table_dataset(table: Table, question: Question) -> Dataset:
         raise InputError(
             "A regression's output is called 'predictions', so rename that column, or add --drop predictions."
         )
-    keep = [group.column for group in groups if group.column in inputs]
+    keep = [name for name in secret_columns(groups) if name in inputs]
     encoder = fit_encoder(table, inputs, rows[_middle_rows(groups, found["cell"])], keep=keep)
     found["notices"] = (*table.notices, *found["notices"], *(repeated_customers(table) if question.id is None else ()))
     return Dataset(

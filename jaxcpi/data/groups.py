@@ -103,6 +103,9 @@ class Group:
     sides: tuple[str, str]
     """The names of the rows that grow with the value, and of the others."""
     column: str | None
+    """None if the secret joins conditions on several columns."""
+    columns: tuple[str, ...]
+    """All that decide a row's value, with those of ``within``."""
     cells: np.ndarray = field(repr=False)
     """Each row's own value: 1 or 0 for a share. NaN for a row that has none, or lies outside ``within``."""
     values: np.ndarray = field(repr=False)
@@ -128,6 +131,11 @@ def is_side_of(rows: np.ndarray, group: Group) -> bool:
     """Whether the mask ``rows`` is the group of this share, or all the rest."""
     is_share = group.band.unit is None and group.scope is None
     return is_share and any(np.array_equal(rows, group.values == side) for side in (0, 1))
+
+
+def secret_columns(groups: Sequence[Group]) -> list[str]:
+    """The columns that the secrets are figures of. An encoder never pools their categories."""
+    return [name for group in groups for name in (group.columns if group.column is None else [group.column])]
 
 
 def strata_of(groups: Sequence[Group], cell: np.ndarray | int) -> tuple[Any, ...]:
@@ -159,7 +167,7 @@ def table_groups(table: Table, question: Question, rows: np.ndarray) -> tuple[tu
             continue
         if group.band.unit is not None and any(is_side_of(group.scope, each) for each in groups):
             continue
-        if parse_secret(group.within, table).column == other.column or is_side_of(group.scope, other):
+        if other.column in parse_secret(group.within, table).columns or is_side_of(group.scope, other):
             raise InputError(
                 f"The size of the group {group.within} counts as public, so {other.secret} cannot be a secret too. "
                 "Only a mean can lie within a secret's own group, or within all the rest."
@@ -170,8 +178,10 @@ def table_groups(table: Table, question: Question, rows: np.ndarray) -> tuple[tu
 
 def _group(table: Table, question: Question, place: int, rows: np.ndarray, units: Units) -> tuple[Group, np.ndarray]:
     given, own_scope, name = question.secrets[place], np.ones(len(rows), bool), None
+    columns: tuple[str, ...] = ()
     if question.within and (text := question.within[place]) is not None:
         own_scope, name = (outer := parse_secret(text, table)).mask(table)[rows], outer.text
+        columns = outer.columns
     scope, first, one = units.any(own_scope), units.among(np.arange(len(rows))), units.noun.removesuffix("s")
     if name is not None and (scope.all() or not scope.any()):
         raise InputError(f"{'Every' if scope.any() else 'No'} {one} has {name}, so --within has no group to mean.")
@@ -181,7 +191,7 @@ def _group(table: Table, question: Question, place: int, rows: np.ndarray, units
     if (column := parse_mean(given, table)) is None:
         secret = parse_secret(given, table)
         text, column, cells = secret.text, secret.column, secret.mask(table)[rows]
-        values = units.any(cells & own_scope)
+        columns, values = (*secret.columns, *columns), units.any(cells & own_scope)
         if values[counted].all() or not values[counted].any():
             raise InputError(
                 f"{'Every' if values[counted].any() else 'No'} {one}{where} has {text}, so there is no rate to hide."
@@ -192,7 +202,7 @@ def _group(table: Table, question: Question, place: int, rows: np.ndarray, units
         sides = (text + also, "the other rows" if name else f"not {text}")
     else:
         text, cells = f"mean({column})", table.frame[column].to_numpy()[rows]
-        cells = np.where(np.isfinite(cells), cells, np.nan)
+        columns, cells = (column, *columns), np.where(np.isfinite(cells), cells, np.nan)
         values = units.mean(np.where(own_scope, cells, np.nan))
         if pd.Series(values[counted]).nunique() < 2:
             raise InputError(f"All {units.noun}{where} have the same {column} or none, so there is no mean to hide.")
@@ -213,6 +223,7 @@ def _group(table: Table, question: Question, place: int, rows: np.ndarray, units
         mix=stratified.mix,
         sides=sides,
         column=column,
+        columns=columns,
         cells=cells,
         values=np.where(scope, values, np.nan),
         units=units,

@@ -3,6 +3,7 @@
 import math
 import operator
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,9 @@ from jaxcpi.tables.table import Table
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 MEAN = re.compile(r"\s*mean\s*\((.+)\)\s*", re.IGNORECASE | re.DOTALL)
-_FORMS = "Write COL=VALUE, COL=A,B, COL>N, COL<N or mean(COL), in quotes if it has <, > or brackets."
+_SIGN = re.compile("[<>=]")
+_MOST_PIECES = 32
+_FORMS = "Write COL=VALUE, COL=A,B, COL>N, COL<N, A & B or mean(COL), in quotes if it has <, >, & or brackets."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +32,10 @@ class Secret:
     @property
     def text(self) -> str:
         return f"{self.column}{self.relation}{','.join(self.values)}"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.column,)
 
     def mask(self, table: Table) -> NDArray[np.bool_]:
         """Which rows are in the group. A row whose value is missing is not."""
@@ -46,13 +53,60 @@ class Secret:
         return np.asarray(_COMPARISONS[self.relation](data, wanted[0]))
 
 
-def parse_secret(text: str, table: Table) -> Secret:
-    """Read ``COL=VALUE``, ``COL=A,B``, ``COL>N``, ``COL>=N``, ``COL<N`` or ``COL<=N``.
+@dataclass(frozen=True)
+class Conjunction:
+    """The rows that are in all of these groups."""
 
-    Names and values may hold these signs too, as in ``income=>50K``: the table decides where the name ends.
+    parts: tuple[Secret, ...]
+
+    @property
+    def text(self) -> str:
+        return " & ".join(part.text for part in self.parts)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(part.column for part in self.parts))
+
+    @property
+    def column(self) -> str | None:
+        """The one column that decides which rows it means, if there is one."""
+        return self.columns[0] if len(self.columns) == 1 else None
+
+    def mask(self, table: Table) -> NDArray[np.bool_]:
+        return np.logical_and.reduce([part.mask(table) for part in self.parts])  # type: ignore[no-any-return]
+
+
+def parse_secret(text: str, table: Table) -> Secret | Conjunction:
+    """Read ``COL=VALUE``, ``COL=A,B``, ``COL>N``, ``COL>=N``, ``COL<N`` or ``COL<=N``, or several joined by ``&``.
+
+    Names and values may hold these signs too, as in ``income=>50K`` and ``unit=R&D``: the table says where each ends.
     """
     if not isinstance(text, str):
         raise InputError(f"A secret is a string such as 'housing=yes', not a {type(text).__name__}.")
+    pieces = text.split("&")
+    parts: list[Secret] = []
+    if len(pieces) > _MOST_PIECES:
+        return _condition(text, table)
+    while pieces:
+        part, used = _longest_condition(pieces, table)
+        parts, pieces = [*parts, part], pieces[used:]
+    parts = list(dict.fromkeys(parts))
+    return parts[0] if len(parts) == 1 else Conjunction(tuple(parts))
+
+
+def _longest_condition(pieces: list[str], table: Table) -> tuple[Secret, int]:
+    """The condition that the most pieces at the start make up, and how many those are."""
+    for count in range(len(pieces), 0, -1):
+        with suppress(InputError):
+            return _condition("&".join(pieces[:count]), table), count
+    # Without a sign in what follows, the & is part of a name or a value, and the message should quote all of it.
+    count = next((place for place in range(1, len(pieces)) if _SIGN.search(pieces[place])), len(pieces))
+    return _condition("&".join(pieces[: count if _SIGN.search(pieces[0]) else None]), table), count
+
+
+def _condition(text: str, table: Table) -> Secret:
+    if MEAN.fullmatch(text) and not _SIGN.search(text):
+        raise InputError(f"{quoted(text.strip())} is not a group of rows. For a mean inside a group, use --within.")
     splits = [
         (text[:place], sign, text[place + len(sign) :])
         for place in range(1, len(text))
@@ -79,6 +133,8 @@ def parse_secret(text: str, table: Table) -> Secret:
 def parse_mean(text: str, table: Table) -> str | None:
     """The column of ``mean(COL)``, or None for a secret of another form."""
     if not (found := isinstance(text, str) and MEAN.fullmatch(text)):
+        return None
+    if "&" in found[1] and _SIGN.search(found[1]) and find_name(found[1].strip(), list(table.kinds)) is None:
         return None
     column = table.column(found[1].strip())
     if (kind := table.kinds[column]) != "number":
@@ -132,8 +188,9 @@ def _categories(text: str, column: str, categories: list[str]) -> tuple[str, ...
 
 
 def _number(text: str, table: Table, column: str) -> str:
+    exponent = "e-2" if text.endswith("%") and _holds_fractions(table, column) else ""
     try:
-        value = float(text.removesuffix("%").strip() + "e-2" * (text.endswith("%") and _holds_fractions(table, column)))
+        value = float(text.removesuffix("%").strip() + exponent)
     except ValueError:
         said = truth(text)
         value = float(said) if said is not None and table.frame[column].dropna().isin((0, 1)).all() else math.nan

@@ -40,7 +40,7 @@ def quotas(group: Group, size: int) -> np.ndarray:
     """For a single secret: how many units of each stratum to select, as from a table of ``size`` units."""
     if (sample := case_control([group])) is None:
         return equal_counts([group], size)
-    counts = np.full(2, sample.count * size // len(group.units.among(np.arange(len(group.values)))))
+    counts = np.full(2, sample.quota * size // len(group.units.among(np.arange(len(group.values)))))
     require_kept([group], counts.sum(), size)
     return counts
 

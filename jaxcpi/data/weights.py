@@ -19,7 +19,7 @@ _DIGITS_OF_THE_BOOK = 3
 class CaseControl(NamedTuple):
     """A sample of all units of one side, with weight 1, and some of the others, which have one larger weight."""
 
-    count: int
+    quota: int
     """The units to select of each side: what the complete side has at least. The sample's own size is not public."""
     weights: np.ndarray
     """For the selected units outside and inside the group."""

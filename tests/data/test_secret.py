@@ -68,3 +68,37 @@ def test_a_secret_picks_its_rows_and_so_does_its_own_text(text, rows):
 def test_a_bad_secret_gets_its_cause(text, message):
     with pytest.raises(InputError, match=message):
         parse_secret(text, TABLE)
+
+
+UNITS = read_table(
+    pd.DataFrame({"unit": ["R&D", "R&D", "sales & age>40", "sales"], "P&L": [1, -1, 2, 3], "age": [30, 50, 20, 60]})
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "rows", "written"),
+    [
+        ("unit=R&D", [0, 1], "unit=R&D"),
+        ("unit=R&D&age>40", [1], "unit=R&D & age>40"),
+        ("age>25 & P&L>0 & unit=R&D,sales", [0, 3], "age>25 & P&L>0 & unit=R&D,sales"),
+        ("age>25 & age<55", [0, 1], "age>25 & age<55"),
+        ("unit=sales & age>40", [2], "unit=sales & age>40"),
+    ],
+)
+def test_conditions_are_joined_by_an_ampersand_unless_a_value_holds_it(text, rows, written):
+    secret = parse_secret(text, UNITS)
+    assert (np.flatnonzero(secret.mask(UNITS)).tolist(), secret.text) == (rows, written)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("unit=R&E & age>40", "no value 'R&E'"),
+        ("age>40 & uint=sales", "no column 'uint'"),
+        ("age>40 &", "does not say which rows"),
+        ("age>40 & mean(age)", "use --within"),
+    ],
+)
+def test_a_fault_in_one_condition_is_named(text, message):
+    with pytest.raises(InputError, match=message):
+        parse_secret(text, UNITS)

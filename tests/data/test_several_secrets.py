@@ -122,6 +122,11 @@ def test_secrets_that_cannot_be_thinned_are_refused(bands, message):
         selected(BOOK, bands)
 
 
+def test_the_rows_in_two_groups_are_one_secret():
+    rows = jaxcpi.equalize(BOOK, secret="age<30 & homeowner=yes", between=(0.02, 0.06), seed=0)
+    assert (len(rows), len(rows.query("age < 30 and homeowner == 'yes'"))) == (28_800, 600)
+
+
 def plan_for(frame, bands, label, rows):
     question = Question(secrets=tuple(bands), between=tuple(bands.values()), label=label)
     return plan_of(load_dataset(frame, question, None), StudySettings(seed=0, rows=rows))

@@ -30,7 +30,7 @@ class Candidates(NamedTuple):
     @property
     def content_columns(self) -> list[str]:
         """The columns by which a new series recognizes its rows. A row number or a weight may change, and is none."""
-        names = {*self.visible, *(group.column for group in self.groups)} - {self.roles.get("weight")}
+        names = {*self.visible, *(name for group in self.groups for name in group.columns)} - {self.roles.get("weight")}
         return sorted(name for name, kind in self.table.kinds.items() if name in names and kind != "ignored")
 
     def hashes(self, id_column: str | None, columns: list[str]) -> np.ndarray:

@@ -45,6 +45,11 @@ def top_up(earlier: SelectionRecord, candidates: Candidates, size: int) -> TopUp
         [~known, earlier.selected[place], earlier.ever_selected[place]], [_NEW, _SELECTED, _DROPPED], _SPARE
     )
     _check_changes(earlier, place[known], sides[known], int((~known).sum()))
+    if groups[0].side_weights is not None and not np.array_equal(fingerprints, earlier.fingerprints):
+        raise InputError(
+            "--after cannot continue a case-control sample with other rows: how many return in a fresh sample tells "
+            "how large the sampled side is. Only the same sample can be released again."
+        )
 
     generator = np.random.default_rng(list(digest_of(np.frombuffer(earlier.key, np.uint8), fingerprints)))
     size = len(units) if earlier.terms.id is not None else size
@@ -102,11 +107,6 @@ def _check_terms(earlier: SelectionRecord, candidates: Candidates) -> None:
             )
     if before.weight != now.weight:
         raise InputError("--after needs the same --weight as the earlier release, or the secret is another figure.")
-    if candidates.groups[0].side_weights is not None:
-        raise InputError(
-            "--after cannot continue a case-control sample: which rows return in a fresh sample tells how large the "
-            "sampled side is. Give the whole table."
-        )
     if before.id != now.id and (before.id is not None or len(candidates.units) < len(candidates.rows)):
         raise InputError(
             f"The earlier release selected {'single rows' if before.id is None else 'by ' + quoted(before.id)}. "

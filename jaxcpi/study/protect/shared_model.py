@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import fit_encoder
+from jaxcpi.data.groups import secret_columns
 from jaxcpi.data.series.rebuild import SHARED_MODEL
 from jaxcpi.data.weights import public_weights
 from jaxcpi.errors import InputError
@@ -81,6 +82,6 @@ def release_dataset(dataset: Dataset, index: np.ndarray) -> Dataset:
     dataset = replace(dataset, target=target, weights=weights)
     if dataset.table is None or dataset.rows is None:
         return dataset
-    keep = [group.column for group in dataset.groups if group.column in dataset.columns]
+    keep = [name for name in secret_columns(dataset.groups) if name in dataset.columns]
     encoder = fit_encoder(dataset.table, list(dataset.columns), dataset.rows[index], keep=keep)
     return replace(dataset, x=encoder.transform(dataset.table, dataset.rows), encoder=encoder)

@@ -235,5 +235,6 @@ def test_weights_are_written_anew(tmp_path):
     rows = jaxcpi.equalize(table, secret="late=yes", between=(0.05, 0.2), weight="w", out=tmp_path / "a.csv")
     for each in (rows, pd.read_csv(tmp_path / "a.csv")):
         assert each.value_counts(["late", "w"]).to_dict() == {("yes", 1): 200, ("no", 16): 200}
+    assert set(jaxcpi.equalize(table, after=tmp_path / "a.csv")["x"]) == set(rows["x"])
     with pytest.raises(InputError, match="cannot continue a case-control sample"):
-        jaxcpi.equalize(table, after=tmp_path / "a.csv")
+        jaxcpi.equalize(table[1:], after=tmp_path / "a.csv")
