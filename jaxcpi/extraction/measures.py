@@ -1,12 +1,14 @@
 """How close a replica is to its target (section 6 and Appendix C of Karmakar and Basu). Plain NumPy and SciPy."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy.special import log_softmax, logsumexp
+from numpy.typing import ArrayLike
+from scipy.special import log_softmax
 from scipy.stats import rankdata
-from sklearn.metrics import roc_auc_score
+
+from jaxcpi.attacks.membership import true_class_log_odds
+from jaxcpi.attacks.membership_roc import roc_curve
 
 
 def agreement(first: ArrayLike, second: ArrayLike) -> float:
@@ -53,21 +55,14 @@ def membership_inference(
     Members and non-members must come from the same distribution, or this measures only how their distributions differ.
     """
     truth = np.asarray(is_member, bool)
-    target, replica = (rankdata(_confidence(logits, labels)) for logits in (target_logits, replica_logits))
+    target, replica = (rankdata(true_class_log_odds(logits, labels)) for logits in (target_logits, replica_logits))
     by_target, by_replica = (ranks > (~truth).sum() for ranks in (target, replica))
     return Membership(
         accuracy=agreement(by_replica, truth),
-        auc=float(roc_auc_score(truth, replica)),
+        auc=roc_curve(replica, truth).auc,
         target_accuracy=agreement(by_target, truth),
-        target_auc=float(roc_auc_score(truth, target)),
+        target_auc=roc_curve(target, truth).auc,
         agreement=agreement(by_target, by_replica),
         # The attacks differ on a row at exactly those thresholds that lie between its two ranks.
         agreement_auc=float(1 - np.abs(target - replica).mean() / len(truth)),
     )
-
-
-def _confidence(logits: ArrayLike, labels: ArrayLike) -> NDArray[Any]:
-    """The log-odds of the true class. They rank rows as the loss does, but confident rows do not round to ties."""
-    values = np.asarray(logits, float)
-    true = np.arange(values.shape[1]) == np.asarray(labels)[:, None]
-    return values[true] - logsumexp(np.where(true, -np.inf, values), axis=1)
