@@ -160,6 +160,11 @@ class Outcome:
     """What the defense reported while it was set up."""
     history: dict[str, Any] = field(default_factory=dict)
     """What it recorded while hardening, as means over the victims: for an arms race, by round."""
+    stopped_early: bool = False
+    """Whether a sequential test found a clear leak before the usual number of models was trained."""
+    proof_check: dict[str, Any] | None = None
+    """For a defense with a proof: the attack on the selected rows (``tables``, ``figures`` and ``rows_leak``), and the
+    attack on trained models (``models`` and ``models_leak``)."""
 
     @property
     def headline(self) -> Finding:
