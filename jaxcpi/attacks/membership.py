@@ -23,7 +23,7 @@ _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 def true_class_log_odds(logits: ArrayLike, labels: ArrayLike) -> Float[np.ndarray, "... rows"]:
-    """The log-odds of each row's own class. They rank rows as the loss does, but confident rows do not round to ties."""
+    """The log-odds of each row's own class. They rank rows as the loss does, without ties among confident rows."""
     values = np.asarray(logits, float)
     true = np.arange(values.shape[-1]) == np.asarray(labels)[:, None]
     return values[..., true] - np.logaddexp.reduce(np.where(true, -np.inf, values), axis=-1)  # type: ignore[no-any-return]
