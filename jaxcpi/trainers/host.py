@@ -14,6 +14,7 @@ from joblib import Parallel, delayed
 from joblib.parallel import LokyBackend, get_active_backend
 
 from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.encoder import Scaled
 from jaxcpi.data.groups import strata_of
 from jaxcpi.data.trial import trial_rows
 from jaxcpi.fleet.gradients import to_probabilities
@@ -22,6 +23,7 @@ from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Member, member_rows
 from jaxcpi.formats.columns import Columns
 from jaxcpi.formats.native import library_for
+from jaxcpi.formats.columns import Columns
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.objects.training_rows import Removal, RowFinder, numbers_of, without_rows
 from jaxcpi.formats.release import release_fields
@@ -188,7 +190,11 @@ def host_trainer(dataset: Dataset, training: Training, fit: Fit, form: InputForm
     """A trainer that calls ``fit(x, y, seed)`` for every model. By default, ``x`` is the encoder's matrix."""
     x, columns = inputs_in(form.columns, dataset), form.columns
     names = _encoded_names(dataset) if columns is None else list(map(str, x.columns))
-    fitter = Fitter(fit, class_values(dataset), columns, names, _cuts(dataset, x, names))
+    cuts = _cuts(dataset, x, names)
+    for column, cut in training.cuts:
+        for name, value in _cut_of_inputs(dataset, columns, column, cut):
+            cuts.setdefault(name, []).append(value)
+    fitter = Fitter(fit, class_values(dataset), columns, names, cuts)
     trial = try_out(fitter, x, dataset)
     places, known = (
         list(trial.places),
@@ -211,6 +217,14 @@ def host_trainer(dataset: Dataset, training: Training, fit: Fit, form: InputForm
 
 def _encoded_names(dataset: Dataset) -> list[str] | None:
     return None if dataset.encoder is None else list(dataset.encoder.input_names)
+
+
+def _cut_of_inputs(dataset: Dataset, columns: Columns | None, column: str, cut: float) -> list[tuple[str, float]]:
+    """A value in a column of numbers, as the estimator's inputs name it and scale it."""
+    if columns is not None:
+        return [(str(name), cut) for name in columns.made_from(column)]
+    parts = dataset.encoder.parts if dataset.encoder else ()
+    return [(column, (cut - at.mean) / at.scale) for at in parts if isinstance(at, Scaled) and at.name == column]
 
 
 def _cuts(dataset: Dataset, x: Any, names: Any) -> dict[str, list[float]]:

@@ -29,6 +29,8 @@ class Training:
     known_seed: bool = False
     encoded: bool = False
     """Whether the model is meant for jaxcpi's encoding, even where it could take the columns as they are."""
+    cuts: tuple[tuple[str, float], ...] = ()
+    """Columns of numbers, each with a value above which the attacker counts a tree's rows, besides the secrets'."""
     name: str | None = None
     """As the user spelled it, if the trainer was asked for by name."""
 
