@@ -11,6 +11,7 @@ from jaxcpi.study.drift.across import suggest_across
 from jaxcpi.study.drift.public_figures import revealing_figures
 from jaxcpi.tables.read import read_table
 from scripts.drift import CASES, across, independent, on_loans, periodic_book, shuffled, straight_line, tally
+from scripts.remedy import Population, measure
 
 ARREARS = Question(secrets=("arrears=yes",), label="accepts")
 
@@ -133,3 +134,10 @@ def test_a_revealing_mean_is_named_with_the_error_that_it_leaves(generator):
 def test_false_alarms_are_rare():
     cases = [case for case in CASES if case.startswith(("unrelated", "shuffled within"))]
     assert sum(tally(case, 24, 60, seed=7)["failed"] for case in cases) <= 0.05 * 60 * len(cases)
+
+
+@pytest.mark.slow
+def test_fixing_each_sides_mean_risk_closes_the_drift_of_shifted_books():
+    population = Population(np.random.default_rng(7), 400_000)
+    alone, remedied = measure(population, "shifted", 80, 30_000, 7, ["none", "each side's mean pd"])
+    assert alone.error < 0.5 and remedied.error > 0.8 and not remedied.refused
