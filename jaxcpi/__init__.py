@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxcpi.api.runtime import speed_up
     from jaxcpi.api.scan import scan
     from jaxcpi.api.shadows import shadows
+    from jaxcpi.api.survey import survey
     from jaxcpi.defenses.race import race, race_init, race_step
     from jaxcpi.errors import InputError
     from jaxcpi.fleet.fleet import train_fleet
@@ -63,6 +64,7 @@ _HOMES = {
     "scan": "api.scan",
     "shadows": "api.shadows",
     "speed_up": "api.runtime",
+    "survey": "api.survey",
     "train_fleet": "fleet.fleet",
 }
 
@@ -95,6 +97,7 @@ __all__ = [
     "scan",
     "shadows",
     "speed_up",
+    "survey",
     "train_fleet",
 ]
 

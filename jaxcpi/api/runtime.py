@@ -27,10 +27,17 @@ def speed_up() -> bool:
         except RuntimeError:  # Called from a program that already uses JAX: keep its devices.
             return False
     tile_products()
+    keep_compiled()
+    return True
+
+
+def keep_compiled() -> None:
+    """Keep compiled programs in the user's cache folder, unless a cache is set already."""
+    import jax
+
     if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return True
 
 
 def hand_back_large_blocks() -> None:

@@ -14,7 +14,10 @@ from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
 
 # Each names a module of this package with HELP, add_arguments(parser) and run(args) -> exit code.
-COMMANDS = ("demo", "scan", "inspect", "audit", "protect", "compare", "equalize", "shadows", "predict", "extract")
+COMMANDS = (
+    *("demo", "scan", "inspect", "survey", "audit", "protect"),
+    *("compare", "equalize", "shadows", "predict", "extract"),
+)
 _TRAINING = ("audit", "protect", "compare", "shadows")
 _CONFIGURED = (*_TRAINING, "equalize")
 
