@@ -1,7 +1,8 @@
 """Statements, and the record that a scan fills with them."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -30,6 +31,8 @@ LABEL_FIGURES = (LABEL_RATE, LABEL_MEAN, WEIGHTED)
 IN_THE_GRAPH = "constants of the graph"
 BY_NAME = "its name says what it is"
 UNWEIGHTED = "all rows weigh the same"
+NOT_MOVED = "the starting score was not changed after training"
+BY_SHAPE = "its shape says what it is"
 SINGLE = 3e-7
 """How far off a figure can be, as a share of its size, after a few steps in float32."""
 
@@ -88,6 +91,17 @@ def about(figure: str, value: float, error: float, where: str, **more: Any) -> S
     return Statement(figure=figure, low=low, high=high, where=where, **more)
 
 
+def assuming(*assumptions: str) -> Callable[[Statement], Statement]:
+    """For ``ScanResult.include``. Names of categories, seeds and stored rows need no assumption."""
+
+    def change(told: Statement) -> Statement:
+        if told.figure in (CATEGORIES, SEED, STORED_ROWS):
+            return told
+        return replace(told, assumes=(*told.assumes, *assumptions))
+
+    return change
+
+
 @dataclass
 class ScanResult:
     statements: list[Statement] = field(default_factory=list)
@@ -117,6 +131,12 @@ class ScanResult:
         if part not in self.unread:
             self.unread.append(part)
 
+    def add_derived_setting(self, name: str, value: float, meaning: str) -> None:
+        """A setting that owners often compute from the training rows. A round one was most likely chosen by hand."""
+        self.note(f"{name} is {value:g}. {meaning}")
+        if not (math.isfinite(value) and math.isclose(value, float(f"{value:.2g}"), rel_tol=1e-6)):
+            self.add_unread(f"the setting {name}, which may have been computed from the training rows")
+
     def add_rows(self, low: float, high: float | None, where: str, **more: Any) -> None:
         self.add(Statement(figure=ROWS, low=low, high=high, where=where, **more))
 
@@ -124,8 +144,8 @@ class ScanResult:
         known = value if math.isfinite(value) else None
         self.add(Statement(figure=SEED, low=known, high=known, where=where))
 
-    def add_categories(self, column: str, names: Iterable[Any], where: str) -> None:
-        self.add(Statement(figure=CATEGORIES, column=column, names=tuple(map(str, names)), where=where))
+    def add_categories(self, column: str, names: Iterable[Any], where: str, **more: Any) -> None:
+        self.add(Statement(figure=CATEGORIES, column=column, names=tuple(map(str, names)), where=where, **more))
 
     def add_class_rates(self, rates: Any, error: Any, where: str, classes: Any = None, **more: Any) -> None:
         """Of two classes, the second stands for both."""
@@ -145,6 +165,14 @@ class ScanResult:
         self.shares.append(tell)
         self.means.append(lambda asked: [replace(share, figure=MEAN)] if asked == share.column else [])
 
+    @contextmanager
+    def changing(self, change: Callable[[Statement], Statement | None]) -> Iterator["ScanResult"]:
+        """Gives a record to fill, whose statements are then changed and taken over."""
+        yield (part := ScanResult(label=self.label, classes=self.classes, inputs=self.inputs))
+        self.include(part, change)
+        if self.classes is None:
+            self.classes = part.classes
+
     def include(self, other: "ScanResult", change: Callable[[Statement], Statement | None]) -> None:
         """Take over what a part of the model states, each statement changed, or dropped for None."""
 
@@ -154,7 +182,9 @@ class ScanResult:
         self.add(*changed(other.statements))
         self.shares.append(lambda group: changed(each for tell in other.shares for each in tell(group)))
         self.means.append(lambda column: changed(each for tell in other.means for each in tell(column)))
-        self.inputs, self.encoded = other.inputs | self.inputs, other.encoded | self.encoded
+        for name, categories in list(other.inputs.items()):
+            self.inputs.setdefault(name, categories)
+        self.encoded = other.encoded | self.encoded
         for text in other.notes:
             self.note(text)
         for part in other.unread:

@@ -182,7 +182,14 @@ def _assumptions(entries: Sequence[Entry]) -> list[str]:
 
 
 def _cleaned(cleaned: Entry) -> Iterator[str]:
-    yield from ("", *_wrapped(f"Wrote {cleaned['file']}, which predicts the same."))
+    if cleaned.get("compared", True):
+        outcome = f"Wrote {cleaned['file']}, which predicts the same as the original on made-up rows."
+    else:
+        outcome = (
+            f"Wrote {cleaned['file']}. Compare its predictions with the original's yourself. "
+            f"jaxcpi could not, because {cleaned['not_compared_because']}."
+        )
+    yield from ("", *_wrapped(outcome))
     left = Counter(_title(each) for each in cleaned["statements"])
     found = [f"{title} ({count:,}), which a scan of it lists." for title, count in left.items()]
     answers = ["Its answers, which are the same as before and can still leak."]

@@ -34,7 +34,7 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
     encoder, label, classes = release.encoder, release.label, release.classes
     image = {"image": release.input_shape} if encoder is None else {}
     card = {**card, **image, **release.card}
-    with atomic_folder(folder, (*SHARE_FILES, MANIFEST)) as partial:
+    with atomic_folder(folder, SHARE_FILES) as partial:
         form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, doubt))
         named: dict[str, Any] = {} if form.name is None else {"form": form.name}
         named |= {} if classes else {"task": "regression", "target": release.target}

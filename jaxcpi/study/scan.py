@@ -1,6 +1,7 @@
 """``scan``: what a model states about its training rows, with no data and no shadows."""
 
 import os
+import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +11,26 @@ import numpy as np
 
 from jaxcpi.errors import InputError
 from jaxcpi.formats.damage import refusing_damage
-from jaxcpi.formats.forest.boosters import module_of
-from jaxcpi.formats.format import Cleaned
+from jaxcpi.formats.format import FilePath
+from jaxcpi.formats.limited import Aborted
 from jaxcpi.formats.registry import clean_file, kind_of, scan_file
+from jaxcpi.formats.scanning.columns import may_stand_for
 from jaxcpi.formats.scanning.condition import Condition
 from jaxcpi.formats.scanning.secrets import SecretQuery, best, parse_secret, told_about
-from jaxcpi.formats.statement import CATEGORIES, FIGURES, ROWS, SEED, STORED_ROWS, ScanResult, Statement
+from jaxcpi.formats.statement import (
+    CATEGORIES,
+    FIGURES,
+    LABEL_FIGURES,
+    MEAN,
+    ROWS,
+    SEED,
+    SHARE,
+    STORED_ROWS,
+    WEIGHTED,
+    ScanResult,
+    Statement,
+)
+from jaxcpi.formats.verification import Remnant, compare_predictions, find_remnants
 from jaxcpi.share.scan import ShareClaim, scan_share
 from jaxcpi.storage.atomic import atomic_file, check_new_file
 from jaxcpi.tables.spelling import quoted
@@ -30,7 +45,7 @@ _NO_PROOF = ShareClaim(False, [])
 def scan_model(model: Any, secrets: Sequence[str], out: str | os.PathLike[str] | None) -> dict[str, Any]:
     if out is not None:
         check_new_file(out)
-    found, protection, is_path = ScanResult(), _NO_PROOF, isinstance(model, str | os.PathLike)
+    found, protection, is_path, saved = ScanResult(), _NO_PROOF, isinstance(model, str | os.PathLike), b""
     # A damaged file may hold any number. What is not finite in the end is dropped.
     with np.errstate(all="ignore"):
         if not is_path:
@@ -44,9 +59,7 @@ def scan_model(model: Any, secrets: Sequence[str], out: str | os.PathLike[str] |
         with refusing_damage(model if is_path else "The model"):
             report = _report(kind, found, protection, secrets)
         if out is not None:
-            report["cleaned"] = _write(
-                clean_file(model) if is_path else module_of(kind, "clean").clean(saved), out, secrets
-            )
+            report["cleaned"] = _clean(model, kind, saved, found, out, secrets)
     return report
 
 
@@ -57,7 +70,7 @@ def _scan_object(found: ScanResult, model: Any, to_clean: bool) -> tuple[str, by
 
     if not holds_a_fit(model):
         raise InputError(f"This {type(model).__name__} is not a fitted model. Fit it first, or give a model's path.")
-    inner = model.get_booster() if hasattr(model, "get_booster") else getattr(model, "booster_", model)
+    inner = getattr(model, "_Booster", model)
     kind, saved = booster_in(inner) or ("sklearn" if library_of(model) == "sklearn" else "object", b"")
     if to_clean and not saved:
         raise InputError(
@@ -151,8 +164,19 @@ def _answer(text: str, found: ScanResult, protection: ShareClaim) -> dict[str, A
     covered = protection.proof and (
         unused or not protection.secrets or any(_same(asked, each, found) for each in protection.secrets)
     )
+    if told is None and not covered and not unused:
+        _add_untied_figures(asked, found)
     figure = "mean" if asked.group is None else "share"
     return {"secret": text, "figure": figure, "label": asked.of_label, **entry, "proof": covered}
+
+
+def _add_untied_figures(asked: SecretQuery, found: ScanResult) -> None:
+    """A secret that no statement answers may still be behind one that scan could not tie to it."""
+    for each in found.statements:
+        if asked.of_label and each.figure == WEIGHTED:
+            found.add_unread("the rows' weights, without which the weighted label mean does not give the plain one")
+        elif not asked.of_label and each.figure in (SHARE, MEAN) and may_stand_for(each.column or "", asked.column):
+            found.add_unread(f"the figures of transformed inputs, which may be made from {asked.column}")
 
 
 def _same(asked: SecretQuery, protected: str, found: ScanResult) -> bool:
@@ -172,18 +196,52 @@ def _same(asked: SecretQuery, protected: str, found: ScanResult) -> bool:
     return asked.group == other.group or opposite or (apart and values == set(known or (0, 1)))
 
 
-def _write(cleaned: Cleaned, out: str | os.PathLike[str], secrets: Sequence[str]) -> dict[str, Any]:
-    """What remains is not taken on trust: the new file is scanned."""
-    with atomic_file(out, replace=False) as partial:
-        partial.write_bytes(cleaned.data)
-        scan_file(found := ScanResult(), partial)
-        again = _report("", found, _NO_PROOF, [text for text in secrets if _parses(text, found)])
-    words = {"removed": list(cleaned.removed), "remains": list(cleaned.remains), "stops": list(cleaned.stops)}
+def _clean(
+    model: Any, kind: str, saved: bytes, found: ScanResult, out: FilePath, secrets: Sequence[str]
+) -> dict[str, Any]:
+    """Nothing is taken on trust: before it gets its name, the new file is run, scanned and searched.
+
+    ``saved`` is the file that the model would write, if it is an object.
+    """
+    subject = f"this {type(model).__name__}" if saved else os.fspath(model)
+    with tempfile.TemporaryDirectory(prefix="jaxcpi-") as folder, atomic_file(out, replace=False) as partial:
+        original = Path(folder, "model") if saved else Path(model).expanduser()
+        if saved:
+            original.write_bytes(saved)
+        try:
+            cleaned = clean_file(original)
+            partial.write_bytes(cleaned.data)
+            comparison = compare_predictions(kind, original, partial)
+        except Aborted as stop:
+            raise InputError(f"Running {subject} on made-up rows {stop}, so no cleaned file was written.") from None
+        if comparison.outcome == "different":
+            raise InputError(
+                f"A cleaned copy of {subject} would not predict the same: {comparison.reason}. It was not written."
+            )
+        scan_file(left := ScanResult(), partial)
+        with refusing_damage(subject):
+            again = _report("", left, _NO_PROOF, [text for text in secrets if _parses(text, left)])
+            stated = {(each.figure, each.column, each.of) for each in left.statements if each.certainty == "exact"}
+            gone = [each for each in _distinct(found.statements) if (each.figure, each.column, each.of) not in stated]
+            remnants = find_remnants(kind, partial, gone)
     return {
         "file": os.fspath(out),
-        **words,
-        **{key: again[key] for key in ("leaks", "statements", "secrets", "unread")},
+        "removed": list(cleaned.removed),
+        "remains": [*map(_remnant_sentence, remnants), *cleaned.remains],
+        "stops": list(cleaned.stops),
+        "compared": comparison.outcome == "same",
+        "not_compared_because": comparison.reason or None,
+        **{key: again[key] for key in ("statements", "secrets", "unread")},
+        "leaks": again["leaks"] or bool(remnants),
     }
+
+
+def _remnant_sentence(remnant: Remnant) -> str:
+    told = remnant.statement
+    figure = "number of rows" if told.figure == ROWS else told.figure
+    if told.figure not in (ROWS, *LABEL_FIGURES):
+        figure += f" of {told.of or told.column}"
+    return f"The {figure}, which follows from the number {remnant.value:.7g} in {remnant.place}."
 
 
 def _parses(text: str, found: ScanResult) -> bool:

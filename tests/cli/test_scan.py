@@ -18,7 +18,7 @@ from jaxcpi.study.audit.plan import plan_of
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.settings import StudySettings
-from tests.formats.scan.truth import RATE, holds, table
+from tests.formats.truth import RATE, holds, table
 from tests.formats.written.write import FOLDER
 
 X, LABELS = table()

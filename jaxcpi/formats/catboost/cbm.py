@@ -48,7 +48,8 @@ def parts(data: bytes | bytearray) -> tuple[FlatTable, list[FlatTable]]:
     return core, counters
 
 
-def parse(data: bytes) -> dict[str, Any]:
+def parse(data: bytes | bytearray) -> dict[str, Any]:
+    """The leaves' values are views of ``data``."""
     core, counters = parts(data)
     model = core.table(TREES)
     info = _features(model)
@@ -128,8 +129,8 @@ def _splits(model: FlatTable, info: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for one_hot in model.tables(6):
         for value in one_hot.array(1, "<i4").tolist():
             yield {"split_type": "OneHotFeature", "cat_feature_index": one_hot.number(0, "i", -1), "value": value}
-    for each in info["ctrs"]:
-        yield from ({"split_type": "OnlineCtr", "border": border} for border in each["borders"])
+    for place, each in enumerate(info["ctrs"]):
+        yield from ({"split_type": "OnlineCtr", "counter": place, "border": border} for border in each["borders"])
 
 
 def _check_bins(model: FlatTable, info: dict[str, Any]) -> None:
@@ -149,8 +150,9 @@ def _trees(model: FlatTable, splits: list[dict[str, Any]], outputs: int) -> dict
     ends = np.cumsum([0, *sizes]).tolist()
     fits = starts == ends[:-1] and ends[-1] == len(used) and min(sizes + used, default=0) >= 0
     require(fits and len(weights) == len(values), "its trees' sizes do not add up")
-    require(max(used, default=-1) < len(splits), "a split is astray")
     steps, leaf_of = model.array(10, "<u2,<u2"), model.array(11, "<u4").tolist()
+    # A leaf of a tree that is not symmetric names split 0, even in a model that has no splits at all.
+    require(max(used, default=-1) < max(len(splits), bool(leaf_of)), "a split is astray")
     if not len(steps) and not leaf_of:
         require(max(sizes, default=0) <= _DEEPEST_SYMMETRIC, "a tree is deeper than CatBoost makes them")
         leaves = np.cumsum([0, *(2**size for size in sizes)]).tolist()

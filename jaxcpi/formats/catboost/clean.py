@@ -1,4 +1,4 @@
-"""CatBoost's file without its leaf weights, with coarse counters, and with the bias moved into the first tree."""
+"""CatBoost's file without its leaf weights, with coarse counters, and with the bias moved into its trees."""
 
 import json
 import struct
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcpi.formats.catboost import cbm, counters
 from jaxcpi.formats.catboost import read as catboost
+from jaxcpi.formats.catboost.bias import move_bias
 from jaxcpi.formats.catboost.flatbuffer import FlatTable
 from jaxcpi.formats.damage import contents, require
 from jaxcpi.formats.format import NO_SHAP, TREES_REMAIN, Cleaned, FilePath
@@ -19,21 +20,28 @@ _COARSE = "Each category's hash, and roughly its frequency and its label's rate.
 
 def clean(data: bytes) -> Cleaned:
     stored = catboost.parse(data)
-    texts = bool(stored.get("other_parts"))
-    return Cleaned(
-        _binary(bytearray(data), stored) if data.startswith(cbm.MARK) else _json(stored),
-        ["Leaf weights, the bias, and counters' exact counts.", "The seed, class weights, scores and other metadata."],
-        [
-            TREES_REMAIN,
-            *[_COARSE] * bool(stored.get("ctr_data")),
-            *["All that it learned from texts or embeddings."] * texts,
-        ],
-        [NO_SHAP.replace("by gain or cover", "without a data set")],
-    )
+    had_bias = bool(np.any(stored.get("scale_and_bias", (1, 0))[1]))
+    cleaned = _binary(bytearray(data)) if data.startswith(cbm.MARK) else _json(stored)
+    removed = ["Leaf weights, and counters' exact counts.", "The seed, class weights, scores and other metadata."]
+    remains, stops = [TREES_REMAIN], [NO_SHAP.replace("by gain or cover", "without a data set")]
+    if np.any(catboost.parse(cleaned).get("scale_and_bias", (1, 0))[1]):
+        remains.append("The bias. Every tree has empty leaves, which would show it if it were moved there.")
+    elif had_bias:
+        removed.append("The bias, which is moved into the leaves.")
+        stops.append("Predicting with only some of the trees.")
+    if stored.get("ctr_data"):
+        remains.append(_COARSE)
+    if stored.get("other_parts"):
+        remains.append("All that it learned from texts or embeddings.")
+    return Cleaned(cleaned, removed, remains, stops)
 
 
 def _settings(settings: dict[str, Any]) -> dict[str, Any]:
-    private = (*_PRIVATE, *["learning_rate"] * catboost.chose_rate_itself(settings))
+    private = list(_PRIVATE)
+    if catboost.chose_rate_itself(settings):
+        private.append("learning_rate")
+    if settings.get("boosting_options", {}).get("posterior_sampling"):  # It computes these from the number of rows.
+        private += ["diffusion_temperature", "model_shrink_rate"]
 
     def without(value: Any) -> Any:
         return (
@@ -51,19 +59,15 @@ def _json(stored: dict[str, Any]) -> bytes:
         {"params": _settings(stored["model_info"]["params"])} if "params" in stored["model_info"] else {}
     )
     stored["features_info"].pop("cat_features_hash", None)
-    scale, bias = stored.get("scale_and_bias", (1, 0))
-    shift = np.ravel(bias) / scale
+    if move_bias(stored):
+        stored["scale_and_bias"][1] = np.zeros(np.shape(stored["scale_and_bias"][1])).tolist()
     for tree in stored.get("oblivious_trees", ()):
-        tree["leaf_values"] = (np.reshape(tree["leaf_values"], (-1, len(shift))) + shift).ravel().tolist()
-        tree["leaf_weights"], shift = [0] * len(tree.get("leaf_weights", ())), 0 * shift
-    for tree in stored.get("trees", ()):
-        for node in (nodes := [tree]):
-            if "split" in node:
-                nodes += [node["left"], node["right"]]
-            else:
-                node |= {"weight": 0, "value": (node["value"] + shift).reshape(np.shape(node["value"])).tolist()}
-        shift = 0 * shift
-    stored["scale_and_bias"] = [scale, (shift * scale).reshape(np.shape(bias)).tolist()]
+        tree["leaf_weights"] = [0] * len(tree.get("leaf_weights", ()))
+    for node in (nodes := list(stored.get("trees", ()))):
+        if "split" in node:
+            nodes += [node["left"], node["right"]]
+        else:
+            node["weight"] = 0
     for identifier, table in stored.get("ctr_data", {}).items():
         rows, users = catboost.cells_by_hash(table), counters.users_of(stored, identifier)
         cells, table["counter_denominator"] = counters.coarsest(
@@ -73,12 +77,14 @@ def _json(stored: dict[str, Any]) -> bytes:
     return json.dumps(stored, ensure_ascii=False).encode()
 
 
-def _binary(data: bytearray, stored: dict[str, Any]) -> bytes:
+def _binary(data: bytearray) -> bytes:
     """Every part is overwritten where it lies, so that no offset changes."""
-    core, tables = cbm.parts(data)
+    stored, (core, tables) = cbm.parse(data), cbm.parts(data)
     model = core.table(cbm.TREES)
     _overwrite(model, cbm.LEAF_WEIGHTS, "<f8", np.zeros(0))
-    _move_bias(model, *stored["scale_and_bias"])
+    if move_bias(stored):
+        model.array(cbm.BIASES, "<f8")[:] = 0
+        _put(model, cbm.BIAS, "<d", 0)
     for table in tables:
         identifier, cells = cbm.identifier(table.table(0)), cbm.cells_of(table)
         users, denominator = counters.users_of(stored, identifier), table.number(cbm.DENOMINATOR, "i")
@@ -109,20 +115,6 @@ def _overwrite(table: FlatTable, field: int, kind: Any, values: np.ndarray) -> N
         require(len(values) <= len(old := table.array(field, kind)), "its settings are not as CatBoost writes them")
         old[: len(values)], old[len(values) :] = values, 0
         struct.pack_into("<I", table.buffer.data, at, len(values))
-
-
-def _move_bias(model: FlatTable, scale: float, bias: list[float]) -> None:
-    sizes, outputs, leaf_of = model.array(2, "<i4").tolist(), model.number(0, "i"), model.array(11, "<u4")
-    if not sizes or not scale:
-        return
-    leaves = model.array(cbm.LEAF_VALUES, "<f8").reshape(-1, outputs)
-    if len(leaf_of):
-        first = np.unique(leaf_of[: sizes[0]][leaf_of[: sizes[0]] < leaves.size]) // outputs
-    else:
-        first = np.arange(2 ** sizes[0])
-    leaves[first] += np.array(bias) / scale
-    model.array(cbm.BIASES, "<f8")[:] = 0
-    _put(model, cbm.BIAS, "<d", 0)
 
 
 def clean_file(path: FilePath) -> Cleaned:

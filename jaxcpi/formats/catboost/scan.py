@@ -24,6 +24,7 @@ from jaxcpi.formats.scanning.condition import Condition
 from jaxcpi.formats.statement import (
     LABEL_MEAN,
     LABEL_RATE,
+    NOT_MOVED,
     SHARE,
     SINGLE,
     UNWEIGHTED,
@@ -36,6 +37,11 @@ from jaxcpi.tables.spelling import quoted
 
 _NAMES = {value: name for name, value in hashes.USUAL.items()}
 _OTHER = "(the other value)"
+_FIELDS = {"ctr_data", "features_info", "model_info", "oblivious_trees", "other_parts", "scale_and_bias", "trees"}
+_METADATA = {
+    *("binclass_probability_threshold", "catboost_version_info", "class_params", "model_guid", "multiclass_params"),
+    *("output_options", "params", "train_finish_time", "training"),
+}
 _MOST_LISTED = 64
 _COUNTERS = "its counters"
 
@@ -53,9 +59,11 @@ def scan(found: ScanResult, stored: dict[str, Any], forest: Forest, columns: Tra
     found.inputs |= {column.name: found.inputs.get(column.name) or [] for column in texts}
     rates = scan_settings(found, stored["model_info"])
     if stored.get("other_parts") or info.get("text_features"):
-        found.note(
-            "It also holds what it learned from texts or embeddings, such as words or vectors. That was not read."
-        )
+        found.add_unread("what it learned from texts or embeddings, such as words or vectors")
+    for key in sorted(stored.keys() - _FIELDS):
+        found.add_unread(f"the field {quoted(key)}")
+    if info.get("cat_features_hash"):
+        found.note("It also lists the names of its categories beside their hashes.")
     limit = settings.get("cat_feature_params", {}).get("one_hot_max_size", 0)
     inputs = [Input(name="", gaps=each["has_nans"]).of(own) for each, own in zip(floats, numbers, strict=True)]
     inputs += [
@@ -66,12 +74,7 @@ def scan(found: ScanResult, stored: dict[str, Any], forest: Forest, columns: Tra
     counts = Counts(
         layout=layout, inputs=[*inputs, Input(name="")], weight=forest.nodes.weight, trees=trees, where="leaf counts"
     )
-    plain = _tell_trees(found, stored, counts, rates) if len(trees) else None
-    if _loss(settings) == "RMSE" and (bias := float(np.ravel(stored["scale_and_bias"][1])[0])):
-        assumes = (UNWEIGHTED,) * (plain is None)
-        found.add(
-            about(WEIGHTED if plain is False else LABEL_MEAN, bias, SINGLE * abs(bias), "the bias", assumes=assumes)
-        )
+    _tell_bias(found, stored, len(forest.roots), _tell_trees(found, stored, counts, rates) if len(trees) else None)
     for identifier, table in stored.get("ctr_data", {}).items():
         name = None if (place := column_of(identifier)) is None else texts[place].name
         if len(trees) or not _is_coarse(stored, identifier):
@@ -81,20 +84,59 @@ def scan(found: ScanResult, stored: dict[str, Any], forest: Forest, columns: Tra
             found.add_categories(name, sorted(map(_shown, codes)), "their hashes")
 
 
+def _tell_bias(found: ScanResult, stored: dict[str, Any], trees: int, plain: bool | None) -> None:
+    """Training starts from the label's mean, and shrinks that start along with the trees if it is told to.
+
+    ``plain`` says whether the leaves' weights are plain counts, and is None if the file has none.
+    """
+    scale, bias = stored.get("scale_and_bias", (1, 0))
+    if not np.any(bias):
+        return
+    settings, start = settings_of(stored), float(np.ravel(bias)[0])
+    boosting, loss = settings.get("boosting_options", {}), _loss(settings)
+    shrink_rate = boosting.get("model_shrink_rate", 0)
+    # Cleaning removes the rate of posterior sampling, and a learning rate that CatBoost chose.
+    known_shrinkage = boosting.get("model_shrink_mode") == "Constant" and "learning_rate" in boosting
+    shrunk = bool(shrink_rate or boosting.get("posterior_sampling"))
+    from_mean = loss in ("RMSE", "Logloss") and boosting.get("boost_from_average", loss == "RMSE") and scale == 1
+    if not from_mean or (shrunk and not (shrink_rate and known_shrinkage)):
+        found.add_unread("the bias, which may have been computed from the labels")
+        return
+    ends = np.array([start, start])
+    if shrunk:  # Once in each round after the first, also in those that were dropped as worse than the best.
+        ends /= (1 - shrink_rate * boosting["learning_rate"]) ** (np.array([trees, boosting["iterations"]]) - 1)
+    ends = first_tree.expit(ends) if loss == "Logloss" else ends
+    error = np.ptp(ends) / 2 + (1e-4 if shrunk else SINGLE) * abs(ends).max()
+    figure = WEIGHTED if plain is False else LABEL_RATE if loss == "Logloss" else LABEL_MEAN
+    told = about(figure, ends.mean(), error, "the bias", estimate=shrunk)
+    told = replace(told, of=(found.classes or "01")[-1] if figure == LABEL_RATE else None)
+    found.add(replace(told, assumes=(UNWEIGHTED, NOT_MOVED) if plain is None else (NOT_MOVED,)))
+
+
 def scan_settings(found: ScanResult, info: Mapping[str, Any]) -> np.ndarray | None:
     """Returns the classes' rates, if their weights were computed from them."""
     settings, classes = info.get("params") or {}, (info.get("class_params") or {}).get("class_names")
     if found.classes is None and (classes or settings):
-        found.classes = list(map(str, classes or "01" * (_loss(settings) in ("Logloss", "CrossEntropy"))))
+        found.classes = list(map(str, classes or ("01" if _loss(settings) in ("Logloss", "CrossEntropy") else "")))
+    for key in sorted(info.keys() - _METADATA):
+        found.add_unread(f"the metadata {quoted(key)}")
+    boosting = settings.get("boosting_options", {})
+    if boosting.get("posterior_sampling") and (rows := boosting.get("diffusion_temperature")):
+        slack = rows * SINGLE if rows > 2**24 else 0  # It is stored in float32.
+        found.add_rows(rows - slack, rows + slack, "the setting diffusion_temperature")
     if "random_seed" in settings:
         found.add_seed(settings["random_seed"], "the setting random_seed")
     if "learning_rate" in settings.get("boosting_options", {}) and chose_rate_itself(settings):
         found.note("CatBoost chose its learning rate itself, which it often does from the number of rows.")
     options = settings.get("data_processing_options", {})
     power = {"Balanced": 1, "SqrtBalanced": 2}.get(options.get("auto_class_weights"))
-    if power is None or not options.get("class_weights"):
+    if not (weights := options.get("class_weights")):
         return None
-    rates = np.array(options["class_weights"], float) ** -power
+    if power is None:
+        for weight in weights[1:]:
+            first_tree.note_balance(found, "class_weights", weight / weights[0])
+        return None
+    rates = np.array(weights, float) ** -power
     rates /= rates.sum()
     found.add_class_rates(rates, 4 * SINGLE * rates, "the class weights", found.classes or None, assumes=(UNWEIGHTED,))
     return rates
@@ -110,7 +152,9 @@ def _shown(code: int) -> str:
 
 def _one_hot(found: ScanResult, column: TracedColumn, values: Sequence[int], limit: int) -> Input:
     """Only a column of at most ``limit`` categories is split by them, so two leave room for just one other."""
-    names = list(map(_shown, values)) + [_OTHER] * (len(values) == 1 and limit == 2)
+    names = list(map(_shown, values))
+    if len(values) == 1 and limit == 2:
+        names.append(_OTHER)
     if values:
         found.add_categories(column.name, names[: len(values)], "their hashes")
     return Input(
@@ -172,7 +216,7 @@ def _tell_trees(found: ScanResult, stored: dict[str, Any], counts: Counts, rates
             yield from counts.shares(group)
         elif known := inputs.get(group.column):
             names = [_spelled(value, known) for value in group.values]
-            assumes = (f"{group.values[0]} is the other value of {group.column}",) * (names == [None])
+            assumes = (f"{group.values[0]} is the other value of {group.column}",) if names == [None] else ()
             names = [_OTHER] if assumes and _OTHER in known else names
             for each in counts.shares(group._replace(values=tuple(names))) if None not in names else ():
                 yield replace(each, of=group.text, assumes=each.assumes + assumes)
@@ -206,11 +250,13 @@ def _labels(found: ScanResult, stored: dict[str, Any], counts: Counts) -> Iterat
         learner.get("l2_leaf_reg", 3),
         learner.get("leaf_estimation_iterations", 1),
     )
+    if not boosting.get("boost_from_average", True):
+        start = 0.0  # Any bias was set afterward.
     if _loss(settings) == "RMSE" and rounds == 1 and start:
         residuals = steps * (rows + l2)
         if abs(residuals.sum()) <= 2 * SINGLE * (abs(start) * rows.sum() + abs(residuals).sum()):
             sums = first_tree.at_nodes(layout, leaves, rows * start + residuals)
-            yield Labels(0, sums, None, abs(residuals).sum() / rows.sum())
+            yield Labels(0, sums, None, abs(residuals).sum() / rows.sum(), (NOT_MOVED,))
     elif _loss(settings) == "Logloss" and learner.get("leaf_estimation_method") == "Newton" and rounds <= 100:
 
         def reached(hits: np.ndarray) -> np.ndarray:
@@ -226,9 +272,8 @@ def _labels(found: ScanResult, stored: dict[str, Any], counts: Counts) -> Iterat
             yield (labels := Labels(0, first_tree.at_nodes(layout, leaves, whole), name))
             found.add(counts.label_overall(labels))
         elif not learner.get("monotone_constraints"):
-            found.add(
-                about(LABEL_RATE, hits.sum() / rows.sum(), 0.02, "the first tree's leaves", of=name, estimate=True)
-            )
+            told = about(LABEL_RATE, hits.sum() / rows.sum(), 0.02, "the first tree's leaves", of=name, estimate=True)
+            found.add(replace(told, assumes=("it was trained without a baseline",)))
 
 
 def _inverse(rising: Callable[[np.ndarray], np.ndarray], values: np.ndarray, most: np.ndarray) -> np.ndarray:
@@ -259,7 +304,7 @@ def _tell_counter(
     if options.get("ctr_leaf_count_limit", np.inf) <= len(cells) or (
         not by_class and options.get("counter_calc_method") == "Full"
     ):
-        found.note("Some counters leave out rare categories, or count the evaluation rows too. They were passed over.")
+        found.add_unread("counters that leave out rare categories, or count the evaluation rows too")
         return
     classes = list(found.classes or ())
     classes = classes if by_class and len(classes) == cells.shape[1] and _loss(settings) != "CrossEntropy" else []

@@ -202,7 +202,8 @@ class Counts:
         low = (hits + max(misses - open_rows + open_hits, 0) * bool(open_rows)) / (rows + misses)
         high = (hits + min(gains, open_hits) * bool(open_rows)) / (rows + gains)
         told = self._label(labels, low, high, rows, group.text, (own,))
-        yield from [told] * (labels.name is None or told.width <= _WIDEST / 2)
+        if labels.name is None or told.width <= _WIDEST / 2:
+            yield told
 
     def _labels_at_the_top(self, labels: Labels) -> Iterator[Statement]:
         """A tree tells the label at each of its nodes. These are the two that part all rows."""
@@ -242,7 +243,7 @@ class Counts:
 
 
 def assumed_of(own: Input) -> tuple[str, ...]:
-    return own.assumes + (f"{own.name} has no missing values",) * (own.gaps is None)
+    return (*own.assumes, f"{own.name} has no missing values") if own.gaps is None else own.assumes
 
 
 def _spread(share: float, rows: float) -> float:

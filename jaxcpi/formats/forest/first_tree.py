@@ -13,11 +13,11 @@ MOST_CLASSES = 50
 _LOOSEST = 0.2
 
 
-def note_balance(found: ScanResult, balance: float) -> None:
-    if balance != 1:
-        found.note(
-            f"scale_pos_weight is {balance:g}. If that evens the classes, the second is {1 / (1 + balance):.2%}."
-        )
+def note_balance(found: ScanResult, name: str, balance: float) -> None:
+    """``balance`` is how many times as much a row of the second class counts as a row of the first."""
+    if balance != 1 and balance > 0:
+        meaning = f"If that was chosen to balance the classes, the second class's rate is {1 / (1 + balance):.2%}."
+        found.add_derived_setting(name, balance, meaning)
 
 
 def expit(score: np.ndarray | float) -> np.ndarray:

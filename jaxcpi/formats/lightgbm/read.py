@@ -9,9 +9,11 @@ import numpy as np
 from jaxcpi.formats.damage import contents, require
 from jaxcpi.formats.forest.nodes import LEFT, RIGHT, Forest, Tree, check_size, joined, set_bits
 from jaxcpi.formats.format import FilePath
+from jaxcpi.formats.lightgbm.categories import CategoryLists, category_lists
 
 _WHOLE, _ANY = re.compile(r"[-0-9 ]*"), re.compile(r"[-+0-9.einfa ]*")
 _SETTING = re.compile(r"\[(\w+): (.*)\]")
+_TAIL_LINE = re.compile(r"feature[_ ]importances:|\S+=\d+|parameters:|\[.*\]|end of parameters|pandas_categorical:.*")
 _TREE_KEYS = {
     *("num_leaves", "num_cat", "split_feature", "split_gain", "threshold", "decision_type", "left_child"),
     *("right_child", "leaf_value", "leaf_weight", "leaf_count", "internal_value", "internal_weight", "internal_count"),
@@ -28,6 +30,8 @@ class Text(NamedTuple):
     settings: dict[str, str]
     categories: list[list[Any]] | None
     """Those of a frame's columns, without saying which columns they are."""
+    other_lines: list[str]
+    """Those after the trees that are none of the above, nor the importances."""
 
 
 def from_booster(booster: Any) -> Forest:
@@ -42,6 +46,8 @@ def parse(data: bytes) -> Text:
     text = data.decode()
     require("\r" not in text, "its line ends were changed to those of Windows, which LightGBM cannot load")
     body, end, tail = text.partition("\nend of trees\n")
+    if not end:  # Before version 2.2, the importances follow the trees at once.
+        body, end, tail = text.partition("\n\nfeature importances:\n")
     require(end and ("\nparameters:" in tail) == ("\nend of parameters" in tail), "it is cut short")
     require("\0" not in text and "\nTree=" not in tail, "it has stray text")
     top, *blocks = body.split("\nTree=")
@@ -58,7 +64,8 @@ def parse(data: bytes) -> Text:
     _, has_categories, listed = tail.rpartition("\npandas_categorical:")
     categories = json.loads(listed) if has_categories else None
     require(all(isinstance(each, list) for each in categories or ()), "its categories cannot be read")
-    return Text(head, trees, {each[1]: each[2] for each in settings if each}, categories)
+    others = [line for line in tail.split("\n") if line and not _TAIL_LINE.fullmatch(line)]
+    return Text(head, trees, {each[1]: each[2] for each in settings if each}, categories, others)
 
 
 def _fields(lines: list[str]) -> dict[str, str]:
@@ -75,13 +82,13 @@ def forest_in(text: Text) -> Forest:
     per_round = int(head.get("num_tree_per_iteration", head["num_class"]))
     fits = 0 < per_round == int(head["num_class"]) == (int(classes[1]) if classes else per_round) <= 100_000
     require(fits and len(text.trees) % per_round == 0, "its trees do not fit its number of classes")
-    coded = _coded(text, ranges)
+    coded = categories_in(text).categorical
     linear = [_linear_leaves(tree, len(names)) for tree in text.trees if tree.get("is_linear", "0") != "0"]
     return joined(
         *_nodes(text.trees, len(names)),
         features=len(names),
         names=None if names[0] == "Column_0" else names,
-        categories={place: list(map(str, values)) for place, values in zip(coded, listed, strict=False)},
+        categories={place: list(map(str, values)) for place, values in coded.items()},
         # A feature's categories are listed from the most frequent down.
         rest={
             "range": {name: _range(info) for name, info in zip(names, ranges, strict=True)},
@@ -91,15 +98,9 @@ def forest_in(text: Text) -> Forest:
     )
 
 
-def _coded(text: Text, ranges: list[str]) -> list[int]:
-    """The features that the listed categories belong to, or none if that is in doubt."""
-    declared = text.settings.get("categorical_feature", "").split(",")
-    choices = (
-        [place for place, info in enumerate(ranges) if not info.startswith("[") and info != "none"],
-        sorted(int(place) for place in declared if place.isdecimal() and int(place) < len(ranges)),
-        [place for place, info in enumerate(ranges) if not info.startswith("[")],
-    )
-    return next((places for places in choices if len(places) == len(text.categories or ())), [])
+def categories_in(text: Text) -> CategoryLists:
+    declared = [int(place) for place in text.settings.get("categorical_feature", "").split(",") if place.isdecimal()]
+    return category_lists(text.head["feature_infos"].split(" "), declared, text.categories or [])
 
 
 def _range(info: str) -> list[float]:

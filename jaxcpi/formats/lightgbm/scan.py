@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxcpi.formats.forest import first_tree
 from jaxcpi.formats.forest.boosters import read_trees
-from jaxcpi.formats.forest.counts import Counts, Labels, name_inputs
+from jaxcpi.formats.forest.counts import Counts, Labels, assumed_of, name_inputs
 from jaxcpi.formats.forest.first_tree import expit, logit
 from jaxcpi.formats.forest.inputs import Input
 from jaxcpi.formats.forest.nodes import Forest
 from jaxcpi.formats.forest.regions import Layout
 from jaxcpi.formats.format import FilePath
-from jaxcpi.formats.lightgbm.read import Text, file_contents
-from jaxcpi.formats.scanning.columns import SURE, TracedColumns, fitting
+from jaxcpi.formats.lightgbm import fields
+from jaxcpi.formats.lightgbm.read import Text, categories_in, file_contents
+from jaxcpi.formats.scanning.columns import SURE, TracedColumns, fitting, ordinal
 from jaxcpi.formats.statement import (
     LABEL_MEAN,
     LABEL_RATE,
@@ -28,15 +29,44 @@ from jaxcpi.formats.statement import (
     ScanResult,
     Statement,
     about,
+    assuming,
 )
+from jaxcpi.tables.spelling import quoted
 
 _CLASSIFYING = ("binary", "multiclass", "multiclassova", "cross_entropy", "xentropy")
 _LOGARITHMIC = ("poisson", "gamma", "tweedie")
 _TOO_MANY_TO_ROUND = 100_000
+_LIKE_VERSION_4 = "this version of LightGBM fills in its file as version 4 does"
+_NO_INIT_SCORE = "it was trained without init_score"
+_ALL_ROWS = "it was trained on the whole of its Dataset, and not on a subset"
 _START = "the first tree's start"
 
 
 def scan(found: ScanResult, text: Text, forest: Forest, columns: TracedColumns = None) -> None:
+    _account_for_fields(found, text)
+    tested = text.head.get("version", "v2") in fields.TESTED_VERSIONS
+    with found.changing(assuming() if tested else assuming(_LIKE_VERSION_4)) as part:
+        _scan_trees(part, text, forest, columns)
+
+
+def _account_for_fields(found: ScanResult, text: Text) -> None:
+    for key in sorted(text.head.keys() - fields.HEAD):
+        found.add_unread(f"the line {quoted(key)} of its header")
+    for key in sorted(text.settings.keys() - fields.KNOWN_SETTINGS):
+        if text.settings[key] not in ("", "0", "1", "-1"):  # A newer version's switch tells nothing.
+            found.add_unread(f"the setting {key}")
+    if text.other_lines:
+        found.add_unread(f"the text after its trees that starts with {quoted(text.other_lines[0][:40])}")
+    first_tree.note_balance(found, "scale_pos_weight", _setting(text, "scale_pos_weight", 1))
+    positive, negative = (_setting(text, f"{side}_bagging_fraction", 1) for side in ("pos", "neg"))
+    if positive != negative:
+        name, value = ("neg_bagging_fraction", negative) if negative < positive else ("pos_bagging_fraction", positive)
+        rate = negative / (negative + positive)
+        meaning = f"If that was chosen to balance the classes, the second class's rate is {rate:.2%}."
+        found.add_derived_setting(name, value, meaning)
+
+
+def _scan_trees(found: ScanResult, text: Text, forest: Forest, columns: TracedColumns) -> None:
     layout, objective = Layout(forest), text.head.get("objective", "").split(" ")[0]
     per_round = int(text.head["num_class"])
     if found.classes is None and objective not in ("", "custom"):
@@ -48,17 +78,21 @@ def scan(found: ScanResult, text: Text, forest: Forest, columns: TracedColumns =
     name_inputs(found, counts.inputs)
     if "seed" in text.settings:
         found.add_seed(_setting(text, "seed", 0), "the setting seed")
-    first_tree.note_balance(found, _setting(text, "scale_pos_weight", 1))
     if not len(counts.trees):
         return
     labels = []
     for tree in range(min(per_round, first_tree.MOST_CLASSES) if counts.trees[0] == 0 else 0):
-        step = _first_step(text, counts, tree)
-        if step is not None and objective in _CLASSIFYING:
-            name = (found.classes or "01")[tree if per_round > 1 else -1]
-            labels += _class_labels(found, step, counts, objective == "multiclass", name)
-        elif step is not None and objective in ("regression", *_LOGARITHMIC) and "sqrt" not in text.head["objective"]:
-            labels += _quantity_labels(found, step, counts, objective in _LOGARITHMIC)
+        if (step := _first_step(text, counts, tree)) is None:
+            continue
+        with found.changing(assuming(*step.assumes)) as part:
+            if objective in _CLASSIFYING:
+                name = (found.classes or "01")[tree if per_round > 1 else -1]
+                told = _class_labels(part, step, counts, objective == "multiclass", name)
+            elif objective in ("regression", *_LOGARITHMIC) and "sqrt" not in text.head["objective"]:
+                told = _quantity_labels(part, step, counts, objective in _LOGARITHMIC)
+            else:
+                told = []
+        labels += [each._replace(assumes=step.assumes) for each in told]
     replace(counts, labels=labels).tell(found)
 
 
@@ -100,26 +134,37 @@ def _counts(found: ScanResult, text: Text, layout: Layout) -> Counts:
 def _inputs(found: ScanResult, text: Text, layout: Layout, columns: TracedColumns, all_seen: bool) -> Iterator[Input]:
     """Ranges, categories and gaps come from a sample of the rows, unless there are so few that ``all_seen`` holds."""
     forest, own_names = layout.forest, text.head["feature_names"].split(" ")
-    columns = fitting(columns, own_names)
+    columns, lists = fitting(columns, own_names), categories_in(text)
     marks_gaps = all_seen and _setting(text, "use_missing", 1) and not _setting(text, "zero_as_missing", 0)
     for feature, (column, info) in enumerate(zip(columns, text.head["feature_infos"].split(" "), strict=True)):
         missing, ends = forest.nodes.missing[layout.splits_of(feature)], forest.rest["range"][own_names[feature]]
         name = column.name
         gaps = True if missing.any() else False if marks_gaps else None
         own = Input(name=name, gaps=gaps, zeros_missing=bool((abs(missing) == 2).any()), single=False)
-        if feature in forest.categories or not (info.startswith("[") or info == "none"):
+        if (rival := lists.doubtful.get(feature)) is not None:
+            if feature in forest.categories:
+                own = replace(own, assumes=(f"the file's list of categories is that of {name}",))
+            elif not all(isinstance(each, str) for each in rival) and rival != list(range(len(rival))):
+                own = replace(own, assumes=(f"{name} holds numbers, and not the codes of ordered categories",))
+        if feature in lists.ordered:
+            listed_as = lists.ordered[feature]
+            column = ordinal(found, column, listed_as, "its list of categories")._replace(codes=len(listed_as))
+            own = replace(own, gaps=bool(gaps), assumes=assumed_of(own))
+            column = column._replace(assumes=(*column.assumes, *own.assumes))
+        elif feature in forest.categories or not (info.startswith("[") or info == "none"):
             listed, codes = dict(enumerate(forest.categories.get(feature, ()))), [int(end) for end in ends if end >= 0]
             categories = {code: listed.get(code, str(code)) for code in codes} | listed
             ranked = codes != sorted(codes) and not listed.keys() - set(codes)
-            found.add_categories(
-                name, categories.values(), "its list of categories" + ", the most frequent first" * ranked
-            )
+            where = "its list of categories, the most frequent first" if ranked else "its list of categories"
+            found.add_categories(name, categories.values(), where, assumes=own.assumes)
             own = replace(own, categories=categories, complete=bool(listed) or not gaps)
         elif len(ends) == 2 and np.isfinite(ends).all():
             where = "feature_infos" if all_seen else "feature_infos, from a sample of the rows"
-            found.add(
-                Statement(figure=RANGE, column=name, low=ends[0], high=ends[1], where=where, estimate=not all_seen)
-            )
+            assumes = (*own.assumes, _ALL_ROWS)
+            if 0 in ends and not marks_gaps:  # A missing value then counts as 0.
+                assumes += (f"{name} has no missing values",)
+            told = Statement(figure=RANGE, column=name, low=ends[0], high=ends[1], where=where, assumes=assumes)
+            found.add(replace(told, estimate=not all_seen))
             own = replace(own, range=(ends[0], ends[1]) if all_seen else None)
         yield own.of(column)
 
@@ -139,6 +184,9 @@ class _Step(NamedTuple):
     averaged: bool
     """Whether it starts from the label's mean."""
     classes: int
+    quantized: bool
+    """Whether the gradients were rounded, so that the leaves give the labels' sums only roughly."""
+    assumes: tuple[str, ...]
 
     @property
     def middle(self) -> float:
@@ -160,17 +208,38 @@ def _first_step(text: Text, counts: Counts, tree: int) -> _Step | None:
     leaves, hessians = first_tree.leaves_of(counts.layout, tree), np.array(block.get("leaf_weight", "").split(), float)
     if len(leaves) < 2 or len(hessians) != len(leaves) or not text.settings or not (counts.weight[leaves] > 0).all():
         return None
-    slope = float(dict(each.split(":") for each in text.head["objective"].split(" ") if ":" in each).get("sigmoid", 1))
+    options = dict(each.split(":") for each in text.head.get("objective", "").split(" ") if ":" in each)
+    slope = float(options.get("sigmoid", 1))
     boosting, shrinkage = text.settings.get("boosting"), float(block.get("shrinkage", 1))
     rate = 1 if boosting == "rf" else _setting(text, "learning_rate", 0.1)
     # Adding the start to the first tree sets its shrinkage to 1. DART then scales both.
     averaged = bool(_setting(text, "boost_from_average", 1)) and (shrinkage == 1 or boosting == "dart")
+    if averaged and boosting == "dart" and rate != 1:
+        # Under an init_score no start is added, and the learning rate stays part of the shrinkage. Then the leaves are
+        # plain steps times the shrinkage, which the gains show.
+        l2 = _setting(text, "lambda_l2", 0)
+        sums = (nodes.value[leaves] / shrinkage * (hessians + l2), hessians)
+        averaged = not first_tree.gains_fit(
+            counts.layout, tree, *(first_tree.at_nodes(counts.layout, leaves, each) for each in sums), l2
+        )
+    hidden_start = averaged and (rate == 1 or boosting == "dart")
     scale = slope / (1 if boosting != "dart" else shrinkage if averaged else shrinkage / rate)
     l1, l2 = _setting(text, "lambda_l1", 0) / slope, _setting(text, "lambda_l2", 0) / slope**2
     values, root = nodes.value[leaves] * scale, nodes.value[counts.layout.forest.roots[tree]] * scale
-    classes = int(text.head["num_class"])
     return _Step(
-        tree, leaves, counts.weight[leaves], hessians / slope**2, values, root, rate, l1, l2, averaged, classes
+        tree=tree,
+        leaves=leaves,
+        rows=counts.weight[leaves],
+        hessians=hessians / slope**2,
+        values=values,
+        root=root,
+        rate=rate,
+        l1=l1,
+        l2=l2,
+        averaged=averaged,
+        classes=int(text.head["num_class"]),
+        quantized=bool(_setting(text, "use_quantized_grad", 0)),
+        assumes=(_NO_INIT_SCORE,) if hidden_start else (),
     )
 
 
@@ -238,20 +307,21 @@ def _starts_with_a_weight_of_one(step: _Step) -> Iterator[float]:
 
 def _quantity_labels(found: ScanResult, step: _Step, counts: Counts, logarithmic: bool) -> list[Labels]:
     layout, total = counts.layout, step.rows.sum()
+    if not step.averaged:
+        return []  # The leaves may be steps from a start that the file does not hold.
     if logarithmic or not np.allclose(step.hessians, step.rows):
         mean = np.exp(step.middle) if logarithmic else step.middle
         error = abs(mean) * (0.01 + SURE * step.rate * bool(counts.samples) / total**0.5)
-        assumes = (UNWEIGHTED,) * logarithmic
+        assumes = (UNWEIGHTED,) if logarithmic else ()
         figure = LABEL_MEAN if logarithmic else WEIGHTED
-        found.add(*[about(figure, mean, error, _START, estimate=True, assumes=assumes)] * step.averaged)
+        found.add(about(figure, mean, error, _START, estimate=True, assumes=assumes))
         return []
     spread = first_tree.label_spread(layout, total)
-    if not step.averaged:
-        return []  # The leaves may be steps from a start that the file does not hold.
     residuals = first_tree.at_nodes(layout, step.leaves, step.residuals(step.middle))
     if (
         not counts.samples
         and not step.l1
+        and not step.quantized
         and first_tree.gains_fit(layout, step.tree, residuals, counts.weight, step.l2)
     ):
         labels = Labels(step.tree, counts.weight * step.middle + residuals, None, spread)
@@ -260,6 +330,8 @@ def _quantity_labels(found: ScanResult, step: _Step, counts: Counts, logarithmic
     # The root holds the start to six digits, in newer files with one step on the tree's own sample.
     start = step.root or step.middle
     noise = SURE * step.rate * spread * bool(counts.samples or not step.root) / total**0.5
+    if step.quantized:
+        noise += step.rate * spread
     found.add(about(LABEL_MEAN, start, noise + 1e-5 * (abs(start) + spread), _START, estimate=True))
     return []
 

@@ -120,7 +120,7 @@ def constants(model: onnx.ModelProto, lists: bool = True) -> Iterator[tuple[str,
             if isinstance(value, onnx.TensorProto):
                 yield place, value
             elif lists:
-                yield place, [value.f] * value.HasField("f") + list(value.floats)
+                yield place, [value.f, *value.floats] if value.HasField("f") else list(value.floats)
 
 
 def _constants(body: Any) -> Iterator[tuple[str, Any]]:
@@ -140,21 +140,27 @@ def _attribute(attribute: onnx.AttributeProto, owner: str) -> Iterator[tuple[str
     place = f"{quoted(str(attribute.name))} of {owner}"
     if attribute.HasField("f") or attribute.floats:
         yield place, attribute
-    tensors = [attribute.t] * attribute.HasField("t") + list(attribute.tensors)
-    for sparse in [attribute.sparse_tensor] * attribute.HasField("sparse_tensor") + list(attribute.sparse_tensors):
+    tensors = _one_and_many(attribute, "t", "tensors")
+    for sparse in _one_and_many(attribute, "sparse_tensor", "sparse_tensors"):
         tensors += [sparse.values, sparse.indices]
     for tensor in tensors:
         yield place, tensor
-    for graph in [attribute.g] * attribute.HasField("g") + list(attribute.graphs):
+    for graph in _one_and_many(attribute, "g", "graphs"):
         for inner, value in _constants(graph):
             yield f"{inner}, in {place}", value
 
 
-def session_of(model: onnx.ModelProto, path: object) -> Any:
+def _one_and_many(attribute: onnx.AttributeProto, one: str, many: str) -> list[Any]:
+    return [*([getattr(attribute, one)] if attribute.HasField(one) else []), *getattr(attribute, many)]
+
+
+def session_of(model: onnx.ModelProto, path: object, threads: int = 0) -> Any:
+    """With 0 ``threads``, it takes one for each core."""
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
     options.log_severity_level = 4  # It would print each error before raising it.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # Idle threads would slow training.
     try:

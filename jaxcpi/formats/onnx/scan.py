@@ -1,6 +1,7 @@
 """What an ONNX graph states. The inputs' names are followed through it, to the scalers and encoders that meet them."""
 
 import json
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,7 @@ from jaxcpi.formats.forest.first_tree import expit, logit
 from jaxcpi.formats.format import FilePath
 from jaxcpi.formats.onnx.outputs import Ends
 from jaxcpi.formats.onnx.read import attributes_of, constant_inputs, load_onnx, properties, values_of
+from jaxcpi.formats.onnx.unread import unread_parts
 from jaxcpi.formats.safetensors.scan import HIDDEN_NORMS, scan_metadata
 from jaxcpi.formats.scanning import columns as scalers
 from jaxcpi.formats.scanning.columns import TracedColumn, TracedColumns, add_moments, named, numbered
@@ -23,6 +25,7 @@ from jaxcpi.formats.statement import (
     SINGLE,
     STORED_ROWS,
     TYPICAL,
+    UNWEIGHTED,
     ScanResult,
     Statement,
     about,
@@ -30,6 +33,8 @@ from jaxcpi.formats.statement import (
 
 PASSING = ("Identity", "Cast", "CastLike", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Dropout")
 _WIDEST = 100_000
+_OWN_NODE = re.compile(r"_+[A-Z][A-Za-z]+\d+")
+_NAIVE_BAYES = ("jointi", "class_log_prior", "theta", "sigma", "sigma_sum_log")
 OWN_KEYS = ("jaxcpi_format", "label", "classes", "columns", "dates", "training")
 
 
@@ -58,14 +63,17 @@ def scan(found: ScanResult, model: onnx.ModelProto, encoded: TracedColumns = Non
         if (outputs := walk.through(node)) is not None and node.output and len(outputs) <= _WIDEST:
             walk.flows[node.output[0]] = outputs
     walk.bayes()
+    if encoded is not None and "jaxcpi_format" in about_it:  # These nodes repeat the share's encoder.
+        walk.read |= {name for node in graph.node for name in node.output if _OWN_NODE.fullmatch(str(name))}
+    for part in unread_parts(model, walk.read):
+        found.add_unread(part)
     return walk.flows
 
 
 def _metadata(found: ScanResult, about_it: dict[str, str]) -> None:
     if "catboost_version_info" in about_it:
-        catboost.scan_settings(
-            found, {key: json.loads(about_it[key]) for key in ("params", "class_params") if key in about_it}
-        )
+        parsed = {key: json.loads(about_it[key]) for key in ("params", "class_params") if key in about_it}
+        catboost.scan_settings(found, about_it | parsed)
     elif "jaxcpi_format" in about_it and found.classes is None:
         found.label, found.classes = about_it.get("label"), list(map(str, json.loads(about_it.get("classes", "[]"))))
         found.note("jaxcpi wrote this file. Scan its whole share folder, which says what its figures are of.")
@@ -80,6 +88,11 @@ class _Walk:
     encoded: TracedColumns
     flows: dict[str, Sequence[TracedColumn]] = field(default_factory=dict)
     users: dict[str, onnx.NodeProto] = field(default_factory=dict)
+    read: set[str] = field(default_factory=set)
+    """The outputs of the nodes whose constants are accounted for, and such constants themselves."""
+
+    def account_for(self, *nodes: onnx.NodeProto | None) -> None:
+        self.read.update(name for node in nodes if node is not None for name in node.output)
 
     def constant(self, node: onnx.NodeProto, place: int) -> np.ndarray | None:
         tensor = self.constants.get(node.input[place]) if place < len(node.input) else None
@@ -94,11 +107,11 @@ class _Walk:
         kind, columns = node.op_type, self.flows.get(node.input[0]) if node.input else None
         if kind in PASSING:
             return columns
-        if kind == "Concat":
+        if kind in ("Concat", "FeatureVectorizer"):
             parts = [self.flows.get(name) for name in node.input]
             return (
                 None
-                if None in parts or attributes_of(node)["axis"].i == 0
+                if None in parts or (kind == "Concat" and attributes_of(node)["axis"].i == 0)
                 else [each for part in parts for each in part or ()]
             )
         if kind in ("Gather", "ArrayFeatureExtractor") and columns and (picked := self.constant(node, 1)) is not None:
@@ -129,6 +142,7 @@ class _Walk:
         return next(known, None) or numbered(count, owner)
 
     def _scaler(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
+        self.account_for(node)
         given = {name: values_of(each).astype(float) for name, each in attributes_of(node).items()}
         offset, scale = given.get("offset", np.zeros(1)), given.get("scale", np.ones(1))
         if not offset.any() and (scale == 1).all():
@@ -146,6 +160,7 @@ class _Walk:
             deviation = (
                 factor.astype(float) ** (1 if after.op_type == "Div" else -1) if len(factor) == len(offset) else None
             )
+        self.account_for(node, None if deviation is None else after)
         return self._standardized(columns, offset.astype(float), deviation, IN_THE_GRAPH)
 
     def _mul(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
@@ -159,6 +174,7 @@ class _Walk:
         if shift is not None and len(shift) == len(factor) == len(columns) and all(each.raw for each in columns):
             lows, highs = ([float(f"{value:.6g}") for value in (end - shift) / factor] for end in (0, 1))
             assumes = ("the graph scales it to run from 0 to 1",)
+            self.account_for(node, after)
             scalers.add_ranges(self.found, columns, lows, highs, IN_THE_GRAPH, assumes=assumes)
         return [each.after("scaler") for each in columns]
 
@@ -186,7 +202,7 @@ class _Walk:
         ):
             return [each.after("scaler") for each in columns]  # The same for all columns, and so no statistic.
         sure = scalers.is_yes_or_no(offset, deviation**2, SINGLE).any()
-        assumes = ("the scaler takes the mean and the standard deviation",) * (not sure)
+        assumes = () if sure else ("the scaler takes the mean and the standard deviation",)
         medians = not sure and (2 * offset % 1 == 0).all()
         if medians and offset.any():
             self.found.add(
@@ -197,11 +213,13 @@ class _Walk:
             )
         else:
             variances = np.where(deviation == 1, np.nan, deviation**2)
-            add_moments(self.found, columns, None if medians else offset, variances, where, assumes=assumes)
+            unweighted = [each._replace(assumes=(*each.assumes, UNWEIGHTED)) for each in columns]
+            add_moments(self.found, unweighted, None if medians else offset, variances, where, assumes=assumes)
         return [each.after("scaler") for each in columns]
 
     def _imputer(self, node: onnx.NodeProto, columns: TracedColumns) -> TracedColumns:
         given = attributes_of(node)
+        self.account_for(node)
         values = values_of(given.get("imputed_value_floats") or given["imputed_value_int64s"]).astype(float)
         columns, where = self._arriving(columns, len(values), "imputer"), "the imputer's fill value"
         for column, value in zip(columns, values, strict=False) if len(columns) == len(values) and values.any() else ():
@@ -236,6 +254,7 @@ class _Walk:
             figure, of = (LABEL_RATE, classes[-1]) if len(classes) == 2 else (LABEL_MEAN, None)
             assumes = ("it is a target encoder",)
             self.found.add(about(figure, mean, SINGLE * abs(mean), "the encoder's default", of=of, assumes=assumes))
+            self.account_for(node)
             self.found.note(f"The encoder of {columns[0].name} holds about the label's mean in each category.")
         return [columns[0].after("encoder")]
 
@@ -252,7 +271,7 @@ class _Walk:
     def _trees(self, node: onnx.NodeProto, columns: TracedColumns) -> None:
         given = attributes_of(node)
         if "nodes_hitrates" in given and len(set(given["nodes_hitrates"].floats)) > 1:
-            self.found.note("Its trees hold hit rates, which may be counts of training rows. They were not read.")
+            self.found.add_unread("the trees' hit rates, which may be counts of training rows")
         stored = given.get("base_values") or given.get("base_values_as_tensor")
         base, where = np.zeros(0) if stored is None else values_of(stored).astype(float), "the trees' base value"
         if not base.any() or (base == 0.5).all() or (len(base) > 1 and not np.ptp(base)):
@@ -261,7 +280,10 @@ class _Walk:
         if node.op_type.endswith("Regressor"):
             after = self._next(node)
             mean = np.exp(base[0]) if after is not None and after.op_type == "Exp" else base[0]
-            self.found.add(*[about(LABEL_MEAN, mean, 4 * SINGLE * abs(mean), where, **more)] * (len(base) == 1))
+            if len(base) == 1:
+                self.found.add(about(LABEL_MEAN, mean, 4 * SINGLE * abs(mean), where, **more))
+            else:
+                self.found.add_unread("the trees' base values")
         elif len(base) > 2:
             self.found.add_class_rates(
                 np.exp(base) / np.exp(base).sum(), 4 * SINGLE, where, self.found.classes or None, **more
@@ -289,6 +311,7 @@ class _Walk:
             self.constants[name].dims for name in node.input if name in self.constants and self.constants[name].dims
         ):
             if len(others) == 1 and rows > 1:
+                self.account_for(node)
                 self.found.add(
                     Statement(figure=STORED_ROWS, low=rows, high=rows, where=f"the matrix of its {node.op_type} node")
                 )
@@ -302,7 +325,10 @@ class _Walk:
         }
         if (prior := arrays.get("jointi", arrays.get("class_log_prior"))) is None:
             return
-        prior, assumes = np.exp(prior.ravel()), ("its priors were learned",)
+        self.read.update(_NAIVE_BAYES)
+        if "feature_log_prob" in self.constants:
+            self.found.add_unread("the naive Bayes probabilities of its inputs by class")
+        prior, assumes = np.exp(prior.ravel()), ("its priors were learned", UNWEIGHTED)
         self.found.add_class_rates(
             prior, 4 * SINGLE, "the naive Bayes priors", self.found.classes or None, assumes=assumes
         )

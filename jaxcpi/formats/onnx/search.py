@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,12 @@ from numpy.typing import NDArray
 
 from jaxcpi.errors import InputError
 from jaxcpi.formats.onnx.read import constants, load_onnx
+from jaxcpi.formats.scanning.matching import FLOAT32_ROUNDING, UNLIKELY, is_round, neighbors
 
 _FLOATS = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16)
-_UNLIKELY = 0.01
 _MOST_MATCHES = 20
 _NEIGHBORHOOD = 0.1
 _OF_A_BAND = 0.0125
-_ROUNDING = float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +46,7 @@ class Match:
     @property
     def real(self) -> bool:
         """Whether it is too close to be chance."""
-        return self.chance < _UNLIKELY
+        return self.chance < UNLIKELY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,22 +94,20 @@ def scan_mean(path: str | os.PathLike[str], mean: float, width: float) -> Consta
 def _search(
     path: str | os.PathLike[str], figures: dict[str, tuple[float, float, float]], tolerance: float
 ) -> ConstantSearch:
-    arrays = list(_arrays(path))
+    arrays = list(float_arrays(path))
     candidates, found, expected = [], 0, 0.0
     for place, values in arrays:
         for figure, (target, low, high) in figures.items():
             reach = max(_NEIGHBORHOOD * abs(target), 4 * min(high - low, abs(target)))
-            indices = np.flatnonzero(abs(values - target) <= reach)
-            near, first = np.unique(values[indices], return_index=True)
-            inside = np.flatnonzero((low <= near) & (near <= high))
-            density = len(near) / (2 * reach)
+            near = neighbors(values, target, reach)
+            inside = np.flatnonzero((low <= near.values) & (near.values <= high))
             found += len(inside)
-            expected += density * (min(high, target + reach) - max(low, target - reach))
-            for at in inside[np.argsort(abs(near[inside] - target))][:_MOST_MATCHES]:
-                value = float(near[at])
-                gap = reach if _is_simple(value) else max(abs(value - target), _ROUNDING * abs(target))
-                chance = 2 * gap * density * len(arrays) * len(figures)
-                candidates.append((chance, figure, place, int(indices[first[at]]), value, target))
+            expected += near.density * (min(high, target + reach) - max(low, target - reach))
+            for at in inside[np.argsort(near.gaps[inside])][:_MOST_MATCHES]:
+                value = float(near.values[at])
+                resolution = reach if is_round(value, 1) else FLOAT32_ROUNDING * abs(target)
+                chance = float(near.by_chance(resolution, len(arrays) * len(figures))[at])
+                candidates.append((chance, figure, place, int(near.indices[at]), value, target))
     matches = tuple(
         Match(
             figure=figure,
@@ -128,7 +124,7 @@ def _search(
     return ConstantSearch(matches=matches, found=found, expected=expected, constants=total, tolerance=tolerance)
 
 
-def _arrays(path: str | os.PathLike[str]) -> Iterator[tuple[str, NDArray[np.float64]]]:
+def float_arrays(path: str | os.PathLike[str]) -> Iterator[tuple[str, NDArray[np.float64]]]:
     for place, value in constants(load_onnx(path)):
         stored: Any = value
         if isinstance(value, onnx.TensorProto):
@@ -158,19 +154,15 @@ def _figures(rate: float, tolerance: float) -> dict[str, tuple[float, float, flo
         "standard deviation": (_deviation(rate), least, most),
         "1 / standard deviation": (1 / _deviation(rate), 1 / most, 1 / least),
     }
-    return {name: (at, start * (1 - _ROUNDING), end * (1 + _ROUNDING)) for name, (at, start, end) in figures.items()}
-
-
-def _is_simple(value: float) -> bool:
-    """Whether it is a fraction such as 5/9, or has one digit, as 0.001 does."""
-    # Some such fraction lies within rounding of any large number.
-    simple = (Fraction(value).limit_denominator(100 if abs(value) < 20 else 1), float(f"{value:.0e}"))
-    return any(math.isclose(value, other, rel_tol=_ROUNDING) for other in simple)
+    return {
+        name: (at, start * (1 - FLOAT32_ROUNDING), end * (1 + FLOAT32_ROUNDING))
+        for name, (at, start, end) in figures.items()
+    }
 
 
 def _is_share(mean: float, index: int, arrays: list[tuple[str, NDArray[np.float64]]]) -> bool:
     """Whether some array has, at the same position, the scale that a yes-or-no column with this mean would have."""
-    if not 0 < mean < 1 or _is_simple(mean):
+    if not 0 < mean < 1 or is_round(mean, 1):
         return False
     scales = np.array([values[index] for _, values in arrays if index < values.size])
     return bool(np.isclose(scales[:, None], [_deviation(mean), 1 / _deviation(mean)], rtol=2e-6, atol=0).any())

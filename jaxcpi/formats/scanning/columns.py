@@ -1,6 +1,7 @@
 """Columns on their way through a model's preprocessing, and what encoders and scalers state about them."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +42,16 @@ def fitting(columns: TracedColumns, names: Sequence[str]) -> Sequence[TracedColu
 
 def numbered(count: int, owner: str = "") -> list[TracedColumn]:
     """With an ``owner``, they are not the model's own inputs."""
-    return [TracedColumn(f"input {place}" + f" of the {owner}" * bool(owner), raw=not owner) for place in range(count)]
+    return [
+        TracedColumn(f"input {place} of the {owner}" if owner else f"input {place}", raw=not owner)
+        for place in range(count)
+    ]
+
+
+def may_stand_for(name: str, column: str) -> bool:
+    """Whether an input of a later step, which ``after`` or ``numbered`` has named, may be made from this column."""
+    own = re.fullmatch(rf"{re.escape(column)}([_=].*)? after the .+", name)
+    return bool(own or re.fullmatch(r"input \d+ of the .+", name))
 
 
 def named(found: ScanResult, columns: Sequence[TracedColumn]) -> Sequence[TracedColumn]:
@@ -95,13 +105,39 @@ def add_moments(
     for column, mean, variance, binary in zip(
         columns, means, variances, is_yes_or_no(means, variances, precision), strict=True
     ):
-        more: dict[str, Any] = {"column": column.name, "assumes": column.assumes + assumes * (not binary)}
+        more: dict[str, Any] = {
+            "column": column.name,
+            "assumes": column.assumes if binary else column.assumes + assumes,
+        }
         deviation = np.nan_to_num(np.sqrt(variance))
         if binary or (column.codes == 2 and 0 <= mean <= 1):
             found.add_yes_or_no(about(SHARE, mean, precision * mean, where, **more))
         else:
             found.add(about(MEAN, mean, precision * (abs(mean) + deviation), where, **more))
             found.add(about(DEVIATION, np.sqrt(variance), precision * deviation, where, **more))
+
+
+def add_stored_columns(found: ScanResult, columns: Sequence[TracedColumn], rows: np.ndarray, where: str) -> None:
+    """The moments of all training rows, and the share of any group. A constant column has neither."""
+    for column, values in zip(columns, rows.T, strict=False):
+        if not (values == values[0]).all():
+            mean, variance = np.nanmean(values, dtype=float), np.nanvar(values, dtype=float)
+            add_moments(found, [column], mean, variance, where, 1e-6)
+            found.shares.append(shares_among(column, values, np.ones(len(values)), where))
+
+
+def shares_among(
+    column: TracedColumn, values: np.ndarray, counts: np.ndarray, where: str
+) -> Callable[[Condition], Iterator[Statement]]:
+    """For a column that has each of ``values`` in so many rows."""
+
+    def tell(group: Condition) -> Iterator[Statement]:
+        if group.column == column.name and group.of_numbers:
+            asked = np.array(group.values, np.float32 if values.dtype == np.float32 else float)
+            share = counts @ group._replace(values=tuple(asked)).holds(values) / counts.sum()
+            yield about(SHARE, share, 0, where, column=column.name, of=group.text, assumes=column.assumes)
+
+    return tell
 
 
 def add_running_moments(

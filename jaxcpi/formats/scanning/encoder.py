@@ -17,12 +17,14 @@ def scan_encoder(found: ScanResult, stored: Mapping[str, Any]) -> list[TracedCol
             for text in with_categories(found, column, list(map(str, part["categories"])), "the encoder's categories"):
                 outputs.append(TracedColumn(f"{column.name}={text}", 2))
                 found.encoded[column.name, text] = Condition(outputs[-1].name, "=", (1.0,))
-            outputs += [TracedColumn(f"{column.name} (other)", 2)] * bool(part["pooled"])
+            if part["pooled"]:
+                outputs.append(TracedColumn(f"{column.name} (other)", 2))
         else:
-            assumes = (f"rows that lack {column.name} are left out",) * bool(part["missing"])
-            where = "the encoder's mean and scale" + ", in days since 1970" * (part["kind"] == "date")
+            assumes = (f"rows that lack {column.name} are left out",) if part["missing"] else ()
+            where = "the encoder's mean and scale" + (", in days since 1970" if part["kind"] == "date" else "")
             variance = None if part["scale"] == 1 else part["scale"] ** 2  # A constant column gets a scale of 1.
             add_moments(found, [column._replace(assumes=assumes)], part["mean"], variance, where)
             outputs.append(column.after("encoder"))
-        outputs += [TracedColumn(f"{column.name} (missing)", 2)] * bool(part["missing"])
+        if part["missing"]:
+            outputs.append(TracedColumn(f"{column.name} (missing)", 2))
     return outputs

@@ -1,18 +1,22 @@
 """What scikit-learn's other fitted parts state, and what each step makes of the columns that it is given."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcpi.formats.scanning.bins import add_quantiles
 from jaxcpi.formats.scanning.columns import (
+    SURE,
     TracedColumn,
     TracedColumns,
     add_moments,
     add_ranges,
+    add_stored_columns,
     one_hot,
     ordinal,
+    shares_among,
     with_categories,
 )
 from jaxcpi.formats.scanning.condition import Condition
@@ -28,19 +32,19 @@ from jaxcpi.formats.statement import (
     about,
 )
 
-Rule = Callable[[ScanResult, Any, Sequence[TracedColumn], str], TracedColumns]
-"""From the record, a part, its columns and its name in words, to its outputs, or None if they are unknown."""
-_ROW_COUNTS = ("n_samples_seen_", "n_samples_fit_", "n_samples_")
+ROW_COUNTS = ("n_samples_seen_", "n_samples_fit_", "n_samples_", "shape_fit_")
 _PRECISION = 1e-6
 """They may have been computed from float32."""
 
 
 def add_row_counts(found: ScanResult, state: Mapping[str, Any], owner: str) -> None:
     """A scaler counts the values of each column, so that with gaps in all of them it knows only a lower bound."""
-    counts = {name.replace("_", " ").strip(): state.get(name) for name in _ROW_COUNTS}
+    counts = {name.replace("_", " ").strip(): state.get(name) for name in ROW_COUNTS[:-1]}
     for name, count in (counts | {"shape": state.get("shape_fit_", [None])[0]}).items():
         if count is not None:
-            found.add_rows(most := float(np.max(count)), None if np.ptp(count) else most, f"{owner}'s {name}")
+            most, is_sum = float(np.max(count)), np.asarray(count).dtype.kind == "f"  # Weights make it a float.
+            assumes = (UNWEIGHTED,) if is_sum else ()
+            found.add_rows(most, None if np.ptp(count) else most, f"{owner}'s {name}", assumes=assumes)
 
 
 def _scaled(columns: Sequence[TracedColumn], owner: str) -> TracedColumns:
@@ -88,9 +92,16 @@ def _quantiles(found: ScanResult, part: Any, columns: Sequence[TracedColumn], ow
     add_ranges(
         found, columns, [each[0] for each in edges], [each[-1] for each in edges], f"{owner}'s edges", estimate=True
     )
-    found.note(
-        f"{owner[0].upper()}{owner[1:]} holds its columns' quantiles or bins, which tell the share of rows above each."
-    )
+    if hasattr(part, "quantiles_") or part.strategy == "quantile":
+        wanted = np.broadcast_to(len(edges[0]) - 1 if hasattr(part, "quantiles_") else part.n_bins, len(columns))
+        margin = SURE * 0.5 / (part.subsample or np.inf) ** 0.5  # It takes a sample of a larger table.
+        for column, values, bins in zip(columns, edges, wanted, strict=True):
+            if len(values) == bins + 1:
+                add_quantiles(found, column, np.asarray(values[1:-1], float), margin, f"{owner}'s quantiles")
+            else:
+                found.add_unread(f"{owner}'s edges of {column.name}, of which it has merged some")
+    elif part.strategy != "uniform":
+        found.add_unread(f"{owner}'s edges")
     return _scaled(columns, owner) if hasattr(part, "quantiles_") else None
 
 
@@ -146,15 +157,21 @@ def _centered(found: ScanResult, part: Any, columns: Sequence[TracedColumn], own
 def _bayes(found: ScanResult, part: Any, columns: Sequence[TracedColumn], owner: str) -> TracedColumns:
     """Each class's rows, and its columns' moments or counts."""
     counts = getattr(part, "class_count_", None)
-    if counts is None:
-        if hasattr(part, "class_prior_") or getattr(part, "fit_prior", False):
+    if counts is None:  # It has been cleaned.
+        given = any(getattr(part, name, None) is not None for name in ("priors", "class_prior"))
+        if hasattr(part, "feature_log_prob_") or given:
+            found.add_unread(f"{owner}'s means or probabilities by class")
+        if (hasattr(part, "class_prior_") or getattr(part, "fit_prior", False)) and not given:
             prior = part.class_prior_ if hasattr(part, "class_prior_") else np.exp(part.class_log_prior_)
             found.add_class_rates(prior, SINGLE, f"{owner}'s priors", found.classes)
         else:
             return None
     else:
         prior = counts / counts.sum()
-        found.add_rows(counts.sum(), counts.sum(), f"{owner}'s class counts")
+        if (counts % 1).any():
+            found.note(f"{owner[0].upper()}{owner[1:]}'s counts are not whole numbers, so its rows were weighted.")
+        else:
+            found.add_rows(counts.sum(), counts.sum(), f"{owner}'s class counts")
         found.add_class_rates(prior, SINGLE, f"{owner}'s class counts", found.classes)
     if hasattr(part, "theta_"):
         means = prior @ part.theta_
@@ -167,9 +184,8 @@ def _bayes(found: ScanResult, part: Any, columns: Sequence[TracedColumn], owner:
         for column, share in zip(columns, means, strict=True) if cut is not None else ():
             found.add(about(SHARE, share, 0, where, column=column.name, of=Condition(column.name, ">", (cut,)).text))
             binary = column._replace(assumes=(*column.assumes, f"{column.name} holds only 0 and 1"))
-            found.shares += [_shares_among(binary, np.arange(2), np.array([1 - share, share]), where)] * (
-                0 <= float(part.binarize) < 1
-            )
+            if 0 <= float(part.binarize) < 1:
+                found.shares.append(shares_among(binary, np.arange(2), np.array([1 - share, share]), where))
     elif hasattr(part, "category_count_") and counts is not None:
         for column, table in zip(columns, part.category_count_, strict=True):
             _add_values(found, column, np.arange(table.shape[1]), table.sum(axis=0), f"{owner}'s category counts")
@@ -180,16 +196,19 @@ def _discriminant(found: ScanResult, part: Any, columns: Sequence[TracedColumn],
     if part.priors is None:
         found.add_class_rates(part.priors_, SINGLE, f"{owner}'s priors", found.classes)
         add_moments(found, columns, part.priors_ @ part.means_, None, f"{owner}'s means by class", _PRECISION)
+    else:
+        found.add_unread(f"{owner}'s means by class")
     return None
 
 
 def _dummy(found: ScanResult, part: Any, columns: Sequence[TracedColumn], owner: str) -> TracedColumns:
-    assumes = (UNWEIGHTED,)
     if isinstance(getattr(part, "class_prior_", None), np.ndarray):
-        found.add_class_rates(part.class_prior_, SINGLE, f"{owner}'s prior", found.classes, assumes=assumes)
+        found.add_class_rates(part.class_prior_, SINGLE, f"{owner}'s prior", found.classes)
     elif part.strategy == "mean" and part.constant_.size == 1:
         mean = part.constant_.item()
-        found.add(about(LABEL_MEAN, mean, SINGLE * abs(mean), f"{owner}'s constant", assumes=assumes))
+        found.add(about(LABEL_MEAN, mean, SINGLE * abs(mean), f"{owner}'s constant"))
+    elif part.strategy != "constant":
+        found.add_unread(f"{owner}'s {part.strategy} of the label")
     return None
 
 
@@ -213,9 +232,8 @@ def _steps_taken(found: ScanResult, part: Any, columns: Sequence[TracedColumn], 
 
 def _neighbors(found: ScanResult, part: Any, columns: Sequence[TracedColumn], owner: str) -> TracedColumns:
     rows, labels, where = part._fit_X, getattr(part, "_y", None), f"{owner}'s stored rows"
-    for column, values in zip(columns, rows.T if isinstance(rows, np.ndarray) else (), strict=False):
-        add_moments(found, [column], np.nanmean(values, dtype=float), np.nanvar(values, dtype=float), where, _PRECISION)
-        found.shares.append(_shares_among(column, values, np.ones(len(values)), where))
+    if isinstance(rows, np.ndarray):
+        add_stored_columns(found, columns, rows, where)
     if labels is not None and labels.ndim == 1 and found.classes:
         found.add_class_rates((labels[:, None] == np.arange(len(found.classes))).mean(axis=0), 0, where, found.classes)
     elif labels is not None and labels.ndim == 1:
@@ -224,52 +242,57 @@ def _neighbors(found: ScanResult, part: Any, columns: Sequence[TracedColumn], ow
 
 
 def _add_values(found: ScanResult, column: TracedColumn, values: np.ndarray, counts: np.ndarray, where: str) -> None:
-    found.shares.append(tell := _shares_among(column, values, counts, where))
+    found.shares.append(tell := shares_among(column, values, counts, where))
     found.add(*(each for value in values[:64].tolist() for each in tell(Condition(column.name, "=", (value,)))))
 
 
-def _shares_among(
-    column: TracedColumn, values: np.ndarray, counts: np.ndarray, where: str
-) -> Callable[[Condition], Iterator[Statement]]:
-    def tell(group: Condition) -> Iterator[Statement]:
-        if group.column == column.name and group.of_numbers:
-            rounded = (
-                group._replace(values=tuple(np.array(group.values, np.float32)))
-                if values.dtype == np.float32
-                else group
-            )
-            share = counts @ rounded.holds(values) / counts.sum()
-            yield about(SHARE, share, 0, where, column=column.name, of=group.text, assumes=column.assumes)
-
-    return tell
-
-
 def _selector(found: ScanResult, part: Any, columns: Sequence[TracedColumn], owner: str) -> TracedColumns:
-    found.note(
-        f"{owner[0].upper()}{owner[1:]} holds its columns' variances. That of a yes-or-no column gives its share."
-    )
+    """Its variances stay unread: that of a yes-or-no column gives its share, or one minus it."""
     return [column for column, variance in zip(columns, part.variances_, strict=True) if variance > part.threshold]
 
 
-_BY_RULE: dict[Rule, tuple[str, ...]] = {
-    _standard: ("StandardScaler",),
-    _min_max: ("MinMaxScaler",),
-    _robust: ("RobustScaler",),
-    _quantiles: ("QuantileTransformer", "KBinsDiscretizer"),
-    _imputer: ("SimpleImputer",),
-    _one_hot: ("OneHotEncoder",),
-    _ordinal: ("OrdinalEncoder",),
-    _target: ("TargetEncoder",),
-    _centered: ("PCA", "IncrementalPCA", "FactorAnalysis", "SparsePCA"),
-    _bayes: ("GaussianNB", "BernoulliNB", "MultinomialNB", "ComplementNB", "CategoricalNB"),
-    _discriminant: ("LinearDiscriminantAnalysis", "QuadraticDiscriminantAnalysis"),
-    _dummy: ("DummyClassifier", "DummyRegressor"),
-    _support: ("SVC", "NuSVC"),
-    _steps_taken: ("MLPClassifier", "MLPRegressor", "SGDClassifier", "SGDRegressor", "Perceptron"),
-    _neighbors: (
-        *("KNeighborsClassifier", "KNeighborsRegressor", "RadiusNeighborsClassifier", "RadiusNeighborsRegressor"),
-        *("NearestNeighbors", "KNNImputer"),
+def _offsets(found: ScanResult, part: Any, columns: Sequence[TracedColumn], owner: str) -> TracedColumns:
+    if part.fit_intercept:
+        add_moments(found, columns, part.X_offset_, None, f"{owner}'s offsets", _PRECISION)
+    return None
+
+
+def _rescaled(found: ScanResult, part: Any, columns: Sequence[TracedColumn], owner: str) -> TracedColumns:
+    return _scaled(columns, owner)
+
+
+class Rule(NamedTuple):
+    read: Callable[[ScanResult, Any, Sequence[TracedColumn], str], TracedColumns]
+    """From the record, an estimator, its columns and its name in words, to its outputs, or None if they are unknown."""
+    fields: str
+    """Those that it reads, and those that tell no more than they do."""
+    takes_weights: bool = False
+    """Whether ``fit`` takes ``sample_weight``, and keeps no sign of having been given any."""
+
+
+_NAIVE_BAYES = "class_count_ class_prior_ class_log_prior_ theta_ var_ epsilon_ feature_count_ feature_all_"
+_BY_CLASSES = {
+    "StandardScaler": Rule(_standard, "mean_ var_ scale_", takes_weights=True),
+    "MinMaxScaler": Rule(_min_max, "min_ scale_ data_min_ data_max_ data_range_"),
+    "MaxAbsScaler Normalizer PowerTransformer": Rule(_rescaled, "scale_"),
+    "RobustScaler": Rule(_robust, "center_ scale_"),
+    "QuantileTransformer KBinsDiscretizer": Rule(_quantiles, "quantiles_ references_ n_quantiles_ bin_edges_"),
+    "SimpleImputer": Rule(_imputer, "statistics_ indicator_"),
+    "OneHotEncoder": Rule(_one_hot, "categories_"),
+    "OrdinalEncoder": Rule(_ordinal, "categories_"),
+    "TargetEncoder": Rule(_target, "categories_ encodings_ target_mean_"),
+    "PCA IncrementalPCA FactorAnalysis SparsePCA": Rule(_centered, "mean_"),
+    "BayesianRidge ARDRegression": Rule(_offsets, "X_offset_ X_scale_ sigma_", takes_weights=True),
+    "GaussianNB BernoulliNB MultinomialNB ComplementNB CategoricalNB": Rule(
+        _bayes, f"{_NAIVE_BAYES} category_count_ feature_log_prob_", takes_weights=True
     ),
-    _selector: ("VarianceThreshold",),
+    "LinearDiscriminantAnalysis QuadraticDiscriminantAnalysis": Rule(_discriminant, "priors_ means_ xbar_"),
+    "DummyClassifier DummyRegressor": Rule(_dummy, "class_prior_ constant_", takes_weights=True),
+    "SVC NuSVC": Rule(_support, "class_weight_"),
+    "MLPClassifier MLPRegressor SGDClassifier SGDRegressor Perceptron PassiveAggressiveClassifier "
+    "PassiveAggressiveRegressor": Rule(_steps_taken, "t_"),
+    "KNeighborsClassifier KNeighborsRegressor RadiusNeighborsClassifier RadiusNeighborsRegressor NearestNeighbors "
+    "KNNImputer": Rule(_neighbors, "_y _tree _mask_fit_X _valid_mask"),
+    "VarianceThreshold": Rule(_selector, ""),
 }
-RULES = {kind: rule for rule, kinds in _BY_RULE.items() for kind in kinds}
+RULES = {kind: rule for kinds, rule in _BY_CLASSES.items() for kind in kinds.split()}

@@ -11,9 +11,10 @@ from jaxcpi.formats.forest.counts import Counts, Labels, name_inputs
 from jaxcpi.formats.forest.inputs import Input
 from jaxcpi.formats.forest.nodes import LEFT, Forest
 from jaxcpi.formats.forest.regions import Layout
+from jaxcpi.formats.scanning.bins import add_quantiles
 from jaxcpi.formats.scanning.columns import SURE, TracedColumn
-from jaxcpi.formats.sklearn.trees import from_histograms, from_trees
-from jaxcpi.formats.statement import LABEL_MEAN, SINGLE, UNWEIGHTED, WEIGHTED, ScanResult, about
+from jaxcpi.formats.sklearn.trees import from_histograms, from_trees, input_order
+from jaxcpi.formats.statement import LABEL_MEAN, SINGLE, UNWEIGHTED, WEIGHTED, ScanResult, about, assuming
 
 _MOST_NODES = 1_500_000
 _SAMPLED = "Each tree counts a sample of the rows, so its shares are estimates."
@@ -106,7 +107,8 @@ def _labels(found: ScanResult, model: Any, trees: Sequence[Any], counts: Counts,
     named: Sequence[tuple[int, str | None]] = list(enumerate(classes))[len(classes) == 2 :] or [(0, None)]
     for place, name in named:
         yield (labels := Labels(0, first_tree.at_nodes(layout, leaves, values[:, place] * rows), name, spread))
-        found.add(*[counts.label_overall(labels)] * (not counts.samples))
+        if not counts.samples:
+            found.add(counts.label_overall(labels))
     if counts.samples:
         mean, drawn = roots.mean(axis=0), counts.totals.sum()
         if classes:
@@ -134,10 +136,26 @@ def _whole_labels(found: ScanResult, counts: Counts, leaves: np.ndarray, hits: n
     return [] if whole is None else [Labels(0, first_tree.at_nodes(counts.layout, leaves, whole), name)]
 
 
+def _add_bin_edges(found: ScanResult, model: Any, columns: Sequence[TracedColumn], rows: float, held_out: bool) -> None:
+    """A column with more values than bins is cut at its quantiles. Prediction does not use these."""
+    mapper, order = model._bin_mapper, input_order(model)
+    sampled = held_out or not 0 < rows <= (mapper.subsample or np.inf)
+    margin = SURE * 0.5 / min(rows or 1e4, mapper.subsample or np.inf) ** 0.5 if sampled else 0.0
+    with found.changing(assuming(UNWEIGHTED)) as own:
+        for place, edges, coded in zip(order.tolist(), mapper.bin_thresholds_, mapper.is_categorical_, strict=True):
+            if coded or not len(edges):
+                continue
+            if len(edges) == mapper.n_bins - 2 and len(np.unique(np.diff(edges))) > 1:
+                add_quantiles(own, columns[place], edges, margin, "the edges of its bins")
+            else:
+                own.note("The edges of its bins also show which values each column has.")
+
+
 def scan_histograms(found: ScanResult, model: Any, columns: Sequence[TracedColumn]) -> None:
     """With early stopping it holds some rows back, so that all its trees count one sample."""
     forest, start = from_histograms(model), np.ravel(model._baseline_prediction)
     held_out = bool(getattr(model, "_use_validation_data", False) and model.do_early_stopping_)
+    _add_bin_edges(found, model, columns, forest.nodes.weight.max(initial=0), held_out)
     if not forest.nodes.weight.any() and not start.any():
         return
     counts = _counts(found, forest, forest.nodes.weight, columns, len(forest.roots) * held_out, single=False)

@@ -25,12 +25,17 @@ def from_trees(trees: Sequence[Any], features: int, picks: Sequence[np.ndarray] 
     return forest_of(converted, features=features, rest={"rows": rows.mean(), "mean value at the roots": roots})
 
 
+def input_order(model: Any) -> np.ndarray:
+    """The input behind each of the features of a histogram boosting, which moves the categories to the front."""
+    if getattr(model, "_preprocessor", None) is None:
+        return np.arange(model.n_features_in_)
+    return np.argsort(~model.is_categorical_, kind="stable")
+
+
 def from_histograms(model: Any) -> Forest:
-    """It moves the columns of categories to the front."""
     features, encoder = model.n_features_in_, getattr(model, "_preprocessor", None)
-    order, categories = np.arange(features), {}
+    order, categories = input_order(model), {}
     if encoder is not None:
-        order = np.argsort(~model.is_categorical_, kind="stable")
         listed = zip(order.tolist(), encoder.transformers_[0][1].categories_, strict=False)
         categories = {place: list(map(str, names)) for place, names in listed}
     trees = []

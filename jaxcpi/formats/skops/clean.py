@@ -3,17 +3,17 @@
 import io
 import json
 import zipfile
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from jaxcpi.formats.damage import contents
+from jaxcpi.formats.forest.boosters import BOOSTING, module_of
 from jaxcpi.formats.format import NO_SHAP, TREES_REMAIN, Cleaned, FilePath
+from jaxcpi.formats.imblearn.objects import needless_fields
 from jaxcpi.formats.objects.scan import booster_in
-from jaxcpi.formats.skops.read import SCHEMA, Archive
+from jaxcpi.formats.skops.read import SCHEMA, Archive, nodes_in
 
 _NEEDLESS = {
     *("n_samples_seen_", "n_samples_", "_n_samples", "_n_samples_bootstrap", "_sample_weight", "t_", "_optimizer"),
@@ -22,40 +22,36 @@ _NEEDLESS = {
     *("validation_score_", "validation_scores_", "best_validation_score_", "loss_curve_", "best_loss_", "cv_results_"),
     *("random_state", "_random_state", "_rng", "_random_seed", "_feature_subsample_rng", "_seeds", "scale_pos_weight"),
     *("_prediction_values_change", "_evals_result", "_best_score", "evals_result_", "base_score"),
+    *("pos_bagging_fraction", "neg_bagging_fraction", "_class_weight", "_expanded_class_weight", "_max_samples"),
 }
 _NONE = {"__class__": "str", "__module__": "builtins", "__loader__": "JsonNode", "content": "null", "is_json": True}
-_LIBRARIES = ("sklearn", "imblearn", "lightgbm", "xgboost", "catboost")
+CLEANED_LIBRARIES = ("sklearn", "imblearn", *BOOSTING)
 
 
 def clean(data: bytes) -> Cleaned:
     cleaner = _Cleaner(Archive(zipfile.ZipFile(io.BytesIO(data))))
-    nodes = list(_nodes(cleaner.archive.schema))
+    nodes = list(nodes_in(cleaner.archive.schema))
     # It picks its columns by the importances of its trees, anew for every call.
-    spared = {each.get("__id__") for node in nodes if node["__class__"] == "SelectFromModel" for each in _nodes(node)}
+    spared = {each.get("__id__") for node in nodes if node["__class__"] == "SelectFromModel" for each in nodes_in(node)}
     for node in (node for node in nodes if node.get("__id__", 0) not in spared):
-        if node["__loader__"] in ("ObjectNode", "TreeNode") and node["__module__"].partition(".")[0] in _LIBRARIES:
+        if (
+            node["__loader__"] in ("ObjectNode", "TreeNode")
+            and node["__module__"].partition(".")[0] in CLEANED_LIBRARIES
+        ):
             cleaner.clean(node)
-    names = dict.fromkeys(node["file"] for node in _nodes(cleaner.archive.schema) if "file" in node)
+    names = dict.fromkeys(node["file"] for node in nodes_in(cleaner.archive.schema) if "file" in node)
     with zipfile.ZipFile(out := io.BytesIO(), "w", cleaner.archive.zip.getinfo(SCHEMA).compress_type) as written:
         written.writestr(SCHEMA, json.dumps(cleaner.archive.schema))
         for name in names:
             written.writestr(name, cleaner.files[name] if name in cleaner.files else cleaner.archive.zip.read(name))
-    return Cleaned(
-        out.getvalue(),
-        [
-            "Counts of rows, seeds and training scores.",
-            *["The trees' counts, impurities and inner values."] * cleaner.trees,
-        ],
-        [TREES_REMAIN] * cleaner.trees,
-        [NO_SHAP.replace("by gain or cover", "by impurity")] * cleaner.trees + ["partial_fit and warm starts."],
-    )
-
-
-def _nodes(value: Any) -> Iterator[dict[str, Any]]:
-    if isinstance(value, dict) and isinstance(value.get("__loader__"), str):
-        yield value
-    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _nodes(item) if isinstance(item, dict | list) else ()
+    removed, remains, stops = ["Counts of rows, seeds and training scores."], [], ["partial_fit and warm starts."]
+    if cleaner.trees:
+        removed.append("The trees' counts, impurities and inner values, and the edges of their bins.")
+        remains.append(TREES_REMAIN)
+        stops.append(NO_SHAP.replace("by gain or cover", "by impurity"))
+    if cleaner.samplers:
+        removed.append("The rows and counts that its samplers kept.")
+    return Cleaned(out.getvalue(), removed, remains, stops)
 
 
 def _state(node: dict[str, Any]) -> dict[str, Any]:
@@ -68,6 +64,7 @@ class _Cleaner:
     archive: Archive
     files: dict[str, bytes] = field(default_factory=dict)
     trees: bool = False
+    samplers: bool = False
 
     def clean(self, node: dict[str, Any]) -> None:
         state, kind, part = _state(node), node["__class__"], self.archive.value(node)
@@ -78,6 +75,10 @@ class _Cleaner:
             needless = needless - {"class_count_"}
         if kind == "StandardScaler":
             needless = needless | {"var_"} | (set() if part.with_mean else {"mean_"})
+        if learned := needless_fields(part):
+            needless, self.samplers = needless | learned, True
+        if kind == "_BinMapper":
+            self._bin_edges(state, part)
         if (booster := booster_in(part)) is not None:
             self._booster(state, *booster)
         elif kind == "Tree":
@@ -99,8 +100,8 @@ class _Cleaner:
         self.files[state[key]["file"]] = stream.getvalue()
 
     def _booster(self, state: dict[str, Any], library: str, saved: bytes) -> None:
-        data, self.trees = import_module(f"jaxcpi.formats.{library}.clean").clean(saved).data, True
-        node = next(state[key] for key in ("_handle", "handle", "__model") if key in state)
+        data, self.trees = module_of(library, "clean").clean(saved).data, True
+        node = next(state[key] for key in module_of(library, "objects").SAVED_IN if key in state)
         if "file" in node:
             self.files[node["file"]] = data
         else:
@@ -114,6 +115,13 @@ class _Cleaner:
             values /= np.maximum(totals, 1e-300)
         self._put(state, "nodes", nodes)
         self._put(state, "values", values)
+
+    def _bin_edges(self, state: dict[str, Any], mapper: Any) -> None:
+        """Prediction goes by the trees' own thresholds, and takes only the categories from here."""
+        for node, coded in zip(state["bin_thresholds_"]["content"], mapper.is_categorical_, strict=True):
+            if not coded:
+                self._put({"edges": node}, "edges", np.zeros(0))
+        self._put(state, "n_bins_non_missing_", mapper.n_bins_non_missing_ * mapper.is_categorical_)
 
     def _histograms(self, state: dict[str, Any], model: Any) -> None:
         """The baseline moves into the first round's leaves."""

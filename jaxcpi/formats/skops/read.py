@@ -18,6 +18,7 @@ from jaxcpi.formats.damage import MOST_BYTES, Damaged, PastLimit, opened, requir
 SCHEMA = "schema.json"
 _MOST_UNPACKED = 2_000_000_000
 _SEQUENCES = {"ListNode": list, "TupleNode": tuple, "SetNode": list}
+_WITHOUT_DATA = ("FunctionNode", "TypeNode", "DTypeNode", "LossNode", "OperatorFuncNode")
 _TREE_FIELDS = {"children_left": "left_child", "children_right": "right_child"}
 
 
@@ -28,6 +29,17 @@ def archive_at(path: str | os.PathLike[str]) -> Iterator["Archive"]:
             yield Archive(zipfile.ZipFile(file))
         except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
             raise Damaged(f"its archive cannot be unpacked ({error})") from None
+
+
+def nodes_in(value: Any) -> Iterator[dict[str, Any]]:
+    """Every node of a schema, each before those inside it."""
+    waiting = [value]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, dict) and isinstance(item.get("__loader__"), str):
+            yield item
+        inner = item.values() if isinstance(item, dict) else item
+        waiting += reversed([each for each in inner if isinstance(each, dict | list)])
 
 
 @cache
@@ -64,8 +76,12 @@ class Archive:
             )
         return self.built[name]
 
+    def unused_members(self) -> list[str]:
+        """Those that no part of the model refers to."""
+        return sorted(set(self.zip.namelist()) - {SCHEMA, *(node.get("file") for node in nodes_in(self.schema))})
+
     def value(self, node: dict[str, Any]) -> Any:
-        """Of functions, types and the like, nothing is kept."""
+        """A function or a type becomes an empty class, and what this reader cannot decode becomes bytes."""
         loader, content = node["__loader__"], node.get("content")
         if loader == "JsonNode":
             return json.loads(node["content"])
@@ -82,12 +98,16 @@ class Archive:
             return self.array(node["file"])[()] if node["type"] == "numpy" else self._objects(node)
         if loader in ("RandomStateNode", "RandomGeneratorNode"):
             return np.random.default_rng(0)
+        if loader in _WITHOUT_DATA:
+            return _record(str(node.get("__module__")), str(node.get("__class__")))
+        if loader == "CachedNode":
+            return self.built.get(node.get("__id__"))
         if loader not in ("ObjectNode", "TreeNode", "SparseMatrixNode"):
-            return self.built.get(node.get("__id__")) if loader == "CachedNode" else None
+            return loader.encode()
         if (key := node.get("__id__", id(node))) not in self.built:
             self.built[key] = record = _record(str(node["__module__"]), str(node["__class__"]))()
             state = self.value(content) if isinstance(content, dict) else None
-            vars(record).update(state if isinstance(state, dict) else {})
+            vars(record).update({} if state is None else state if isinstance(state, dict) else {"state": state})
             if loader == "TreeNode":
                 nodes, count = record.nodes, len(record.nodes)
                 fields = {name: nodes[name] for name in nodes.dtype.names} | {"value": record.values}

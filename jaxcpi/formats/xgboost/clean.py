@@ -1,4 +1,4 @@
-"""XGBoost's file without its Hessians, and with the base score moved into the first trees' leaves."""
+"""XGBoost's file without its Hessians, and with the base score moved into the trees' leaves."""
 
 import json
 from typing import Any
@@ -6,22 +6,19 @@ from typing import Any
 import numpy as np
 
 from jaxcpi.formats.damage import contents
+from jaxcpi.formats.forest.start import Leaves, with_start
 from jaxcpi.formats.format import NO_SHAP, TREES_REMAIN, Cleaned, FilePath
-from jaxcpi.formats.xgboost import ubjson
-from jaxcpi.formats.xgboost.read import is_binary, is_plain, model_in, outputs_of
-from jaxcpi.formats.xgboost.scan import LOGARITHMIC, LOGISTIC, SOFTMAX, SQUARED
+from jaxcpi.formats.xgboost import objectives, ubjson
+from jaxcpi.formats.xgboost.read import dart_weights, is_binary, is_plain, model_in, outputs_of, parse_whole
 
-_NEUTRAL = {
-    **dict.fromkeys(LOGISTIC, 0.5),
-    **dict.fromkeys(LOGARITHMIC, 1.0),
-    **dict.fromkeys((*SQUARED, *SOFTMAX, "reg:absoluteerror", "reg:pseudohubererror", "reg:quantileerror"), 0.0),
-}
+_PRUNED = 2**31 - 1
+_MOST_TREES = 500
 _NEEDED_ATTRIBUTES = ("best_iteration", "best_ntree_limit", "scikit_learn")
 _PRIVATE = ("random_state", "seed", "scale_pos_weight", "base_score", "best_score", "evals_result_")
 
 
 def clean(data: bytes) -> Cleaned:
-    whole = ubjson.loads(data) if is_binary(data) else json.loads(data)
+    whole = parse_whole(data)
     stored = whole.get("Model", whole)
     learner, trees = stored["learner"], model_in(stored).get("trees", [])
     for tree in trees:
@@ -43,16 +40,15 @@ def clean(data: bytes) -> Cleaned:
         if is_binary(data)
         else json.dumps(whole, ensure_ascii=False, separators=(",", ":")).encode()
     )
-    return Cleaned(
-        text,
-        [
-            "Sums of Hessians, gains and inner nodes' values.",
-            "scale_pos_weight and stored scores.",
-            *["The base score."] * moved,
-        ],
-        [TREES_REMAIN] * bool(trees) + ["The first tree's leaves now lie around the label's mean."] * moved,
-        [NO_SHAP] * bool(trees) + ["Predicting with base_margin, which used to replace the base score."] * moved,
-    )
+    removed = ["Sums of Hessians, gains and inner nodes' values.", "scale_pos_weight, stored scores and attributes."]
+    remains, stops = ([TREES_REMAIN], [NO_SHAP]) if trees else ([], [])
+    if moved:
+        removed.append("The base score.")
+        remains.append("One tree's leaves now lie around the label's mean.")
+        stops.append("Predicting with base_margin, which used to replace the base score, or with only some trees.")
+    elif trees and _is_informative(stored):
+        remains.append("The base score. It cannot be moved into these trees, or their leaves of 0 would show it.")
+    return Cleaned(text, removed, remains, stops)
 
 
 def _set(tree: dict[str, Any], key: str, values: np.ndarray) -> None:
@@ -69,39 +65,67 @@ def _forget(tree: dict[str, Any]) -> None:
     weights = np.array(tree["base_weights"], np.float32).reshape(len(left), -1)
     _set(tree, "base_weights", (weights * (left < 0)[:, None] * (not is_plain([tree]))).ravel())
     # Pruned nodes stay in the file, with their values.
-    if (pruned := np.asarray(tree["split_indices"]) == 2**31 - 1).any():
+    if (pruned := np.asarray(tree["split_indices"]) == _PRUNED).any():
         _set(tree, "split_conditions", np.where(pruned & (left < 0), 0, tree["split_conditions"]))
+
+
+def _is_informative(stored: dict[str, Any]) -> bool:
+    """Whether the base score is other than the default, and than the one that adds nothing."""
+    base, neutral = _base_of(stored), objectives.NEUTRAL_BASE.get(stored["learner"]["objective"]["name"])
+    return not ((base == 0.5).all() or (base == neutral).all())
+
+
+def _base_of(stored: dict[str, Any]) -> np.ndarray:
+    return np.array(stored["learner"]["learner_model_param"]["base_score"].strip("[]").split(","), np.float32)
 
 
 def _move_base(stored: dict[str, Any]) -> bool:
     learner, model, outputs = stored["learner"], model_in(stored), outputs_of(stored)
     sizes, neutral, trees = (
         learner["learner_model_param"],
-        _NEUTRAL.get(learner["objective"]["name"]),
+        objectives.NEUTRAL_BASE.get(learner["objective"]["name"]),
         model.get("trees"),
     )
-    base = np.array(sizes["base_score"].strip("[]").split(","), np.float32)
-    if neutral is None or (base == 0.5).all() or (base == neutral).all() or len(base) != outputs:
+    base = _base_of(stored)
+    if neutral is None or not _is_informative(stored) or len(base) not in (1, outputs):
         return False
+    base = np.broadcast_to(base, outputs)
     scores = -np.log(1 / base - 1) if neutral == 0.5 else np.log(base) if neutral else base
     if trees is None and outputs == 1:  # With more, XGBoost gives a linear model's classes one score.
         _set(model, "weights", np.append(model["weights"][:-outputs], model["weights"][-outputs:] + scores))
-    elif trees and is_plain(trees) and set(groups := list(model["tree_info"])) == set(range(outputs)):
-        for output, score in enumerate(scores):
-            tree = trees[first := groups.index(output)]
-            shrunk = np.float32(learner["gradient_booster"].get("weight_drop", [1] * len(trees))[first])
-            values = np.array(tree["split_conditions"], np.float32)
-            _set(
-                tree,
-                "split_conditions",
-                np.where(np.asarray(tree["left_children"]) < 0, values + score / shrunk, values),
-            )
+    elif trees and is_plain(trees):
+        changes = [_with_score(stored, output, score) for output, score in enumerate(scores.astype(float))]
+        if None in changes:
+            return False
+        for number, leaves in (pair for change in changes for pair in (change or {}).items()):
+            values = np.array(trees[number]["split_conditions"], np.float32)
+            values[_leaves(trees[number])] = leaves
+            _set(trees[number], "split_conditions", values)
     else:
         return False
-    listed = ",".join([f"{neutral}"] * outputs)
+    listed = ",".join([f"{neutral}"] * (sizes["base_score"].count(",") + 1))
     sizes["base_score"] = f"[{listed}]" if sizes["base_score"].startswith("[") else listed
     sizes |= {"boost_from_average": "0"} if "boost_from_average" in sizes else {}
     return True
+
+
+def _leaves(tree: dict[str, Any]) -> np.ndarray:
+    return (np.asarray(tree["left_children"]) < 0) & (np.asarray(tree["split_indices"]) != _PRUNED)
+
+
+def _with_score(stored: dict[str, Any], output: int, score: float) -> dict[int, np.ndarray] | None:
+    """New leaves for the trees that take in an output's base score. Estimators use none after the best round."""
+    model, attributes, weights = model_in(stored), stored["learner"]["attributes"], dart_weights(stored)
+    per_round = outputs_of(stored) * int(model["gbtree_model_param"].get("num_parallel_tree", 1))
+    used = (int(attributes["best_iteration"]) + 1) * per_round if "best_iteration" in attributes else None
+    numbers = [number for number, group in enumerate(model["tree_info"][:used]) if group == output][:_MOST_TREES]
+    scales, trees = [1.0 if weights is None else float(weights[number]) for number in numbers], []
+    for number, scale in zip(numbers, scales, strict=True):
+        values = np.asarray(model["trees"][number]["split_conditions"], np.float32)[_leaves(model["trees"][number])]
+        trees.append(Leaves(scale * values.astype(float)[:, None], np.ones(len(values), bool)))
+    if (changed := with_start(trees, np.array([score]))) is None:
+        return None
+    return {numbers[place]: values[:, 0] / scales[place] for place, values in changed.items()}
 
 
 def clean_file(path: FilePath) -> Cleaned:

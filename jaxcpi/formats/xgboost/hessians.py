@@ -26,6 +26,8 @@ _MOST_INPUTS = 256
 # The crowd does not know how inputs go together, which matters the more, the more the Hessians vary. Margins are in the
 # arcsine of a share's root, and `benchmarks/scan.py` measures how often they hold the truth.
 _LEAST_MARGIN, _MARGIN_BY_DOUBT = 0.025, 0.25
+# A split sends the categories that are absent at its node to some side too, where stand-ins then make them too common.
+_MARGIN_BY_CATEGORY, _MOST_FOR_CATEGORIES = 0.008, 0.1
 
 
 class _Walked(NamedTuple):
@@ -37,7 +39,7 @@ class _Walked(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Crowd:
+class StandInRows:
     counts: Counts
     """Of the first round."""
     outputs: Sequence[int]
@@ -51,16 +53,22 @@ class Crowd:
         bits = {code: code for code in own.categories or () if code < NAMED_CODES}
         if feature not in columns or set(own.codes_of(group)) - set(bits):
             return None
-        if own.categories is not None:
+        if own.categories is not None and not self._has_gaps:
             own = Input(name=own.name, categories=own.categories, complete=own.complete)
         inside, outside = own.sides(regions.at(np.s_[:, columns[feature]]), group, bits)
         low, high = float((inside & ~outside).mean()), float(1 - (outside & ~inside).mean())
         margin = _LEAST_MARGIN + _MARGIN_BY_DOUBT * (doubt[:, columns[feature]] * (inside != outside)).mean()
+        margin += min(_MARGIN_BY_CATEGORY * max(len(own.categories or ()) - 4, 0), _MOST_FOR_CATEGORIES)
         margin += SURE / 2 / self.counts.totals[0] ** 0.5 * bool(self.counts.samples)
         angles = np.arcsin(np.sqrt([low, high])) + np.array([-margin, margin])
         low, high = (np.sin(angles.clip(0, np.pi / 2)) ** 2).tolist()
         more: dict[str, Any] = {"column": own.name, "of": group.text, "estimate": True, "assumes": assumed_of(own)}
         return Statement(figure=SHARE, low=low, high=high, where="sums of Hessians", **more)
+
+    @cached_property
+    def _has_gaps(self) -> bool:
+        """Splits of categories do not show whether values were missing. Splits of numbers do, and speak for all."""
+        return any(each.gaps for each in self.counts.inputs if each.categories is None)
 
     @cached_property
     def _walked(self) -> _Walked:
@@ -76,7 +84,7 @@ class Crowd:
         masks[splits] = code_masks(nodes, splits.tolist())
         for feature, place in columns.items():
             own = self.counts.inputs[feature]
-            regions.missing[:, place] = bool(own.gaps) and own.categories is None
+            regions.missing[:, place] = bool(own.gaps) and (own.categories is None or self._has_gaps)
             if own.complete and own.categories and len(own.categories) < NAMED_CODES:
                 regions.codes[:, place] = (1 << len(own.categories)) - 1
         doubt, scores, levels = np.zeros(regions.low.shape), np.tile(self.start, (_CROWD, 1)), 0

@@ -26,9 +26,19 @@ def is_binary(data: bytes) -> bool:
     return data.startswith(b"{L")
 
 
+def parse_whole(data: bytes) -> dict[str, Any]:
+    """A pickled booster has its ``Model`` beside its ``Config``."""
+    return ubjson.loads(data) if is_binary(data) else json.loads(data)
+
+
 def parse(data: bytes) -> dict[str, Any]:
-    stored = ubjson.loads(data) if is_binary(data) else json.loads(data)
-    return stored.get("Model", stored)
+    whole = parse_whole(data)
+    return whole.get("Model", whole)
+
+
+def dart_weights(stored: dict[str, Any]) -> Any:
+    """The weight of each tree, or None for a model that is not DART. XGBoost 3.4 moved them into the model."""
+    return stored["learner"]["gradient_booster"].get("weight_drop", model_in(stored).get("weight_drop"))
 
 
 def model_in(stored: dict[str, Any]) -> dict[str, Any]:
@@ -51,7 +61,7 @@ def forest_in(stored: dict[str, Any]) -> Forest:
     named = names is None or (len(names) == features and all(isinstance(name, str) for name in names))
     require(features > 0 and named, "its inputs' names are not all there")
     encoded = enumerate(model.get("cats", {}).get("enc", ())[:features])
-    categories = {place: texts for place, each in encoded if (texts := _categories(each))}
+    categories = {place: texts for place, each in encoded if (texts := _categories(each, stored))}
     return joined(
         _nodes(trees, sizes),
         sizes,
@@ -68,12 +78,18 @@ def forest_in(stored: dict[str, Any]) -> Forest:
     )
 
 
-def _categories(encoded: dict[str, Any]) -> list[str]:
+def _categories(encoded: dict[str, Any], stored: dict[str, Any]) -> list[str]:
     if "offsets" not in encoded:
         return list(map(str, encoded["values"]))
     text, offsets = np.asarray(encoded["values"], np.int64).astype(np.uint8).tobytes(), list(encoded["offsets"])
     require(offsets == sorted(offsets) and all(0 <= at <= len(text) for at in offsets), "its categories do not add up")
-    return [text[start:stop].decode(errors="replace") for start, stop in pairwise(offsets)]
+    if text.isascii() or tuple(stored["version"]) >= (3, 4):
+        return [text[start:stop].decode(errors="replace") for start, stop in pairwise(offsets)]
+    # Earlier versions count the offsets in characters, and then keep only as many bytes. So the last names are cut off.
+    whole, names = text.decode(errors="ignore"), []
+    for code, (start, stop) in enumerate(pairwise(offsets)):
+        names.append(whole[start:stop] if stop <= len(whole) else f"{whole[start:stop]}... (#{code})")
+    return names
 
 
 def _column(trees: list[dict[str, Any]], key: str, sizes: np.ndarray, kind: type) -> np.ndarray:
@@ -131,7 +147,8 @@ def check_loadable(stored: dict[str, Any], forest: Forest) -> None:
     require(int(model["gbtree_model_param"]["num_trees"]) == count, "its trees are not all there")
     require([tree["id"] for tree in trees] == list(range(count)), "its trees are not numbered in order")
     require(ends == sorted(ends) and (ends[0], ends[-1]) == (0, count), "its rounds do not add up")
-    require(len(learner["gradient_booster"].get("weight_drop", trees)) == count, "its trees' weights are not all there")
+    weights = dart_weights(stored)
+    require(weights is None or len(weights) == count, "its trees' weights are not all there")
     groups = model["tree_info"]
     require(len(groups) == count and all(0 <= each < outputs for each in groups), "a tree is of no class")
     widths = {int(tree["tree_param"].get("size_leaf_vector", 1)) for tree in trees}

@@ -17,14 +17,33 @@ from jaxcpi.formats.forest.nodes import LEFT, Forest
 from jaxcpi.formats.forest.regions import Layout
 from jaxcpi.formats.format import FilePath
 from jaxcpi.formats.scanning.columns import TracedColumns, fitting
-from jaxcpi.formats.statement import LABEL_MEAN, SINGLE, UNWEIGHTED, WEIGHTED, ScanResult, Statement, about
-from jaxcpi.formats.xgboost.hessians import Crowd
-from jaxcpi.formats.xgboost.read import is_plain, model_in, outputs_of
+from jaxcpi.formats.statement import (
+    LABEL_MEAN,
+    NOT_MOVED,
+    SINGLE,
+    UNWEIGHTED,
+    WEIGHTED,
+    ScanResult,
+    Statement,
+    about,
+    assuming,
+)
+from jaxcpi.formats.xgboost.fields import NEWEST_TESTED, unknown_fields
+from jaxcpi.formats.xgboost.hessians import StandInRows
+from jaxcpi.formats.xgboost.objectives import (
+    HINGE,
+    LOGARITHMIC,
+    LOGISTIC,
+    NEUTRAL_BASE,
+    POISSON,
+    QUANTILES,
+    RAW_LOGISTIC,
+    SOFTMAX,
+    SQUARED,
+)
+from jaxcpi.formats.xgboost.read import dart_weights, is_plain, model_in, outputs_of
 
-LOGISTIC = ("binary:logistic", "reg:logistic")
-SOFTMAX = ("multi:softprob", "multi:softmax")
-SQUARED = ("reg:squarederror", "reg:linear")
-LOGARITHMIC = ("count:poisson", "reg:gamma", "reg:tweedie")
+_LOGISTIC_LOSS = (*LOGISTIC, RAW_LOGISTIC)
 _BASE = "the base score"
 _ENOUGH_SPLITS = 20
 
@@ -41,15 +60,33 @@ class _Model(NamedTuple):
     first_round: int
     """How many trees it has."""
     dart: bool
+    max_delta_step: float
+
+    @property
+    def several_labels(self) -> bool:
+        return self.objective not in SOFTMAX and len(self.base) > 1
+
+    @property
+    def counts_in_every_tree(self) -> bool:
+        """Whether a row's Hessian is always 1."""
+        return self.objective in SQUARED or (self.objective in QUANTILES and self.version < (3, 4))
+
+    @property
+    def counts_in_first_round(self) -> bool:
+        """Whether all rows have the same Hessian as long as they have the same score."""
+        hinge = self.objective == HINGE and not self.base.any()
+        return self.counts_in_every_tree or hinge or self.objective in (*_LOGISTIC_LOSS, *SOFTMAX, POISSON)
 
     @property
     def start(self) -> np.ndarray:
+        if self.objective == POISSON:
+            return np.log(self.base)
         return logit(self.base) if self.objective in LOGISTIC else self.base
 
     def rates(self, scores: np.ndarray) -> np.ndarray:
         if self.objective in SOFTMAX:
             return (raised := np.exp(scores - scores.max(-1, keepdims=True))) / raised.sum(-1, keepdims=True)
-        return expit(scores) if self.objective in LOGISTIC else scores
+        return expit(scores) if self.objective in (*_LOGISTIC_LOSS, HINGE) else scores
 
     def weighted_hessians(self, scores: np.ndarray) -> np.ndarray:
         """Of a row whose class is unknown, and so weighs ``balance`` only as often as its score says."""
@@ -57,13 +94,26 @@ class _Model(NamedTuple):
 
     def hessians(self, scores: np.ndarray) -> np.ndarray:
         """Of a row of weight 1."""
-        if self.objective in SQUARED:
+        if self.counts_in_every_tree or self.objective == HINGE:
             return np.ones_like(scores)
+        if self.objective == POISSON:
+            return np.exp(scores + self.max_delta_step)
         return (rates := self.rates(scores)) * (1 - rates) * (2 if self.objective in SOFTMAX else 1)
 
 
 def scan(found: ScanResult, stored: dict[str, Any], forest: Forest, columns: TracedColumns = None) -> None:
-    learner, model = stored["learner"], _model(stored, forest)
+    for field in unknown_fields(stored):
+        found.add_unread(field)
+    model, newest = _model(stored, forest), ".".join(map(str, NEWEST_TESTED))
+    untested = assuming(f"this version of XGBoost fills in its file as version {newest} does")
+    with found.changing(untested if model.version[:2] > NEWEST_TESTED else assuming()) as part:
+        _scan_trees(part, stored, model, forest, columns)
+
+
+def _scan_trees(
+    found: ScanResult, stored: dict[str, Any], model: _Model, forest: Forest, columns: TracedColumns
+) -> None:
+    learner = stored["learner"]
     if found.classes is None and model.objective != "reg:logistic":
         classifies = model.objective.startswith(("binary:", "multi:"))
         found.classes = list(map(str, range(max(len(model.base), 2)))) if classifies else []
@@ -76,34 +126,35 @@ def scan(found: ScanResult, stored: dict[str, Any], forest: Forest, columns: Tra
     for feature, categories in forest.categories.items():
         found.add_categories(inputs[feature].name, categories, "its list of categories")
     _attributes(found, learner.get("attributes", {}))
-    first_tree.note_balance(found, model.balance)
-    if model.objective not in SOFTMAX and len(model.base) > 1:
-        for place, base in enumerate(model.base if model.fitted_base else ()):
-            found.add(about(LABEL_MEAN, base, SINGLE * abs(base), _BASE, column=f"label {place}", estimate=True))
-        model = model._replace(objective="", fitted_base=False)
-    if not is_plain(stored_trees := model_in(stored).get("trees", [])) and np.any(
-        stored_trees[0].get("sum_hessian", 0)
-    ):
-        found.note("Its trees have a value for each output in every leaf. Their sums of Hessians were not read.")
-    if len(trees := np.flatnonzero(forest.nodes.weight[forest.roots] > 0)):
-        weight = forest.nodes.weight
-        _tell(found, model, Counts(layout=layout, inputs=inputs, weight=weight, trees=trees, where="sums of Hessians"))
+    first_tree.note_balance(found, "scale_pos_weight", model.balance)
+    trees = model_in(stored).get("trees", [])
+    if not is_plain(trees) and np.any(trees[0].get("sum_hessian", 0)):
+        found.add_unread("the sums of Hessians in its trees, whose leaves have a value for each output")
+    if len(counted := np.flatnonzero(forest.nodes.weight[forest.roots] > 0)):
+        hessians = Counts(layout=layout, inputs=inputs, weight=forest.nodes.weight, trees=counted)
+        _tell(found, model, replace(hessians, where="sums of Hessians"))
     else:
         found.add(*_base_score(found, model, None))
 
 
 def _tell(found: ScanResult, model: _Model, hessians: Counts) -> None:
-    counts = _counted(found, model, hessians) if model.objective in (*LOGISTIC, *SOFTMAX, *SQUARED) else None
-    based = _base_score(found, model, counts is not None)
+    counts = _counted(found, model, hessians) if model.counts_in_first_round else None
+    # From a weighted mean, the residuals sum to zero. If they do not, a base margin may have made the Hessians unequal.
+    from_mean = model.version >= (3,) and model.balance == 1
+    off_center = from_mean and abs(hessians.layout.forest.nodes.value[0]) > 1e-4
+    unweighted = True if counts is not None else None if off_center or not model.counts_in_first_round else False
+    based = _base_score(found, model, unweighted)
     if counts is None:
         found.note("The Hessians are not those of plain counts: rows were weighted, or the loss weighs them itself.")
         skew = None if model.balance == 1 else max(model.balance, 1 / model.balance)
         counts = replace(hessians, trees=hessians.trees[: model.first_round], estimate=True).weighted(skew)
-    elif model.objective not in SQUARED and not model.dart and model.first_round == len(model.base):
+    elif model.objective in (*_LOGISTIC_LOSS, *SOFTMAX) and not model.dart and model.first_round == len(model.base):
         found.note("Later trees hold sums of Hessians, not counts, so what they add is an estimate.")
-        counts = replace(counts, guess=Crowd(counts, model.outputs, model.start, model.weighted_hessians).share)
+        counts = replace(counts, guess=StandInRows(counts, model.outputs, model.start, model.weighted_hessians).share)
     stepped = list(map(counts.label_overall, counts.labels))
-    if any(one.of == other.of and not one.meets(other) for one in based for other in stepped):
+    if any(
+        (one.figure, one.of) == (other.figure, other.of) and not one.meets(other) for one in based for other in stepped
+    ):
         # A quantity's leaves are then steps from a base margin. A class's base score is an older version's.
         quantity = model.objective in SQUARED
         based, stepped, counts = (based, [], replace(counts, labels=())) if quantity else ([], stepped, counts)
@@ -124,24 +175,46 @@ def _model(stored: dict[str, Any], forest: Forest) -> _Model:
         balance=float(objective.get("reg_loss_param", {}).get("scale_pos_weight", 1)),
         outputs=list(map(int, trees.get("tree_info", ()))),
         first_round=parallel * outputs_of(stored),
-        dart=learner["gradient_booster"]["name"] == "dart",
+        dart=dart_weights(stored) is not None,
+        max_delta_step=float(objective.get("poisson_regression_param", {}).get("max_delta_step", 0)),
     )
 
 
 def _base_score(found: ScanResult, model: _Model, unweighted: bool | None) -> list[Statement]:
-    """XGBoost 3 starts from the mean. XGBoost 2, and 3 under ``scale_pos_weight``, take one Newton step toward it."""
-    known = (*LOGISTIC, *SOFTMAX, *SQUARED, *(LOGARITHMIC if model.version >= (3,) else ()))
-    if not model.fitted_base or model.objective not in known:
+    """XGBoost 3 starts from the mean. XGBoost 2, and 3 under ``scale_pos_weight``, take one Newton step toward it.
+
+    ``unweighted`` is None if the Hessians do not tell.
+    """
+    if not model.fitted_base:
+        if model.base[0] != 0.5:
+            meaning = "It was set by hand, and is often set to the label's mean."
+            for base in dict.fromkeys(model.base[model.base != NEUTRAL_BASE.get(model.objective)][:8].tolist()):
+                found.add_derived_setting("base_score", base, meaning)
         return []
+    from_mean = model.version >= (3,) and model.balance == 1
+    known = (*LOGISTIC, *SOFTMAX, *SQUARED, *((*LOGARITHMIC, RAW_LOGISTIC) if from_mean else ()))
+    if model.objective not in known or (model.several_labels and not from_mean):
+        if (abs(model.base - NEUTRAL_BASE.get(model.objective, 0)) > 1e-6).any():
+            found.add_unread(f"the base score, which XGBoost computed from the labels under {model.objective}")
+        return []
+    assumes = () if unweighted else (NOT_MOVED,) if unweighted is False else (UNWEIGHTED, NOT_MOVED)
+    if model.several_labels:
+        figure = WEIGHTED if unweighted is False else LABEL_MEAN
+        return [
+            about(figure, base, SINGLE * abs(base), _BASE, column=f"label {place}", assumes=assumes)
+            for place, base in enumerate(model.base)
+        ]
     values, error = model.base, SINGLE * float(abs(model.base).max())
     if model.objective in SOFTMAX:
         values, error = model.rates(model.base), 30 * SINGLE
     elif model.objective in LOGISTIC and (model.version < (3,) or model.balance != 1):
         weighted = 0.5 + logit(model.base) / 4
         values, error = weighted / (weighted + model.balance * (1 - weighted)), 10 * SINGLE
-    assumes = () if unweighted else (UNWEIGHTED,)
-    if unweighted is False and model.objective not in LOGARITHMIC:
-        return [about(WEIGHTED, values[0], error, _BASE)] * (len(values) == 1)
+    if unweighted is False and len(values) == 1:
+        return [about(WEIGHTED, values[0], error, _BASE, assumes=assumes)]
+    if unweighted is False:
+        named = zip(found.classes or (), values, strict=False)
+        return [about(WEIGHTED, value, error, _BASE, of=name, assumes=assumes) for name, value in named]
     if not found.classes:
         return [about(LABEL_MEAN, values[0], error, _BASE, assumes=assumes)]
     rates = values if len(values) > 1 else [1 - values[0], values[0]]
@@ -153,8 +226,6 @@ def _attributes(found: ScanResult, attributes: dict[str, Any]) -> None:
     settings = json.loads(attributes.get("scikit_learn", "{}"))
     if isinstance(seed := settings.get("random_state"), int):
         found.add_seed(seed, "the attribute scikit_learn")
-    if others := sorted(set(attributes) - {"scikit_learn", "best_iteration", "best_ntree_limit"}):
-        found.note(f"It also holds the attributes {', '.join(others[:8])}.")
 
 
 def _with_indicators(forest: Forest) -> tuple[Forest, set[int]]:
@@ -195,12 +266,13 @@ def _inputs(layout: Layout, learner: dict[str, Any], names: Sequence[str], spars
 def _counted(found: ScanResult, model: _Model, counts: Counts) -> Counts | None:
     """The trees whose Hessians are whole numbers of rows times a constant. None if the first tree's are not."""
     layout, hessians = counts.layout, counts.weight
-    everywhere = model.objective in SQUARED
+    everywhere = model.counts_in_every_tree
     trees = counts.trees if everywhere else counts.trees[: model.first_round]
     per_row = model.hessians(model.start)[np.array(model.outputs)[layout.tree]]
     rows, rates = hessians / per_row, model.rates(model.start)
-    precision = SINGLE * (3 + (0 if everywhere else 1 / (1 - rates.max())))
-    labels = list(_labels(found, model, layout, rows, precision))
+    precision = SINGLE * (3 + (0 if everywhere else 3 if model.objective == POISSON else 1 / (1 - rates.max())))
+    has_labels = model.objective not in (POISSON, *QUANTILES) and not model.several_labels
+    labels = list(_labels(found, model, layout, rows, precision)) if has_labels else []
     if model.balance != 1:
         if not labels or everywhere:
             return None
@@ -232,6 +304,8 @@ def _labels(found: ScanResult, model: _Model, layout: Layout, rows: np.ndarray, 
     for tree in range(min(len(rates), first_tree.MOST_CLASSES) if model.first_round == len(rates) else 1):
         if (residuals := _residuals(layout, tree)) is None:
             continue
+        if model.objective == HINGE:  # Its labels are -1 and 1.
+            residuals = residuals / 2
         leaves, hits = (
             first_tree.leaves_of(layout, tree),
             (rows * rates[model.outputs[tree]] + residuals) / model.balance,
@@ -241,7 +315,7 @@ def _labels(found: ScanResult, model: _Model, layout: Layout, rows: np.ndarray, 
             name = (found.classes or "01")[model.outputs[tree] if len(rates) > 1 else -1]
             yield from [] if whole is None else [Labels(tree, first_tree.at_nodes(layout, leaves, whole), name)]
         elif len(leaves) > 2:  # One gain is too few to test a guess of lambda.
-            assumes = ("it was trained without a base margin",) * (not model.fitted_base)
+            assumes = () if model.fitted_base else ("it was trained without a base margin",)
             yield Labels(tree, hits, None, first_tree.label_spread(layout, rows[0]), assumes)
 
 
@@ -255,7 +329,7 @@ def _are_multiples(layout: Layout, rows: np.ndarray, hits: np.ndarray) -> bool:
 def _second_round_fits(model: _Model, layout: Layout) -> bool:
     """Whether the second tree's Hessians sum to what the first tree's rows have after it, so that both had all rows."""
     nodes, roots = layout.forest.nodes, layout.forest.roots
-    if model.first_round != 1 or len(roots) < 2 or model.objective in SQUARED:
+    if model.first_round != 1 or len(roots) < 2 or model.counts_in_every_tree:
         return False
     leaves = first_tree.leaves_of(layout, 0)
     after = nodes.weight[leaves] @ model.hessians(model.start + nodes.value[leaves]) / model.hessians(model.start)[0]

@@ -1,7 +1,6 @@
 """What is the same in every model of an audit, and so hidden from all its attacks, yet tells about the table."""
 
 from collections.abc import Iterator, Mapping
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,10 @@ from jaxcpi.data.derived import derived_columns, derived_sentence
 from jaxcpi.data.encoder import Scaled
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.release import Release
+from jaxcpi.formats.scanning.matching import UNLIKELY, forms_of_rate, is_round, neighbors
 from jaxcpi.trainers.trainer import ReleaseInfo
 
 _MOST_CATEGORIES = 64
-_BY_CHANCE = 0.01
 
 
 class ProofViolation(NamedTuple):
@@ -68,19 +67,20 @@ def _matches(numbers: Mapping[Place, float], dataset: Dataset, index: np.ndarray
     allowed = np.maximum(written, 1e-5 * np.abs(values) * (written > 0)) if index is None else written
     figures, best = list(_figures(dataset, np.arange(len(dataset.y)))), None
     for figure in figures:
-        size, gaps = abs(figure.value), np.abs(values - figure.value)
+        size = abs(figure.value)
         if (
             not 0 < size < np.inf
-            or _simple(figure.value)
+            or _is_common(figure.value)
             or np.isclose(own.get(figure.words, 0), figure.value, 1e-9, 0)
         ):
             continue
-        # How many numbers would come as close to one of these figures by chance, by how densely they lie here.
-        tried = 10 if figure.of_groups else len(figures)
-        chance = np.maximum(np.maximum(written, gaps), 1e-11 * size) / size * (gaps < size).sum() * tried
-        for at in np.flatnonzero((gaps <= allowed) & (chance < _BY_CHANCE * (10 if figure.of_groups else 1)))[:1]:
-            if best is None or (best[1].secret is None and figure.secret is not None):
-                best = places[at], figure
+        near = neighbors(values, figure.value, size)
+        resolution = 0.5 if figure.value % 1 == 0 else 1e-11 * size  # A list of row numbers holds any count.
+        # The few figures of the secrets and the label are likely targets, so they count as a single search.
+        chance = near.by_chance(np.maximum(written[near.indices], resolution), 1 if figure.of_groups else len(figures))
+        real = near.indices[(near.gaps <= allowed[near.indices]) & (chance < UNLIKELY)]
+        if len(real) and (best is None or (best[1].secret is None and figure.secret is not None)):
+            best = places[real.min()], figure
     if best is not None:
         words = best[0].words
         yield ProofViolation(
@@ -98,10 +98,11 @@ def _half_digit(value: float) -> float:
     return 2e-7 * abs(value) if digits is None else 0.5 * 10.0 ** (np.floor(np.log10(abs(value))) + 1 - digits)
 
 
-def _simple(value: float) -> bool:
+def _is_common(value: float) -> bool:
+    """Whether models often hold this number anyway, as a setting or a size."""
     if value % 1 == 0:
         return abs(value) < 300 or value % 10 == 0 or bin(int(value)).count("1") == 1
-    return abs(Fraction(value).limit_denominator(100) - value) < 1e-9 or float(f"{value:.2g}") == value
+    return is_round(value, 2, rounding=1e-9)
 
 
 def _figures(dataset: Dataset, rows: np.ndarray) -> Iterator[Figure]:
@@ -133,16 +134,5 @@ def _figures(dataset: Dataset, rows: np.ndarray) -> Iterator[Figure]:
 def _of_group(text: str, inside: np.ndarray, secret: int | None) -> Iterator[Figure]:
     for name, mask in ((text, inside), (f"not {text}", ~inside)):
         if 0 < (rate := float(mask.mean())) < 1:
-            deviation = (rate * (1 - rate)) ** 0.5
-            forms = {
-                "share": rate,
-                "percentage": 100 * rate,
-                "count": float(mask.sum()),
-                "odds": rate / (1 - rate),
-                "log-odds": float(np.log(rate / (1 - rate))),
-                "balancing weight": 0.5 / rate,
-                "standard deviation": deviation,
-                "variance": deviation**2,
-                "inverse standard deviation": 1 / deviation,
-            }
+            forms = dict(forms_of_rate(rate), count=float(mask.sum()))
             yield from (Figure(f"the {form} of {name}", value, secret, True) for form, value in forms.items())

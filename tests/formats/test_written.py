@@ -6,9 +6,9 @@ import pytest
 import jaxcpi
 from jaxcpi.formats.onnx.model import OnnxModel
 from jaxcpi.formats.registry import kind_of
+from tests.formats.forest.test_scan import answers
 from tests.formats.forests import open_forest
-from tests.formats.scan.test_boosting import answers
-from tests.formats.scan.truth import figures, holds, wrong
+from tests.formats.truth import figures, holds, wrong
 from tests.formats.written.write import FOLDER, NUMBERS, rows
 
 X, LABELS = rows()
@@ -22,6 +22,7 @@ def test_an_old_file_states_the_truth(path):
     label, mean = ("mean(y)", y.mean()) if task == "quantity" else ("y=1", (y == 1).mean())
     report = jaxcpi.scan(path, secret=["f1=1" if "xgboost-1.0" in path.name else "housing=1", label])
     assert (report["kind"], report["rows"], wrong(report, x, y)) == (library, 1000, [])
+    assert report["unread"] == []
     for secret, truth in zip(report["secrets"], (0.437, mean), strict=True):
         assert secret["certainty"] == "exact" and holds(secret, truth)
 
@@ -46,6 +47,7 @@ def test_a_networks_export_is_run_scanned_and_cleaned(tmp_path, library, certain
     report = jaxcpi.scan(path, secret="x1=1", clean=tmp_path / "out")
     assert report["secrets"][0]["certainty"] == certainty and holds(report["secrets"][0], 0.437)
     assert (wrong(report, x, LABELS["binary"]), report["cleaned"]["statements"]) == ([], [])
+    assert report["unread"] == [] and report["cleaned"]["compared"]
     for each in (path, tmp_path / "out"):
         np.testing.assert_allclose(OnnxModel(each).run_matrix(x[:20]), np.load(expected), atol=2e-6)
 

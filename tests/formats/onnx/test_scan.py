@@ -23,7 +23,7 @@ from xgboost import XGBClassifier
 import jaxcpi
 from jaxcpi.formats.onnx.model import OnnxModel
 from jaxcpi.tables.read import read_table
-from tests.formats.scan.truth import RATE, figures, holds, mask, numbers_of, table, wrong
+from tests.formats.truth import RATE, figures, holds, mask, numbers_of, table, wrong
 
 FRAME, LABELS = table()
 X, Y = numbers_of(FRAME), LABELS["binary"]
@@ -59,6 +59,7 @@ def test_a_graph_states_the_truth_and_its_cleaned_copy_predicts_the_same(tmp_pat
     report = jaxcpi.scan(path := written(model, tmp_path), secret="x1=1", clean=(out := tmp_path / "clean.onnx"))
     assert (report["kind"], figures(report), wrong(report, X, y)) == ("onnx", stated, [])
     assert holds(report["secrets"][0], RATE) and (report["secrets"][0]["certainty"] == "exact") == ("share" in stated)
+    assert report["unread"] == ["its descriptions (doc_string)"] and report["cleaned"]["compared"]
     assert figures(jaxcpi.scan(out)) == left and b"2,000" not in out.read_bytes()
     old, new = (OnnxModel(each, regression=task == "quantity").run_matrix(MATRIX) for each in (path, out))
     np.testing.assert_allclose(new, old, rtol=2e-6, atol=2e-6)

@@ -26,7 +26,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from xgboost import XGBClassifier
 
 import jaxcpi
-from tests.formats.scan.truth import RATE, figures, holds, mask, numbers_of, table, width, wrong
+from tests.formats.truth import RATE, figures, holds, mask, numbers_of, table, width, wrong
 
 FRAME, LABELS = table()
 X, Y = numbers_of(FRAME), LABELS["binary"]
@@ -96,6 +96,9 @@ def test_an_object_and_its_skops_file_state_the_truth(tmp_path, estimator, task,
             len(X) if rows_known else None,
         )
         assert label_known is None or holds(of_label, mean)
+    if not {"oob_score", "class_weight"} & {key for key, value in estimator.get_params().items() if value}:
+        assert jaxcpi.scan(model)["unread"] == jaxcpi.scan(path)["unread"] == []
+    assert reports[1]["cleaned"]["not_compared_because"] is None
     assert reports[1]["kind"] == "skops" and reports[0]["secrets"] == reports[1]["secrets"]
 
     cleaned, again = skops.io.load(out, trusted=skops.io.get_untrusted_types(file=out)), jaxcpi.scan(out)

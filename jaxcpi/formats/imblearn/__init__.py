@@ -1,0 +1,1 @@
+"""The samplers of imbalanced-learn, such as SMOTE, in a fitted pipeline."""

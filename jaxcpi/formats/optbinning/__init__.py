@@ -1,0 +1,1 @@
+"""The fitted binnings and weight-of-evidence scorecards of optbinning."""
