@@ -9,7 +9,7 @@ from scipy.special import expit
 import jaxcpi
 from jaxcpi.errors import InputError
 from jaxcpi.formats.registry import FORMATS, NATIVE_FILES, kind_of, native_format
-from tests.formats.scan.truth import figures, true_value, wrong
+from tests.formats.truth import figures, true_value, wrong
 from tests.formats.written.write import FOLDER, NUMBERS, rows
 
 X, LABELS = rows()
