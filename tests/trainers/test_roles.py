@@ -129,7 +129,7 @@ def test_own_code_gets_the_columns_with_a_role_but_predicts_without_them(tmp_pat
 
     class Mean:
         def predict_proba(self, rows):
-            assert list(rows) == [*X, "shift"]
+            assert list(rows) == ["age", "income", "owner", "shift"]
             return np.full(len(rows), 0.3)
 
     def train(rows, seed):
