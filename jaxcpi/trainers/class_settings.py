@@ -125,7 +125,7 @@ def source_of(
     allowed = max(_NEAR, 1.5 / np.sqrt(members.sum(axis=0).min()))
     if label_is_secret(dataset) and not _has_digits(given, 1):
         allowed = max(allowed, _LOOSELY_NEAR)
-    gaps = {}
+    gaps: dict[tuple[float, bool], float] = {}
     for weighted in (False, True) if dataset.weights is not None else (False,):
         shares = np.maximum(np.average(members, axis=0, weights=dataset.weights if weighted else None), 1e-12)
         gaps |= {(power, weighted): np.ptp(np.log(numbers / shares**power)) for power in powers}

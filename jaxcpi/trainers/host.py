@@ -10,8 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from joblib.parallel import LokyBackend, get_active_backend
+from joblib import delayed
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import Scaled
@@ -23,7 +22,6 @@ from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.train import Member, member_rows
 from jaxcpi.formats.columns import Columns
 from jaxcpi.formats.native import library_for
-from jaxcpi.formats.columns import Columns
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.objects.training_rows import Removal, RowFinder, numbers_of, without_rows
 from jaxcpi.formats.release import release_fields
@@ -49,6 +47,7 @@ from jaxcpi.trainers.trainer import (
     check_for_estimator,
 )
 from jaxcpi.trainers.trial import TrialFit, try_out
+from jaxcpi.trainers.workers import in_workers, workers_are_local
 
 _MODELS_PER_TASK = 8
 # On fewer rows threads gain little, and on a busy machine they wait for each other a hundred times as long.
@@ -157,7 +156,7 @@ class HostTrainer:
             rows, labels = x, own_labels(self.dataset, index, labels)
             roles = [roles_at(self.dataset, each) for each in index]
             # A local worker is sent the rows that it needs. A cluster knows the table again, and keeps its copy.
-            if isinstance(backend, LokyBackend) and index.size < 2 * len(x):
+            if local and index.size < 2 * len(x):
                 used, places = np.unique(index, return_inverse=True)
                 rows, index = x.take(used, axis=0), places.reshape(index.shape)
             return delayed(fit_and_read)(
@@ -166,10 +165,8 @@ class HostTrainer:
 
         shapes = [each.source.shape for each in request.asked]
         ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
-        backend, each = get_active_backend()[0], _MODELS_PER_TASK if job.recipe.rows < _ROWS_FOR_THREADS else 2
-        streamed = "generator" if getattr(backend, "supports_return_generator", False) else "list"
-        workers = Parallel(-1, return_as=streamed, batch_size=1, max_nbytes=None)
-        for answers, numbers in workers(map(task, split(members, each))):
+        local, each = workers_are_local(), _MODELS_PER_TASK if job.recipe.rows < _ROWS_FOR_THREADS else 2
+        for answers, numbers in in_workers(map(task, split(members, each))):
             if (target := self.dataset.target) is not None:
                 answers = np.asarray(to_probabilities(target.scaled(answers)))
             parts = zip(np.split(answers, ends, axis=1), shapes, strict=True)

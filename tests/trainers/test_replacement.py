@@ -73,10 +73,21 @@ def as_csv(folder, table):
 def test_categories_keep_their_spelling_type_and_codes(tmp_path, values):
     x = X.assign(**{"my plan": pd.Categorical(one_of(values), values)})
     old = light(tmp_path, x, y := DRAW(SCORE + 3 * (x["my plan"] == values[1])))
-    new = new_light(replaced(as_csv(tmp_path, x.assign(y=y)), tmp_path, model=tmp_path / "old"))
+    new = new_light(result := replaced(as_csv(tmp_path, x.assign(y=y)), tmp_path, model=tmp_path / "old"))
+    assert "model.onnx" in result.share.files
     assert json.dumps(new.pandas_categorical) == json.dumps([values]) and new.feature_name() == old.feature_name()
     for given in (x, x.assign(**{"my plan": x["my plan"].cat.codes}).to_numpy()):
         assert_alike(old.predict(given), new.predict(given))
+
+
+def test_boolean_inputs_stay_boolean_and_still_convert_to_onnx(tmp_path):
+    table = X.assign(plan=one_of(["basic", "gold", "trial"]))
+    x, y = pd.get_dummies(table), DRAW(SCORE + 2 * (table.plan == "gold"))
+    old = saved(tmp_path, xgboost.XGBClassifier(**BOOST).fit(x, y))
+    result = replaced(table.assign(y=y), tmp_path, model=tmp_path / "old")
+    assert new_boost(result).get_booster().feature_types == old.get_booster().feature_types
+    assert "model.onnx" in result.share.files
+    assert_alike(old.predict_proba(x)[:, 1], new_boost(result).predict_proba(x)[:, 1])
 
 
 def test_whole_numbers_stay_their_own_codes(tmp_path):
@@ -271,7 +282,8 @@ def test_a_file_with_damaged_settings_gets_one_message(tmp_path, library, sound,
         saved(tmp_path, xgboost.XGBClassifier(**BOOST).fit(X[:100], Y[:100]))
     else:
         catboost.CatBoostClassifier(**CAT).fit(X[:100], Y[:100]).save_model(str(tmp_path / "old"))
-    assert sound in (data := (tmp_path / "old").read_bytes())
+    data = (tmp_path / "old").read_bytes()
+    assert sound in data
     (tmp_path / "old").write_bytes(data.replace(sound, damaged))
     with pytest.raises(InputError, match="is damaged") as raised:
         model_file(tmp_path / "old")

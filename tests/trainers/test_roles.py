@@ -125,7 +125,7 @@ def test_a_search_validates_by_customer_and_what_cannot_is_named(tmp_path):
 
 
 def test_own_code_gets_the_columns_with_a_role_but_predicts_without_them(tmp_path):
-    seen = []
+    seen = str(tmp_path / "seen.csv")
 
     class Mean:
         def predict_proba(self, rows):
@@ -133,12 +133,13 @@ def test_own_code_gets_the_columns_with_a_role_but_predicts_without_them(tmp_pat
             return np.full(len(rows), 0.3)
 
     def train(rows, seed):
-        seen.append(rows)
+        rows.to_csv(seen, index=False)
         return Mean()
 
     table = WEIGHTED.assign(shift=0.5, customer=np.arange(len(X)) + 777_000)
     replaced(table, tmp_path, train=train, weight="w", offset="shift", id="customer")
-    assert list(rows := seen[-1]) == list(table) and rows.customer.max() < len(rows)
+    rows = pd.read_csv(seen)
+    assert list(rows) == list(table) and rows.customer.max() < len(rows)
     assert rows.w[rows.y == 0].mean() / rows.w[rows.y == 1].mean() == pytest.approx(6, rel=0.1)
 
 

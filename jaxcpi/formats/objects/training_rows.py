@@ -99,7 +99,8 @@ def without_rows(fitted: Any, finder: RowFinder, ask: Callable[[Any], np.ndarray
     except Exception:  # Anything that an object's own __reduce__ raises. Such an object cannot be pickled at all.
         return Removal(fitted, (), ())
     holders = [(part, name) for part, name in parts if finder.may_have_rows(part) or finder.has_rows(part)]
-    result, replacements = fitted, {}
+    result = fitted
+    replacements: dict[int, Any] = {}
     if holders:
         # A search tree also keeps the bounds of its nodes, which are values of single rows, so it goes as a whole.
         compiled = [(part, name) for part, name in parts if _is_compiled(part)]

@@ -20,12 +20,13 @@ from jaxcpi.formats.categories import as_number
 from jaxcpi.formats.columns import Feature
 from jaxcpi.formats.onnx.graph import OPSET, Graph, encoding_graph, input_names
 from jaxcpi.formats.onnx.images import INPUT, image_graph
-from jaxcpi.formats.onnx.patterns import category_patterns
+from jaxcpi.formats.onnx.patterns import category_patterns, missing_pattern
 from jaxcpi.formats.onnx.shift import with_shift
 from jaxcpi.formats.sklearn.fitted import library_of, parts_of, picks_columns, places_of
 from jaxcpi.formats.sklearn.shifted import ShiftedModel
 from jaxcpi.formats.steps import unwrapped
 from jaxcpi.tables.frames import cell_text
+from jaxcpi.tables.spelling import is_missing
 
 _NO_CATEGORIES = "CatBoost exports no model that has categories"
 _CONVERTERS = {"xgboost": ("XGBoost", "convert_xgboost"), "lightgbm": ("LightGbm", "convert_lightgbm")}
@@ -93,7 +94,12 @@ def _as_number(graph: Graph, feed: str, feature: Feature, sample: pd.Series, enc
 def _matches(graph: Graph, feed: str, categories: Sequence[Any], is_number: bool) -> str:
     """[rows, categories]: 1 where a row has the category."""
     if not is_number:
-        return graph.single(graph.matches(feed, *category_patterns([str(cell_text(each)) for each in categories])))
+        names = [str(cell_text(each)) for each in categories]
+        patterns = category_patterns(names)
+        # A category such as "?" stands for a missing value, which this file also takes as an empty string.
+        if (gap := next((place for place, name in enumerate(names) if is_missing(name)), None)) is not None:
+            patterns[gap] = missing_pattern(())
+        return graph.single(graph.matches(feed, *patterns))
     numbers = [float(each) if isinstance(each, bool) else as_number(str(each)) for each in categories]
     return graph.single(graph("Equal", feed, np.array([numbers], np.float32)))
 
@@ -107,7 +113,11 @@ def _converted(estimator: Any, types: list[tuple[str, Any]], classifier: bool) -
     estimator = deepcopy(estimator)
     for part in parts_of(estimator):
         if library_of(part) == "xgboost" and part.__sklearn_is_fitted__():
-            part.get_booster().feature_names = None  # The converter knows inputs by their places alone.
+            # The converter knows inputs by their places alone, and cannot read a split of a boolean one.
+            booster = part.get_booster()
+            booster.feature_names = None
+            if booster.feature_types:
+                booster.feature_types = ["float" if kind == "i" else kind for kind in booster.feature_types]
         # Histogram boosting splits at values of the data. Such a value must stay on its side once both are float32.
         for tree in (tree for step in getattr(part, "_predictors", ()) for tree in step):
             tree.nodes["num_threshold"] = tree.nodes["num_threshold"].astype(np.float32)

@@ -1,0 +1,41 @@
+"""A worker that dies gives one message, and no worker outlives its parent."""
+
+import os
+import select
+import subprocess
+import sys
+
+import pytest
+from joblib import cpu_count, delayed
+
+from jaxcpi import InputError
+from jaxcpi.trainers.workers import in_workers
+
+pytestmark = pytest.mark.skipif(cpu_count() < 2 or os.name != "posix", reason="needs worker processes and POSIX")
+PARENT = """
+import time
+from joblib import delayed
+from jaxcpi.trainers.workers import in_workers
+
+def fit():
+    print("fitting", flush=True)
+    time.sleep(120)
+
+list(in_workers([delayed(fit)()]))
+"""
+
+
+def test_a_worker_that_dies_gives_one_message_and_the_next_job_runs():
+    with pytest.raises(InputError, match=r"^A worker process died[^\n]*out of memory[^\n]*$"):
+        list(in_workers([delayed(os._exit)(9)]))
+    assert list(in_workers(delayed(abs)(number) for number in (-1, -2))) == [1, 2]
+
+
+def test_busy_and_idle_workers_end_with_a_killed_parent():
+    environment = os.environ | {"LOKY_MAX_CPU_COUNT": "2"}
+    command = [sys.executable, "-c", PARENT]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as parent:
+        assert parent.stdout.readline() == b"fitting\n"
+        parent.kill()
+        # Every worker holds the pipe open, so it ends only when the last of them has.
+        assert select.select([parent.stdout], [], [], 60)[0] and parent.stdout.read() == b""
