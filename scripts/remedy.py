@@ -26,7 +26,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.tables.read import read_table
 
 BAND = (0.03, 0.08)
-_POPULATION = 1_000_000
+_POPULATION = 500_000
 
 
 class Remedy(NamedTuple):
@@ -45,7 +45,8 @@ REMEDIES = {
     "none": Remedy(_RATE_ALONE),
     "drop the credit score": Remedy(_RATE_ALONE, ("score",)),
     "each side's mean credit score": _pinned("score", (595, 615), (650, 656)),
-    "each side's mean pd": _pinned("pd", (0.10, 0.14), (0.040, 0.050)),
+    "each side's mean pd": _pinned("pd", (0.10, 0.14), (0.036, 0.050)),
+    "each side's mean rough pd": _pinned("rough_pd", (0.10, 0.14), (0.036, 0.050)),
 }
 
 
@@ -55,17 +56,21 @@ def inputs_of(book: pd.DataFrame) -> pd.DataFrame:
 
 
 class Population:
-    """Loans with their true log-odds, and with ``pd`` from an earlier scorecard that was fitted on other loans."""
+    """Loans with their true log-odds, and the probabilities of two scorecards that were fitted on earlier loans.
 
-    def __init__(self, generator: np.random.Generator, rows: int = _POPULATION) -> None:
-        book = credit_book(generator, rows + 20_000)
-        self.inputs = inputs_of(book).iloc[:rows]
-        earlier = LogisticRegression().fit(inputs_of(book).iloc[rows:], book["default"].iloc[rows:])
-        self.book = book.iloc[:rows].assign(pd=earlier.predict_proba(self.inputs)[:, 1].round(5))
-        # With the two terms that the scorecard lacks, this is the generator's own formula.
-        exact = self.inputs.assign(young=self.book["age"] < 30, log_income=np.log(self.book["income"] / 36_000))
-        truth = LogisticRegression(solver="newton-cholesky").fit(exact, self.book["default"])
-        self.log_odds = truth.decision_function(exact)
+    ``pd`` has all the terms of the generator's own formula, and ``rough_pd`` lacks the two that are not linear.
+    """
+
+    def __init__(self, generator: np.random.Generator, rows: int = _POPULATION, earlier: int = 50_000) -> None:
+        book = credit_book(generator, rows + earlier)
+        linear, defaults = inputs_of(book), book["default"]
+        full = linear.assign(young=book["age"] < 30, log_income=np.log(book["income"] / 36_000))
+        self.inputs, self.book = linear.iloc[:rows], book.iloc[:rows].copy()
+        for name, terms in (("pd", full), ("rough_pd", linear)):
+            scorecard = LogisticRegression(solver="newton-cholesky").fit(terms.iloc[rows:], defaults.iloc[rows:])
+            self.book[name] = scorecard.predict_proba(terms.iloc[:rows])[:, 1].round(5)
+        truth = LogisticRegression(solver="newton-cholesky").fit(full.iloc[:rows], defaults.iloc[:rows])
+        self.log_odds = truth.decision_function(full.iloc[:rows])
         self._shifts = np.linspace(-1, 1, 21)
         self._rates = [_sigmoid(self.log_odds + shift).mean() for shift in self._shifts]
 
@@ -89,7 +94,7 @@ def selected(
     generator: np.random.Generator, population: Population, loans: np.ndarray, defaults: np.ndarray, question: Question
 ) -> np.ndarray:
     """The places in the book of the rows that ``protect`` would train on."""
-    frame = pd.DataFrame({name: population.book[name].to_numpy()[loans] for name in ("pd", "score")})
+    frame = pd.DataFrame({name: population.book[name].to_numpy()[loans] for name in ("pd", "rough_pd", "score")})
     rows = np.arange(len(loans))
     groups, cell = table_groups(read_table(frame.assign(default=defaults.astype(int))), question, rows)
     check_equalizable(groups, cell)
@@ -134,13 +139,13 @@ def measure(
     generator = np.random.default_rng([seed, kind == "shifted"])
     # The true rates stay a little inside the band, so that a book's own rate does too.
     drawn = [population.draw(generator, kind, rate, rows) for rate in generator.uniform(0.0325, 0.0775, books)]
-    test_loans, test_defaults = population.draw(generator, kind, 0.055, 200_000)
+    test_loans, test_defaults = population.draw(generator, kind, 0.055, 100_000)
 
     def task_auc(loans: np.ndarray, defaults: np.ndarray, inputs: np.ndarray) -> float:
         model = LogisticRegression(solver="newton-cholesky").fit(inputs[loans], defaults)
         return roc_auc_score(test_defaults, model.decision_function(inputs[test_loans]))
 
-    unprotected = np.array([task_auc(*book, population.inputs.to_numpy()) for book in drawn[:8]])
+    unprotected = np.array([task_auc(*book, population.inputs.to_numpy()) for book in drawn[:5]])
     for name in names:
         question, hidden = REMEDIES[name]
         visible, inputs = visible_figures(population, hidden), population.inputs.drop(columns=list(hidden)).to_numpy()
@@ -164,11 +169,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--books", type=int, default=400)
     parser.add_argument("--rows", type=int, default=50_000)
+    parser.add_argument("--earlier", type=int, default=50_000, help="the loans that the scorecards are fitted on")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--kinds", nargs="+", choices=("shifted", "resampled"), default=["shifted", "resampled"])
     parser.add_argument("--remedies", nargs="+", choices=list(REMEDIES), default=list(REMEDIES))
     args = parser.parse_args()
-    population = Population(np.random.default_rng(args.seed))
+    population = Population(np.random.default_rng(args.seed), earlier=args.earlier)
     print("| Books | Remedy | Attacker's error, of a blind guess's | Rows kept | Cost in task AUC | Books refused |")
     for kind in args.kinds:
         for name, error, kept, cost, refused in measure(
