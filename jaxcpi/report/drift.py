@@ -54,8 +54,8 @@ def leaks_by_drift(report: Report, finding: Report) -> bool:
 def drift_claim(report: Report, finding: Report) -> str:
     """What follows the title where ``leaks_by_drift``."""
     return (
-        f"the rows themselves change with {figure(finding)}, so someone who has similar tables can read it from "
-        "any model that learns from them."
+        f"the rows themselves change with {figure(finding)}, so someone who has similar tables can read it from the "
+        "training rows, and a model passes that on."
     )
 
 
@@ -67,9 +67,9 @@ def drift_causes(report: Report, finding: Report) -> list[str]:
     lines = [drift_sentence(report, test)]
     if report["defense"] == "equalize":
         lines.append(
-            f"The proof still covers a {noun(finding)} that differs only in how many rows of each kind there are, and "
-            f"the model states no count of the whole table. It does not cover the {noun(finding)}'s movement across "
-            f"{report['drift']['across']}. The audit's attacks, on resampled tables, cannot see that leak."
+            "The proof still covers the counts: the model does not tell how many rows of each kind the table has. It "
+            "does not cover what those rows look like. The figures of the audit's attacks come from resampled tables, "
+            "which have no drift, so they do not show this leak."
         )
     return lines
 
@@ -101,8 +101,9 @@ def drift_next_step(report: Report) -> str | None:
     if report.get("drift", {}).get("status") != "failed":
         return None
     step = (
-        "Do not share such a model as protected. Leave the drifting columns out with `--drop`, or make their means "
-        "further secrets, and run again with `--across`."
+        "Do not share such a model as protected. Make the mean of what drifts a further secret on each side, with "
+        "`--within`, or leave the drifting columns out with `--drop`. Then run again with `--across`. For a default "
+        "rate, docs/drift.md shows the remedy that works best."
     )
     if report["command"] == "protect" and report["model"] is None:
         return f"{step} To get the model in spite of the drift, marked as leaking, add `--defense equalize`."
