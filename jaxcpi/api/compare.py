@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from jaxcpi.api.options import Options, as_tuple, request_of
 from jaxcpi.api.result import Result, write_report
+from jaxcpi.errors import InputError
 from jaxcpi.report.comparison import comparison_report
 from jaxcpi.report.comparison_page import comparison_page
 from jaxcpi.report.comparison_text import comparison_summary
@@ -39,6 +40,8 @@ def compare(
         defenses: Only these, each a name or a name with strengths, such as ``["equalize", "dp-sgd=0.5,1"]``. One that
             does not apply to the data is listed under ``skipped``, with the reason.
     """
+    if options.get("across") is not None:
+        raise InputError("--across works with audit and protect. A drift is the table's, whichever defense is used.")
     field = study.parse_candidates(as_tuple(defenses), bool(options.get("quick")))
     # Each defense's fleets are stored under its own name, so a run with other defenses may share the folder.
     request = request_of("compare", data, label, secret, options)
