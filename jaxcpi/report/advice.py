@@ -4,6 +4,7 @@ from jaxcpi.report.amounts import amount, band_text, short_figure
 from jaxcpi.report.assumptions import UNTESTED
 from jaxcpi.report.cost import large_costs, prior_sentences
 from jaxcpi.report.drift import drift_next_step, drift_notes, drift_warnings
+from jaxcpi.report.partner import partner_next_step, partner_notes, partner_warnings
 from jaxcpi.report.series import series_sentences
 from jaxcpi.report.text import Report
 from jaxcpi.report.utility import dearest_group, priced, weakness
@@ -37,13 +38,14 @@ def warnings(report: Report) -> list[str]:
         *differences,
         *report.get("warnings", ()),
         *drift_warnings(report),
+        *partner_warnings(report),
         *large_costs(report),
         *weakness(report),
     ]
 
 
 def cautions(report: Report) -> list[str]:
-    lines = [*prior_sentences(report), *dearest_group(report), *drift_notes(report)]
+    lines = [*prior_sentences(report), *dearest_group(report), *drift_notes(report), *partner_notes(report)]
     lines += [each["text"] for each in report.get("assumptions", ()) if each["name"] == "further"]
     if unchecked := sum(each["status"] == UNTESTED for each in report.get("assumptions", ())):
         lines.append(
@@ -104,7 +106,7 @@ def cautions(report: Report) -> list[str]:
 
 def next_step(report: Report) -> str:
     """Commands and flags are in backticks. It holds none of the user's text."""
-    if step := drift_next_step(report):
+    if step := drift_next_step(report) or partner_next_step(report):
         return step
     if report["command"] == "protect":
         return _hand_over(report)

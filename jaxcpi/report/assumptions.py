@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from jaxcpi.report.drift import drift_assumption, public_figures_assumption
+from jaxcpi.report.partner import partner_assumption
 from jaxcpi.report.text import Report
 from jaxcpi.share.assumptions import ASSUMPTIONS
 
@@ -19,10 +20,7 @@ def assumption_records(report: Report, more: Sequence[str]) -> list[dict[str, st
             "the inputs and settings.",
         ),
         "one_selection": _one_selection(report),
-        "unknown_rows": (
-            UNTESTED,
-            "jaxcpi cannot know this. A partner who knows a few hundred rows can estimate the secret.",
-        ),
+        "unknown_rows": _in_words(*partner_assumption(report)),
         "stable_sides": _in_words(*drift_assumption(report)),
         "no_public_figures": _in_words(*public_figures_assumption(report)),
         "independent_rows": _independent_rows(report),
@@ -51,4 +49,4 @@ def _independent_rows(report: Report) -> tuple[str, str]:
 
 
 def _in_words(status: str, evidence: str) -> tuple[str, str]:
-    return {"held": CHECKED, "failed": FAILED, "untested": UNTESTED}[status], evidence
+    return {"held": CHECKED, "open": PARTLY, "failed": FAILED, "untested": UNTESTED}[status], evidence

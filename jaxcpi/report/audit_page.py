@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxcpi.attacks.registry import ATTACKS, COMBINATION
 from jaxcpi.defenses.registry import DEFENSES
-from jaxcpi.report import advice, amounts, cost, drift, figures, sentences, utility
+from jaxcpi.report import advice, amounts, cost, drift, figures, partner, sentences, utility
 from jaxcpi.report import model_file as trained
 from jaxcpi.report.page import render
 from jaxcpi.report.rerun import rerun_text
@@ -33,9 +33,10 @@ def page_values(report: Report) -> dict[str, Any]:
         "use": utility,
         "costs": cost,
         "drift": drift,
+        "partner": partner,
         "figures": figures,
         "in_file": trained,
-        "about": about | {COMBINATION: "A weighted sum of all the others"},
+        "about": about | partner.PARTNER_ATTACKS | {COMBINATION: "A weighted sum of all the others"},
         "facts": settings_facts(report),
         "rerun": rerun_text(report),
     }

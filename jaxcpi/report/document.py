@@ -65,6 +65,8 @@ def context_fields(plan: "AuditPlan", question: "Question", outcome: "Outcome") 
             "drop": question.drop,
             **dataset.roles,
             "across": settings.across,
+            "known_rows": settings.known_rows,
+            "poison": settings.poison,
             "allow_different": bool(settings.allow_different),
             "reading": {} if dataset.table is None else _given(dataset.table.options),
         },

@@ -50,6 +50,8 @@ def _arguments(report: Report) -> dict[str, Any]:
         "offset",
         "id",
         "across",
+        "known_rows",
+        "poison",
         "allow_different",
         "prior",
         "test",

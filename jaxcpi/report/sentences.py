@@ -2,6 +2,7 @@
 
 from jaxcpi.report.amounts import band_text, error_unit, figure, noun, points
 from jaxcpi.report.drift import drift_causes, drift_claim, leaks_by_drift
+from jaxcpi.report.partner import leaks_only_to_partner, partner_causes, partner_claim
 from jaxcpi.report.text import Report
 
 TITLES = {"leaks": "Leaks", "no-leak-found": "No leak found", "inconclusive": "Inconclusive"}
@@ -36,6 +37,8 @@ def verdict_claim(report: Report, finding: Report) -> str:
     weights = report["settings"]["access"] == "weights"
     if leaks_by_drift(report, finding):
         return drift_claim(report, finding)
+    if leaks_only_to_partner(finding):
+        return partner_claim(finding, f"a model trained {how}")
     if finding["verdict"] == "leaks":
         reach = "has it" if weights else "can query it"
         return f"{model} gives away {'a little about ' * finding['slight']}{secret} to anyone who {reach}."
@@ -75,7 +78,7 @@ def error_sentence(finding: Report) -> str:
 
 def causes(report: Report, finding: Report) -> list[str]:
     """What the verdict rests on besides the attacks' AUC."""
-    lines = drift_causes(report, finding)
+    lines = drift_causes(report, finding) + partner_causes(finding)
     if statement := finding.get("statement"):
         mirror = " It leaves a choice between two values, which the attack AUC does not show." * statement["two_sided"]
         lines.append(f"One stored number gives the {noun(finding)} away: {statement['name']}.{mirror}")

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxcpi.verdict.partner import KnownRowsBound, MembershipLeak, PartnerLeak
+
 
 @dataclass(frozen=True, kw_only=True)
 class AttackScore:
@@ -76,6 +78,9 @@ class Finding:
     statement: LeakingNumber | None = None
     first_run: Leak | None = None
     """Under a proof, the alarm that made the audit run again on fresh victims."""
+    known_rows_bound: KnownRowsBound | None = None
+    partner: PartnerLeak | None = None
+    """With ``--known-rows`` or ``--poison``. Where the partner does better than an outsider, ``leak`` is its attack."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,6 +170,7 @@ class Outcome:
     proof_check: dict[str, Any] | None = None
     """For a defense with a proof: the attack on the selected rows (``tables``, ``figures`` and ``rows_leak``), and the
     attack on trained models (``models`` and ``models_leak``)."""
+    membership: MembershipLeak | None = None
 
     @property
     def headline(self) -> Finding:

@@ -19,6 +19,8 @@ _LIMITS = {
     "shadows": (16, MOST_MODELS),
     "selection": (16, MOST_MODELS),
     "victims": (16, MOST_MODELS),
+    "known_rows": (2, 100_000),
+    "poison": (2, 100_000),
     "seed": (0, 2**32 - 1),
 }
 _WIDEST_LAYER = 16_384
@@ -53,6 +55,8 @@ class StudySettings:
     all_attacks: bool = False
     allow_different: bool = False
     across: str | None = None
+    known_rows: int | None = None
+    poison: int | None = None
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
