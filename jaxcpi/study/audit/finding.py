@@ -99,7 +99,7 @@ def judge(
         victims=len(rates),
         confidence=confidence,
         blind_error_points=band.points * float(np.abs(rates - np.median(rates)).mean()),
-        n_leaked=_rows_leaked(group, rates, estimates),
+        n_leaked=rows_leaked(group, rates, estimates),
         twin_correlation=found.twin_correlation,
     )
     statement = _statement(plan, attacker_sets, victims)
@@ -141,7 +141,7 @@ def _statement(
     return LeakingNumber(name=place.words, path=place.path, explained=middle[0], two_sided=middle[1].two_sided)
 
 
-def _rows_leaked(group: Group, rates: np.ndarray, estimates: np.ndarray) -> float:
+def rows_leaked(group: Group, rates: np.ndarray, estimates: np.ndarray) -> float:
     """``n_leaked`` at the middle threshold, with each side's mean rate standing for its world."""
     band, shares = group.band, row_shares(group, rates) @ group.mix.rising
     cut = (band.classes + 1) // 2
