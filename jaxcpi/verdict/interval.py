@@ -20,6 +20,7 @@ NORMAL = NormalDist()
 _BOTH_WAYS = math.sqrt(2)
 # Pocock's bound for two looks whose errors correlate by 0.58, over that for one.
 _TWO_LOOKS = 2.2 / 1.96
+_FINEST = 1e-4
 
 
 class PoolSize(NamedTuple):
@@ -37,10 +38,12 @@ class Uncertainty(NamedTuple):
     victims_error: float
     pool_error: float
     twin_correlation: float
+    resolution: float = _FINEST
+    """How close to 0 or 1 the AUC can be measured. A few victims are often ranked without a single mistake."""
 
     @property
     def probit(self) -> float:
-        return NORMAL.inv_cdf(min(max(self.auc, 1e-4), 1 - 1e-4))
+        return NORMAL.inv_cdf(min(max(self.auc, self.resolution), 1 - self.resolution))
 
     def interval(self, confidence: float) -> tuple[float, float]:
         reach = critical_value(confidence) * math.hypot(self.victims_error, self.pool_error)
@@ -75,7 +78,9 @@ def over_pools(
 def uncertainty(scores: np.ndarray, rates: np.ndarray, band: Band, pool: PoolSize | None) -> Uncertainty:
     """For victims that come as adjacent twins. ``pool`` is None where the rate does not change what is drawn."""
     cuts = sides(band, rates)
-    found = Uncertainty(leak_auc(scores, rates, band), 0, 0, 0)
+    # Half a mistake among the comparisons of one victim above a threshold with one below it, where twins count once.
+    resolution = 0.5 / max(sum(above.sum() * (~above).sum() for above in cuts) / 4, 2)
+    found = Uncertainty(leak_auc(scores, rates, band), 0, 0, 0, max(float(resolution), _FINEST))
     by_pair = np.mean([contributions(scores, above) for above in cuts], axis=0).reshape(-1, 2).sum(axis=1)
     delong = math.sqrt(len(by_pair) * by_pair.var(ddof=1)) / NORMAL.pdf(found.probit)
     # DeLong's variance collapses for tied scores and near an AUC of 1. That of independent victims is a floor.
@@ -87,7 +92,7 @@ def uncertainty(scores: np.ndarray, rates: np.ndarray, band: Band, pool: PoolSiz
     if pool is not None:
         gap = np.mean([rates[above].mean() - rates[~above].mean() for above in cuts])
         pool_error = float(gap) * math.sqrt(_slope_variance(products, pool.share(rates[::2]), pool) / 2)
-    return Uncertainty(found.auc, max(delong, floor), pool_error, correlation)
+    return found._replace(victims_error=max(delong, floor), pool_error=pool_error, twin_correlation=correlation)
 
 
 def _twin_products(scores: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Scoring the attackers on the victims, for one secret."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from operator import itemgetter
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from jaxcpi.attacks.views import view_name
 from jaxcpi.data.groups import Group, row_shares, strata_of
 from jaxcpi.data.pools import ROLES
 from jaxcpi.data.strata import StratumWeights
+from jaxcpi.formats.objects.place import Place
 from jaxcpi.study.audit.attacker import AttackerSet
 from jaxcpi.study.audit.observe import ViewSample
 from jaxcpi.study.audit.plan import AuditPlan
@@ -56,8 +57,12 @@ def judge(
     victims: Mapping[str, ViewSample],
     proof: bool,
     looks: int,
+    place: Callable[[int], Place] | None = None,
 ) -> ScoredSecret:
-    """Each pool's victims meet their own lineup, which may have chosen a headline of its own."""
+    """Score each pool's victims with that pool's attackers, who may have chosen a headline attack of their own.
+
+    ``place`` names a column of the stored numbers, if these are not the trainer's.
+    """
     group, tolerance = plan.dataset.groups[secret], float(plan.settings.tolerance)
     band, pool = group.band, None if proof else victim_pool(plan, secret, victims)
     confidence = 1 - 0.05 / (len(plan.dataset.groups) * max(plan.larger, 1))  # Bonferroni's adjustment.
@@ -102,7 +107,7 @@ def judge(
         n_leaked=rows_leaked(group, rates, estimates),
         twin_correlation=found.twin_correlation,
     )
-    statement = _statement(plan, attacker_sets, victims)
+    statement = _statement(place or plan.trainer.release_info.place, attacker_sets, victims)
     verdict = verdict_of(leak.auc_interval, tolerance) if statement is None else LEAKS
     shown = slice(0, None, 2 * -(-len(rates) // (2 * _SHOWN_VICTIMS)))
     digits = max(4, 2 - math.floor(math.log10(band.high - band.low)))
@@ -127,7 +132,7 @@ def judge(
 
 
 def _statement(
-    plan: AuditPlan, attacker_sets: Mapping[str, AttackerSet], victims: Mapping[str, ViewSample]
+    place_of: Callable[[int], Place], attacker_sets: Mapping[str, AttackerSet], victims: Mapping[str, ViewSample]
 ) -> LeakingNumber | None:
     """The middle one of the pools' suspects."""
     found = [
@@ -137,7 +142,7 @@ def _statement(
     ]
     if not found or (middle := sorted(found, key=itemgetter(0))[len(found) // 2])[0] < _OUTRIGHT:
         return None
-    place = plan.trainer.release_info.place(middle[1].column)
+    place = place_of(middle[1].column)
     return LeakingNumber(name=place.words, path=place.path, explained=middle[0], two_sided=middle[1].two_sided)
 
 
