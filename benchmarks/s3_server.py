@@ -1,5 +1,6 @@
-"""An S3 server on the loopback address, for tests and benchmarks. It can be made to fail and to dawdle."""
+"""An S3 server on the loopback address, for tests and benchmarks. It can be made to fail and to answer slowly."""
 
+import gzip
 import json
 import logging
 import os
@@ -28,6 +29,10 @@ class Server:
         self.fault: Fault = lambda method, path: None
         self.requests: list[tuple[str, str, int]] = []
         """Each one's method and path, and the length of its answer."""
+        self.refusal: Callable[[Any], tuple[int, str] | None] = lambda request: None
+        """From a Werkzeug request to the status and the S3 error code with which it is refused, if it is."""
+        self.transcodes = False
+        """Whether it unpacks objects with ``Content-Encoding: gzip`` as Google Cloud Storage's manual describes."""
 
     @property
     def environment(self) -> dict[str, str]:
@@ -61,6 +66,11 @@ class Server:
 
         request = Request(environ)
         body = request.get_data()  # A client that is killed halfway makes this fail, so nothing is stored.
+        if request.path == "/token":  # Stands in for Google's exchange of a federated token.
+            token = {"access_token": f"for-{request.form['subject_token']}", "expires_in": 3600}
+            return Response(json.dumps(token), content_type="application/json")(environ, start)
+        if refusal := self.refusal(request):
+            return Response(f"<Error><Code>{refusal[1]}</Code></Error>", refusal[0])(environ, start)
         fault = self.fault(request.method, request.path)
         if isinstance(fault, float):
             time.sleep(fault)
@@ -78,6 +88,13 @@ class Server:
         if fault in ("drop", "forget"):
             environ["werkzeug.socket"].shutdown(socket.SHUT_RDWR)
             raise ConnectionAbortedError
+        packed = answer.headers.get("Content-Encoding") == "gzip"
+        if self.transcodes and packed and "gzip" not in request.headers.get("Accept-Encoding", ""):
+            # The whole object, whatever range was asked for, and without its length.
+            with self._lock:
+                whole = self._app.test_client().get(request.path, self.url, headers={"Authorization": "test"})
+            start("200 OK", [(name, answer.headers[name]) for name in ("ETag", "Last-Modified")])
+            return [] if request.method == "HEAD" else [gzip.decompress(whole.get_data())]
         start(answer.status, list(answer.headers))
         return [data[: len(data) // 2] if fault == "cut" else data]
 

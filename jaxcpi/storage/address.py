@@ -2,14 +2,13 @@
 
 import os
 import re
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from jaxcpi.errors import InputError
-from jaxcpi.storage.bucket import EXTRAS
+from jaxcpi.storage.credentials import EXTRAS
 from jaxcpi.storage.remote import Remote
 
 Location = Path | Remote
@@ -19,7 +18,7 @@ _ADDRESS = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://([^/]*)(.*)", re.DOTALL)
 
 
 def locate(address: Address) -> Location:
-    """Nothing is asked of a bucket yet."""
+    """Parse an address. This sends no request to a bucket."""
     if isinstance(address, Remote):
         return address
     text = os.fspath(address)
@@ -48,7 +47,7 @@ def locate(address: Address) -> Location:
 
 
 def is_taken(place: Location) -> bool:
-    """Whether anything has that name, be it a broken link."""
+    """Whether anything has that name, even a broken link."""
     return place.is_file() if isinstance(place, Remote) else os.path.lexists(place)
 
 
@@ -64,6 +63,18 @@ def names_in(folder: Location) -> list[str]:
     return folder.names() if isinstance(folder, Remote) else sorted(os.listdir(folder))
 
 
+def download(folder: Remote, names: list[str], target: Path) -> None:
+    """Copy these files of a bucket's folder into a folder on disk."""
+    try:
+        for name in names:
+            if not (path := target / name).is_relative_to(target) or ".." in path.parts:
+                raise InputError(f"{folder} is damaged: it names a file outside itself.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).copy_to(path)
+    except OSError as error:
+        raise InputError(f"Cannot fetch {folder}: {error.strerror or error}.") from None
+
+
 @contextmanager
 def local_copy(folder: Location, names: list[str]) -> Iterator[Path]:
     """A folder on disk with these of its files, for a library that takes only paths."""
@@ -71,15 +82,7 @@ def local_copy(folder: Location, names: list[str]) -> Iterator[Path]:
         yield folder
         return
     with tempfile.TemporaryDirectory(prefix="jaxcpi-") as copy:
-        try:
-            for name in names:
-                if not (path := Path(copy, name)).is_relative_to(copy) or ".." in path.parts:
-                    raise InputError(f"{folder} is damaged: it names a file outside itself.")
-                path.parent.mkdir(parents=True, exist_ok=True)
-                with (folder / name).open() as source, path.open("wb") as target:
-                    shutil.copyfileobj(source, target, 16 << 20)
-        except OSError as error:
-            raise InputError(f"Cannot fetch {folder}: {error.strerror or error}.") from None
+        download(folder, names, Path(copy))
         try:
             yield Path(copy)
         except InputError as error:

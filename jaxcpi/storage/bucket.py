@@ -1,4 +1,4 @@
-"""A connection to one bucket, through obstore, that outlasts failed and slow requests."""
+"""A connection to one bucket, through obstore, that repeats failed requests and renews expired keys."""
 
 import errno
 import os
@@ -6,14 +6,11 @@ import random
 import re
 import time
 from collections.abc import Callable, Mapping
-from functools import cache
-from importlib import import_module
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from jaxcpi.errors import InputError
-
-EXTRAS = {"s3": "s3", "gs": "gcs"}
-"""Each scheme, and the extra that installs what it needs."""
+from jaxcpi.storage.credentials import google_options, import_extra, s3_options
 
 PATIENCE = 300.0
 """For how many seconds a request is repeated, once the bucket has answered. A wrong address is told sooner."""
@@ -34,8 +31,9 @@ class StorageError(OSError, InputError):
 
 
 class Bucket:
-    def __init__(self, store: Any) -> None:
-        self._store, self._answers = store, False
+    def __init__(self, open_store: Callable[[], Any]) -> None:
+        """``open_store`` looks the keys up anew each time that it is called."""
+        self._open_store, self._store, self._answers = open_store, open_store(), False
 
     def ask(self, subject: object, request: Callable[[Any], _T]) -> _T:
         """``request(store)``, which must be safe to repeat.
@@ -45,6 +43,7 @@ class Bucket:
         from obstore import exceptions
 
         deadline, pause = time.monotonic() + (PATIENCE if self._answers else FIRST_PATIENCE), 0.1
+        renewed = False
         while True:
             try:
                 result, self._answers = request(self._store), True
@@ -60,7 +59,12 @@ class Bucket:
                 raise StorageError(subject, "it was replaced while it was being read") from None
             except exceptions.BaseError as error:
                 cause = _cause(error)
-                if not isinstance(error, exceptions.GenericError) or not _may_pass(error):
+                if "ExpiredToken" in str(error) or (not renewed and _may_have_expired(error)):
+                    self._store = self._open_store()
+                    if not renewed:
+                        renewed = True
+                        continue
+                elif not isinstance(error, exceptions.GenericError) or not _is_temporary(error):
                     raise StorageError(subject, cause) from None
             if time.monotonic() + pause > deadline:
                 self._answers = False
@@ -73,7 +77,13 @@ def _status(error: Exception) -> re.Match[str] | None:
     return re.search(r"status code: (([0-9]{3})[A-Za-z ]*)", str(error))
 
 
-def _may_pass(error: Exception) -> bool:
+def _may_have_expired(error: Exception) -> bool:
+    """The answer to a HEAD request has no body that could name the cause. S3 then says 400, and Google says 401."""
+    status = _status(error)
+    return status is not None and (status[2] == "401" or (status[2] == "400" and "<Code>" not in str(error)))
+
+
+def _is_temporary(error: Exception) -> bool:
     status = _status(error)
     return status is None or status[2] in ("408", "429") or status[2] >= "500" or "RequestTimeout" in str(error)
 
@@ -90,7 +100,11 @@ def _cause(error: Exception) -> str:
         return "there is no such bucket"
     if status := _status(error):
         code = re.search(r"<Code>(\w+)</Code>", text)
-        hint = ". Check the keys in the environment, and what they may do" * (status[2] in ("401", "403"))
+        hint = ""
+        if "ExpiredToken" in text:
+            hint = ". Renew the keys, or name a profile with AWS_PROFILE so that they can be renewed as the job runs"
+        elif status[2] in ("401", "403"):
+            hint = ". Check the keys in the environment, and what they may do"
         return f"the server answered {status[1].strip()}{f' ({code[1]})' if code else ''}{hint}"
     if re.search("TimedOut|Timeout", text):
         return "the server did not answer in time"
@@ -104,39 +118,24 @@ def connect(scheme: str, name: str) -> Bucket:
 
 @cache
 def _connect(scheme: str, name: str, settings: tuple[tuple[str, str], ...]) -> Bucket:
-    stores, environment = _extra("obstore.store", scheme), dict(settings)
+    return Bucket(partial(_open_store, scheme, name, dict(settings)))
+
+
+def _open_store(scheme: str, name: str, environment: Mapping[str, str]) -> Any:
+    stores = import_extra("obstore.store", scheme)
     try:
         if scheme == "s3":
-            kind, options = stores.S3Store, _s3_options(environment)
+            kind, options = stores.S3Store, s3_options(environment)
         else:
-            kind, options = stores.GCSStore, {}
+            kind, options = stores.GCSStore, google_options(environment)
         endpoint = options.get("endpoint") or environment.get("GOOGLE_BASE_URL" if scheme == "gs" else "AWS_ENDPOINT")
         timeout = environment.get("GOOGLE_TIMEOUT" if scheme == "gs" else "AWS_TIMEOUT") or "30s"
-        client = {"allow_http": str(endpoint).startswith("http://"), "timeout": timeout}
-        return Bucket(kind(name, client_options=client, retry_config={"max_retries": 3}, **options))
+        client: dict[str, Any] = {"allow_http": str(endpoint).startswith("http://"), "timeout": timeout}
+        if scheme == "gs":
+            # Otherwise Google unpacks an object that is stored with Content-Encoding: gzip, and gives no length.
+            client["default_headers"] = {"Accept-Encoding": "gzip"}
+        return kind(name, client_options=client, retry_config={"max_retries": 3}, **options)
     except InputError:
         raise
     except Exception as error:  # Settings pass through obstore, boto3 and a user's own helper for credentials.
         raise InputError(f"Cannot use {scheme}://{name}: {_cause(error).rstrip('.')}.") from None
-
-
-def _s3_options(environment: Mapping[str, str]) -> dict[str, Any]:
-    """Keys in the environment are all that is used. Without them, boto3 searches as the AWS command line does."""
-    if "AWS_ACCESS_KEY_ID" in environment or environment.get("AWS_SKIP_SIGNATURE", "").lower() in ("true", "1"):
-        if "AWS_ACCESS_KEY_ID" in environment and "AWS_SECRET_ACCESS_KEY" not in environment:
-            raise ValueError("AWS_ACCESS_KEY_ID is set, but AWS_SECRET_ACCESS_KEY is not")
-        endpoint = environment.get("AWS_ENDPOINT_URL_S3") or environment.get("AWS_ENDPOINT_URL")
-        return {"endpoint": endpoint} if endpoint else {}
-    session = _extra("boto3", "s3").Session()
-    if session.get_credentials() is None:
-        raise ValueError("no keys were found. Set AWS_PROFILE, or for a public bucket AWS_SKIP_SIGNATURE=true")
-    client = session.client("s3").meta
-    provider = _extra("obstore.auth.boto3", "s3").Boto3CredentialProvider(session)
-    return {"endpoint": environment.get("AWS_ENDPOINT") or client.endpoint_url, "credential_provider": provider}
-
-
-def _extra(module: str, scheme: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(f"{scheme}:// needs the extra {EXTRAS[scheme]!r}: pip install '.[{EXTRAS[scheme]}]'") from None

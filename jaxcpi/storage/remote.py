@@ -1,6 +1,8 @@
 """An object or a prefix in a bucket, with as much of ``pathlib`` as whole objects allow."""
 
 import io
+import shutil
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,6 +15,8 @@ from jaxcpi.storage.bucket import connect
 _RANGE = 16 << 20
 _PART = 8 << 20
 _MOST_PARTS = 9_000
+# S3 refuses to copy over 5 GB in one request, and a much smaller copy may already take too long.
+_LARGEST_COPY = 256 << 20
 
 _T = TypeVar("_T")
 
@@ -73,6 +77,10 @@ class Remote:
     def read_text(self, encoding: str) -> str:
         return self.read_bytes().decode(encoding)
 
+    def copy_to(self, path: Path) -> None:
+        with self.open() as source, path.open("wb") as target:
+            shutil.copyfileobj(source, target, _RANGE)
+
     def put(self, content: bytes | Path) -> None:
         """A reader finds the whole object or none of it."""
         size = len(content) if isinstance(content, bytes) else content.stat().st_size
@@ -80,7 +88,13 @@ class Remote:
         self._ask(lambda store: store.put(self.key, content, chunk_size=part, max_concurrency=4))
 
     def rename(self, target: "Remote") -> None:
-        self._ask(lambda store: store.copy(self.key, target.key))
+        """Copy, and then remove. A large object passes through ``TMPDIR``, since obstore cannot copy one in parts."""
+        if self._ask(lambda store: store.head(self.key))["size"] <= _LARGEST_COPY:
+            self._ask(lambda store: store.copy(self.key, target.key))
+        else:
+            with tempfile.TemporaryDirectory(prefix="jaxcpi-") as folder:
+                self.copy_to(path := Path(folder, "object"))
+                target.put(path)
         self.unlink()
 
     def unlink(self, missing_ok: bool = True) -> None:
