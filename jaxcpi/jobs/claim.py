@@ -28,7 +28,7 @@ _CLAIM, _RENEWAL = ".claim", ".renewed"
 class Claim:
     def __init__(self, folder: Location, out: Location) -> None:
         self._folder, self._out = folder, out
-        self.token = f"{_machine()}-{os.getpid()}-{secrets.token_hex(6)}"
+        self.token = new_token()
         self._first_seen: dict[tuple[str, float], float] = {}
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._keep, name="jaxcpi claim", daemon=True)
@@ -99,6 +99,11 @@ class Claim:
     def _remove(self, token: str) -> None:
         for ending in (_CLAIM, _RENEWAL):
             (self._folder / (token + ending)).unlink(missing_ok=True)
+
+
+def new_token() -> str:
+    """A unique name from which ``has_ended`` can tell whether this process still runs."""
+    return f"{_machine()}-{os.getpid()}-{secrets.token_hex(6)}"
 
 
 def _machine() -> str:

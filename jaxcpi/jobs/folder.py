@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,9 +9,10 @@ from typing import Any
 
 from jaxcpi.errors import InputError
 from jaxcpi.jobs import objects
-from jaxcpi.jobs.claim import Claim, has_ended
+from jaxcpi.jobs.claim import Claim
 from jaxcpi.jobs.pieces import RECORD, remove_unfinished
 from jaxcpi.jobs.results import check_free, publish
+from jaxcpi.jobs.scratch import remove_abandoned, scratch_path
 from jaxcpi.jobs.sealed import read_sealed, write_sealed
 from jaxcpi.progress import Progress
 from jaxcpi.storage.address import Location, is_file, is_folder, names_in
@@ -20,7 +20,6 @@ from jaxcpi.storage.atomic import PARTIAL, check_new_file
 from jaxcpi.storage.remote import Remote
 
 PRIVATE = ".jaxcpi"
-_SCRATCH = "jaxcpi-staged-"
 
 
 class JobFolder:
@@ -86,13 +85,12 @@ class JobFolder:
                 for path in self._private.glob(f"{PARTIAL}*"):
                     path.unlink(missing_ok=True)
                 (self._private / ".gitignore").write_text("*\n")
-                left, staged = list(self._private.glob("staged*")), self._private / f"staged-{self.claim.token}"
+                for path in self._private.glob("staged*"):
+                    shutil.rmtree(path, ignore_errors=True)
+                staged = self._private / f"staged-{self.claim.token}"
             else:
-                staged = Path(tempfile.gettempdir(), _SCRATCH + self.claim.token)
-                others = staged.parent.glob(f"{_SCRATCH}*")
-                left = [path for path in others if has_ended(path.name.removeprefix(_SCRATCH))]
-            for path in left:
-                shutil.rmtree(path, ignore_errors=True)
+                staged = scratch_path(self.claim.token)
+            remove_abandoned()
             # A folder for each run, so that one which lost its claim cannot touch its successor's.
             staged.mkdir(mode=0o700)
             self.staged = staged

@@ -4,6 +4,7 @@ import math
 import os
 import secrets
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,17 +15,22 @@ import numpy as np
 
 from jaxcpi.errors import InputError
 from jaxcpi.formats.description import WEIGHTS
+from jaxcpi.formats.flax.orbax_arrays import LazyArray, open_array, save_arrays
 from jaxcpi.formats.flax.pytree import flatten_tree, unflatten_tree
 from jaxcpi.formats.safetensors.read import open_arrays
 from jaxcpi.jobs import objects
+from jaxcpi.jobs.scratch import scratch_folder
 from jaxcpi.jobs.sealed import GONE, checksum, checksum_of, read_sealed, write_sealed
 from jaxcpi.storage.address import Location, local_copy
 from jaxcpi.storage.atomic import PARTIAL
 from jaxcpi.storage.bucket import StorageError
 
 RECORD = "piece.json"
-_ARRAYS = "arrays.bin"
+_ORBAX = "arrays"
+"""An Orbax checkpoint, with each leaf under its position in the record. Orbax refuses empty leaves, so it has none."""
+_FORMAT_2_ARRAYS = "arrays.bin"
 """The bytes of each leaf in turn. The record has their types and shapes."""
+_UPLOADS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +65,12 @@ class Piece:
         if WEIGHTS in self.record["files"]:
             return from_fleet
         with self._reading():
-            arrays = self._arrays() if _ARRAYS in self.record["files"] else self._orbax_arrays()
+            arrays = self._format_2_arrays() if _FORMAT_2_ARRAYS in self.record["files"] else self._orbax_arrays()
         return lambda start, stop: unflatten_tree(outline, lambda name: arrays[name][start:stop])
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        data = (self.folder / _ARRAYS).read_bytes()
-        if checksum_of([data]) != self.record["files"][_ARRAYS]:
+    def _format_2_arrays(self) -> dict[str, np.ndarray]:
+        data = (self.folder / _FORMAT_2_ARRAYS).read_bytes()
+        if checksum_of([data]) != self.record["files"][_FORMAT_2_ARRAYS]:
             raise ValueError("it changed after it was checked")
         arrays, start, count = {}, 0, len(self.numbers)
         for name, (dtype, shape) in self.record["leaves"].items():
@@ -73,16 +79,13 @@ class Piece:
         return arrays
 
     def _orbax_arrays(self) -> dict[str, np.ndarray]:
-        """Format 1 kept each leaf that is not empty under its place, as Zarr in one of TensorStore's databases."""
-        import tensorstore
-
         arrays = {}
         with local_copy(self.folder, list(self.record["files"])) as folder:
-            base = {"driver": "file", "path": f"{folder.absolute()}/arrays/"}
+            if any(checksum(folder / name) != value for name, value in self.record["files"].items()):
+                raise ValueError("it changed after it was checked")
             for place, (name, (dtype, shape)) in enumerate(self.record["leaves"].items()):
-                spec = {"driver": "zarr", "kvstore": {"driver": "ocdbt", "base": base, "path": f"{place}/"}}
                 empty = np.empty((len(self.numbers), *shape), dtype)
-                arrays[name] = tensorstore.open(spec, read=True).result().read().result() if empty.size else empty
+                arrays[name] = open_array(folder / _ORBAX, str(place)).read().result() if empty.size else empty
         return arrays
 
     @contextmanager
@@ -112,17 +115,31 @@ def write_piece(parent: Location, owner: Mapping[str, Any], numbers: np.ndarray,
     """``owner`` names the models' job and fleet."""
 
     def fill(folder: Location) -> dict[str, str]:
-        parts = [
-            np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data for leaf in flatten_tree(models)[1].values()
-        ]
-        objects.write(folder / _ARRAYS, parts)
-        return {_ARRAYS: checksum_of(parts)}
+        leaves = enumerate(flatten_tree(models)[1].values())
+        if not (arrays := {str(place): LazyArray.of(leaf) for place, leaf in leaves if leaf.size}):
+            return {}
+        # Orbax locks files and renames a folder, which a bucket does not allow. So it writes to a local disk first.
+        with scratch_folder() as staged:
+            save_arrays(staged / _ORBAX, arrays)
+            return _copy_files(staged, folder)
 
     return _commit(parent, owner, numbers, models, fill)
 
 
+def _copy_files(source: Path, target: Location) -> dict[str, str]:
+    """Copy each file as a whole object, and return their checksums."""
+
+    def copy(name: str) -> str:
+        objects.write(target / name, [content := (source / name).read_bytes()])
+        return checksum_of([content])
+
+    names = sorted(objects.listing(source))
+    with ThreadPoolExecutor(1 if isinstance(target, Path) else _UPLOADS) as threads:
+        return dict(zip(names, threads.map(copy, names), strict=True))
+
+
 def link_piece(parent: Path, owner: Mapping[str, Any], total: int, sample: Any, weights: Path) -> Location:
-    """A piece that is a second name for a finished fleet's file, and so takes no space. ``sample`` is any chunk."""
+    """A piece that is a hard link to a finished fleet's file, and so takes no space. ``sample`` is any chunk."""
 
     def fill(folder: Any) -> dict[str, str]:
         with open_arrays(weights) as file:

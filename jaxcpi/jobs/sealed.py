@@ -9,11 +9,11 @@ from jaxcpi.errors import InputError
 from jaxcpi.jobs import objects
 from jaxcpi.storage.address import Location
 
-FORMAT = 2
-"""Format 1 held its arrays in Orbax's folders, and is still read."""
+FORMAT = 3
+"""Formats 1 and 3 keep a piece's arrays in an Orbax checkpoint, and format 2 in one file of raw bytes. All are read."""
 
 GONE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
-"""The errors that tell that a file is not there. Any other may pass."""
+"""The errors which mean that a file is not there. Any other error may be temporary."""
 
 
 def checksum_of(parts: Iterable[Any]) -> str:

@@ -1,15 +1,18 @@
 import json
+import shutil
 
 import flax.linen as nn
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from safetensors.numpy import load_file
 from scipy.stats import spearmanr
 
 import jaxcpi
 from jaxcpi import InputError
+from jaxcpi.formats.flax import orbax_arrays
 from jaxcpi.formats.flax.fleet import Fleet, load_fleet
 from jaxcpi.models.cnn import CNN
 from jaxcpi.study.shadows.attack import fit_attack
@@ -41,6 +44,52 @@ def test_part_of_a_fleet_loads_onto_any_mesh(folder, shape, models, each):
     np.testing.assert_array_equal(kernel, load_file(folder / "weights.safetensors")["layer0.kernel"][107:][:models])
     assert [len(shard.data) for shard in kernel.addressable_shards] == [each] * mesh.size
     np.testing.assert_array_equal(part.rates(), np.loadtxt(folder / "models.csv", skiprows=1)[107:][:models])
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_plain_orbax_restores_a_saved_fleet_onto_any_mesh(folder, tmp_path, monkeypatch, devices):
+    import orbax.checkpoint as ocp
+
+    monkeypatch.setattr(orbax_arrays, "_BLOCK_BYTES", 2000)
+    part = load_fleet(folder)[100:122]
+    part.save(tmp_path / "saved")
+    sharding = NamedSharding(Mesh(np.array(jax.devices()[:devices]), ("any",)), PartitionSpec("any"))
+    target = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), part.params())
+    for restore in (ocp.StandardCheckpointer().restore, ocp.v1.load):
+        restored = restore(tmp_path / "saved", target)
+        assert restored["layer0"]["kernel"].sharding == sharding
+        jax.tree.map(np.testing.assert_array_equal, restored, part.params())
+
+
+@pytest.mark.parametrize("where", ["disk", "bucket"])
+def test_a_saved_fleet_loads_and_predicts_and_is_never_overwritten(folder, loans, tmp_path, request, where):
+    out = f"{request.getfixturevalue('bucket')}/saved" if where == "bucket" else tmp_path
+    part = load_fleet(folder)[100:122]
+    part.save(out)
+    saved = load_fleet(out)
+    assert (len(saved), saved.model, saved.classes) == (22, part.model, part.classes)
+    for ours, theirs in ((saved, part), (saved[3:9], part[3:9]), (saved[9:3], part[9:3])):
+        jax.tree.map(np.testing.assert_array_equal, (ours.params(), ours.rates()), (theirs.params(), theirs.rates()))
+    np.testing.assert_allclose(jaxcpi.predict(out, loans[:3]), jaxcpi.predict(folder, loans[:3])[100:122], atol=1e-5)
+    with pytest.raises(InputError, match="already exists"):
+        part.save(out)
+
+
+def test_a_saved_slice_still_tells_brief_models_from_near_copies(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "fleet")
+    references = np.array([-1, -1, 2, 0, 4, 1, *[-1] * 506])
+    pd.read_csv(copy / "models.csv").assign(reference=references).to_csv(copy / "models.csv", index=False)
+    load_fleet(copy)[1:6].save(tmp_path / "saved")
+    assert load_fleet(tmp_path / "saved").references().tolist() == [-1, 1, 511, 3, 0]
+
+
+@pytest.mark.parametrize("lost", ["_METADATA", "manifest.ocdbt", "ocdbt.process_0/d/*"])
+def test_a_damaged_checkpoint_is_named(folder, tmp_path, lost):
+    load_fleet(folder)[:64].save(tmp_path)
+    for path in tmp_path.glob(lost):
+        path.write_bytes(b"cut")
+    with pytest.raises(InputError, match="is damaged"):
+        load_fleet(tmp_path).params()
 
 
 def test_a_loaded_model_answers_as_predict_does(folder, loans):

@@ -2,8 +2,11 @@ import gc
 import json
 import resource
 import shutil
+import subprocess
+import sys
 import threading
 import tracemalloc
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -75,16 +78,39 @@ def test_damage_to_any_file_of_a_piece_is_named_and_only_that_piece_is_redone(tm
     Job(tmp_path / "whole").run(range(5))
     Job(tmp_path / "whole").run(range(9))
     files = [path for path in pieces(tmp_path / "whole")[0].rglob("*") if path.is_file() and path.stat().st_size]
-    assert [file.name for file in sorted(files)] == ["arrays.bin", "piece.json"]
+    assert {"_METADATA", "manifest.ocdbt", "piece.json"} < {file.name for file in files}
     for number, file in enumerate([min(files), *files]):
         folder = shutil.copytree(tmp_path / "whole", tmp_path / str(number))
         piece, data = pieces(folder)[0], bytearray(file.read_bytes())
         data[len(data) // 2] ^= 1
         path = folder / file.relative_to(tmp_path / "whole")
-        path.write_bytes(data) if number % 3 else path.unlink()
+        path.unlink() if number % 3 == 0 and path.name != "piece.json" else path.write_bytes(data)
         job = Job(folder).run(range(9))
         assert job.made == [0, 1, 2, 3, 4]
         assert f"{piece} is damaged" in job.told[0]
+
+
+def test_plain_orbax_restores_a_pieces_arrays(tmp_path):
+    import orbax.checkpoint as ocp
+
+    Job(tmp_path).run(range(5))
+    restored = ocp.PyTreeCheckpointer().restore(pieces(tmp_path)[0] / "arrays")
+    expected = [leaf for leaf in jax.tree.leaves(models(np.arange(5))) if leaf.size]
+    np.testing.assert_equal(list(restored.values()), expected)
+
+
+def test_orbax_is_imported_only_to_save_and_leaves_logging_as_it_was(tmp_path):
+    code = f"""if True:
+        import logging, sys
+        import numpy as np
+        from jaxcpi import audit, load_fleet, protect, shadows
+        from jaxcpi.jobs.pieces import Path, write_piece
+        assert not {{"orbax", "tensorstore"}} & set(sys.modules)
+        write_piece(Path({str(tmp_path)!r}), {{}}, np.arange(2), np.ones(2))
+        assert "orbax" in sys.modules and not logging.root.handlers
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_a_piece_of_another_job_is_not_used(tmp_path):
@@ -97,8 +123,8 @@ def test_a_piece_of_another_job_is_not_used(tmp_path):
 def test_a_piece_from_the_future_is_refused_and_kept(tmp_path):
     Job(tmp_path).run(range(4))
     record = pieces(tmp_path)[0] / "piece.json"
-    record.write_text(json.dumps({"format": 3}))
-    with pytest.raises(InputError, match="format 3, from a newer jaxcpi"):
+    record.write_text(json.dumps({"format": 4}))
+    with pytest.raises(InputError, match="format 4, from a newer jaxcpi"):
         Job(tmp_path).run(range(4))
     assert record.exists()
 
@@ -125,7 +151,7 @@ def test_a_piece_without_its_record_is_passed_over_in_silence_and_cleared_away(t
     assert len(pieces(tmp_path)) == 1 and Job(tmp_path).run(range(4)).made == []
 
 
-@pytest.mark.parametrize("name", ["piece.json", "arrays.bin"])
+@pytest.mark.parametrize("name", ["piece.json", "manifest.ocdbt"])
 def test_a_piece_that_the_server_fails_to_send_is_not_taken_for_damaged(bucket, s3_server, monkeypatch, name):
     monkeypatch.setattr(buckets, "PATIENCE", 0)
     Job(locate(bucket)).run(range(4))

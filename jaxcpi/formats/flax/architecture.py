@@ -9,6 +9,7 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import Encoder
 from jaxcpi.errors import InputError
 from jaxcpi.formats.description import DESCRIPTION, WEIGHTS, check_format, read_description
+from jaxcpi.formats.flax.fleet_checkpoint import open_weights
 from jaxcpi.formats.flax.fleet_files import NETWORK, open_folder, stored_shapes
 from jaxcpi.formats.flax.pytree import flatten_tree, unflatten_tree
 from jaxcpi.models.cnn import CNN
@@ -32,6 +33,8 @@ class Architecture(NamedTuple):
     shapes: dict[str, tuple[int, ...]]
     """Each array's shape, with the models' axis."""
     target: dict[str, float] | None = None
+    download: Any = None
+    """The temporary directory that ``folder`` is, if the fleet is a checkpoint that was fetched from a bucket."""
 
 
 def describe_network(model: nn.Module, dataset: Dataset) -> dict[str, Any] | None:
@@ -40,10 +43,14 @@ def describe_network(model: nn.Module, dataset: Dataset) -> dict[str, Any] | Non
     shape: dict[str, Any] = {"input_shape": list(dataset.x.shape[1:])}
     if dataset.target is not None:
         shape["target"] = {"mean": dataset.target.mean, "scale": dataset.target.scale}
+    return describe_module(model) | shape
+
+
+def describe_module(model: nn.Module) -> dict[str, Any]:
     for kind, (network, names) in _KINDS.items():
         if type(model) is network:
-            return {"kind": kind, **shape, **{name: list(getattr(model, name)) for name in names}}
-    return {"kind": "custom", **shape, "name": type(model).__qualname__}
+            return {"kind": kind, **{name: list(getattr(model, name)) for name in names}}
+    return {"kind": "custom", "name": type(model).__qualname__}
 
 
 def read_fleet(folder: Location) -> Architecture:
@@ -81,7 +88,8 @@ def _any_network(folder: Location) -> Architecture:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}).") from None
-    shapes = stored_shapes(folder / WEIGHTS)
+    with open_weights(folder) as file:
+        shapes = file.shapes
     if sorted(names) != sorted(shapes):
         raise InputError(f"{folder / WEIGHTS} does not fit {NETWORK}. The two files must come from the same run.")
     encoder = read_description(folder / DESCRIPTION)[0] if is_file(folder / DESCRIPTION) else None

@@ -1,25 +1,33 @@
 """A stored fleet in Python, read only as far as it is asked for."""
 
+import io
+import json
 import math
+import tempfile
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
 import jax
 import numpy as np
+import pandas as pd
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcpi.data.images import images_for
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.errors import InputError, whole_number
-from jaxcpi.formats.description import MOST_MODELS, WEIGHTS
-from jaxcpi.formats.flax.architecture import Architecture, read_fleet
-from jaxcpi.formats.flax.fleet_files import MODELS, read_rates
+from jaxcpi.formats.description import DESCRIPTION, FORMAT, MOST_MODELS
+from jaxcpi.formats.flax.architecture import Architecture, describe_module, read_fleet
+from jaxcpi.formats.flax.fleet_checkpoint import is_checkpoint, open_weights, write_checkpoint
+from jaxcpi.formats.flax.fleet_files import MODELS, NETWORK, read_rates
+from jaxcpi.formats.flax.orbax_arrays import LazyArray
 from jaxcpi.formats.flax.pytree import flatten_tree, unflatten_tree
-from jaxcpi.formats.safetensors.read import Arrays, open_arrays
 from jaxcpi.models.mlp import Params
 from jaxcpi.models.own import adapt
-from jaxcpi.storage.address import Address, locate
+from jaxcpi.storage.address import Address, download, is_file, locate
+from jaxcpi.storage.remote import Remote
 from jaxcpi.tables.options import ReadOptions
 
 
@@ -72,7 +80,7 @@ class Fleet:
         the first on, as divide their number evenly, and are copied along the rest.
         """
 
-        def load(file: Arrays, name: str) -> Any:
+        def load(file: Any, name: str) -> Any:
             if mesh is None:
                 return file.read(name, self._models)
             sizes = list(mesh.shape.values())
@@ -83,8 +91,52 @@ class Fleet:
                 lambda index: file.read(name, self._models[index[0]]),  # type: ignore[index]
             )
 
-        with open_arrays(self._described.folder / WEIGHTS) as file:
+        with open_weights(self._described.folder) as file:
             return unflatten_tree(self._described.outline, lambda name: load(file, name))
+
+    def save(self, folder: Address) -> None:
+        """Write these models as a plain Orbax checkpoint of ``params()``, to a new or empty folder.
+
+        Orbax restores it onto any mesh, without jaxcpi, and ``load_fleet`` opens it again with its rates and its
+        encoder. The weights pass through memory a block at a time. On several hosts, call it on one of them.
+
+        Args:
+            folder: A path, or a ``gs://``, ``s3://`` or ``file://`` address.
+        """
+        described, files = self._described, self._descriptions()
+        if not len(self):
+            raise InputError("This slice of the fleet has no models to save.")
+        with open_weights(described.folder) as file:
+
+            def read(name: str, rows: range) -> np.ndarray:
+                return file.read(name, self._models[rows.start : rows.stop])
+
+            def lazy(name: str) -> LazyArray:
+                return LazyArray((len(self), *described.shapes[name][1:]), np.dtype(np.float32), partial(read, name))
+
+            write_checkpoint(locate(folder), unflatten_tree(described.outline, lazy), files)
+
+    def _descriptions(self) -> dict[str, bytes]:
+        """The files that describe these models, by name."""
+        described, folder = self._described, self._described.folder
+        self.rates()  # Refuses a list of models that is missing or damaged.
+        files = {name: (folder / name).read_bytes() for name in (DESCRIPTION, NETWORK) if is_file(folder / name)}
+        if NETWORK not in files:
+            assert described.model is not None
+            network = {
+                "format": FORMAT,
+                "label": self.label,
+                "classes": list(self.classes),
+                "params": described.outline,
+            }
+            network |= describe_module(described.model) | {"input_shape": list(described.input_shape)}
+            files[NETWORK] = (json.dumps(network) + "\n").encode()
+        models = pd.read_csv(io.BytesIO((folder / MODELS).read_bytes()), dtype=object).iloc[self._models]
+        if "reference" in models:
+            # References are counted from the slice's start. One that lies before it gets a number past its end.
+            numbers = read_rates(folder, _count(described), "reference")[self._models].astype(int)
+            models["reference"] = np.where(numbers < 0, -1, (numbers - self._models.start) % _count(described))
+        return files | {MODELS: models.to_csv(index=False, lineterminator="\n").encode()}
 
     def chunks(self, size: int) -> Iterator["Fleet"]:
         """The fleet in parts of at most ``size`` models."""
@@ -98,13 +150,21 @@ class Fleet:
 
 
 def load_fleet(folder: Address, *, model: Any = None) -> Fleet:
-    """Open the folder of ``shadows``, without reading the weights yet.
+    """Open the folder of ``shadows`` or of ``Fleet.save``, without reading the weights yet.
+
+    A checkpoint from ``Fleet.save`` that lies in a bucket is first copied to ``TMPDIR``, for as long as it is in use.
 
     Args:
         folder: The folder, as a path or as a ``gs://``, ``s3://`` or ``file://`` address.
         model: For a fleet that was trained with ``model=``, the same again. Its code is not stored.
     """
-    described = read_fleet(locate(folder))
+    place = locate(folder)
+    if isinstance(place, Remote) and is_checkpoint(place):
+        copy = tempfile.TemporaryDirectory(prefix="jaxcpi-")
+        download(place, list(place.listing()), Path(copy.name))
+        described = read_fleet(Path(copy.name))._replace(download=copy)
+    else:
+        described = read_fleet(place)
     if model is not None:
         rows = np.zeros((2, *described.input_shape), np.float32)
         described = described._replace(model=adapt(model, rows, len(described.classes) or 1))
