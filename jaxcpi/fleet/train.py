@@ -94,10 +94,17 @@ def _own_job(job: Job, member: Member) -> Job:
     if job.merged is None or member.fleet is None:
         return job
     keys, pools = job.merged
-    pool = jax.tree.map(lambda leaf: leaf[member.fleet], pools._replace(members=None))  # type: ignore[arg-type]
-    return job._replace(
-        key=keys[member.fleet], pool=pool._replace(members=_FleetRow(pools.members, member.fleet)), merged=None
-    )
+    return job._replace(key=keys[member.fleet], pool=_own_pool(job.pool, pools, member.fleet), merged=None)
+
+
+def _own_pool(first: Pool, stacked: Pool, fleet: Int[Array, ""]) -> Pool:
+    """One of the stacked pools, without a copy of any array that is as long as the table."""
+    pool = jax.tree.map(lambda leaf: leaf[fleet], stacked._replace(members=None, customers=None))  # type: ignore[arg-type]
+    pool = pool._replace(members=_FleetRow(stacked.members, fleet))
+    if first.customers is None or stacked.customers is None:
+        return pool  # type: ignore[no-any-return]
+    # Which rows each customer has is the same in every pool.
+    return pool._replace(customers=(_own_pool(first.customers[0], stacked.customers[0], fleet), first.customers[1]))  # type: ignore[no-any-return]
 
 
 def make_members(rates: np.ndarray, twins: bool = False) -> Member:
