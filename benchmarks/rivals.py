@@ -56,16 +56,18 @@ def torch_batched(
     chunk: int,
     workers: int,
     threads: int,
+    device: str = "cpu",
 ) -> list[Scorer]:
     """``bmm`` with a hand-written backward pass, one flat vector under fused Adam, and one visiting order.
 
     The cores are used either as ``threads`` inside each operation, or as ``workers`` that take a chunk each.
     """
-    table, labels = torch.from_numpy(x), torch.from_numpy(y).float()
+    table, labels = torch.from_numpy(x).to(device), torch.from_numpy(y).float().to(device)
 
     def train(start: int) -> list[Scorer]:
         torch.set_num_threads(threads)
-        return _torch_chunk(table, labels, torch.from_numpy(draws[start : start + chunk]).long(), hidden, epochs)
+        own = torch.from_numpy(draws[start : start + chunk]).long().to(device)
+        return _torch_chunk(table, labels, own, hidden, epochs)
 
     with ThreadPoolExecutor(workers) as pool:
         return [scorer for part in pool.map(train, range(0, len(draws), chunk)) for scorer in part]
@@ -75,10 +77,10 @@ def torch_batched(
 def _torch_chunk(
     table: torch.Tensor, labels: torch.Tensor, draws: torch.Tensor, hidden: tuple[int, ...], epochs: int
 ) -> list[Scorer]:
-    models = len(draws)
+    models, device = len(draws), table.device
     shapes = [(models, rows, out) for inputs, out in pairwise((table.shape[1], *hidden, 2)) for rows in (inputs, 1)]
     sizes = [int(np.prod(shape)) for shape in shapes]
-    flat = torch.zeros(sum(sizes))
+    flat = torch.zeros(sum(sizes), device=device)
     flat.grad = torch.zeros_like(flat)
     weights, grads = (
         [part.view(shape) for part, shape in zip(vector.split(sizes), shapes, strict=True)]
@@ -87,7 +89,7 @@ def _torch_chunk(
     for kernel in weights[::2]:
         kernel.normal_(std=kernel.shape[1] ** -0.5)
     optimizer = torch.optim.Adam([flat], lr=1e-3, fused=True)
-    signs = torch.tensor([-1.0, 1.0]) / BATCH
+    signs = torch.tensor([-1.0, 1.0], device=device) / BATCH
 
     def forward(x: torch.Tensor, layers: list[torch.Tensor]) -> list[torch.Tensor]:
         outs = [x]
@@ -96,7 +98,7 @@ def _torch_chunk(
             outs.append(out.relu_() if depth + 2 < len(layers) else out)
         return outs
 
-    order = torch.cat([torch.randperm(draws.shape[1]) for _ in range(epochs)])
+    order = torch.cat([torch.randperm(draws.shape[1]) for _ in range(epochs)]).to(device)
     for places in order[: len(order) // BATCH * BATCH].view(-1, BATCH):
         index = draws.index_select(1, places).view(-1)
         *inputs, logits = forward(table.index_select(0, index).view(models, BATCH, -1), weights)
@@ -107,9 +109,11 @@ def _torch_chunk(
             if depth:
                 error = torch.ops.aten.threshold_backward(torch.bmm(error, weights[2 * depth].mT), inputs[depth], 0)
         optimizer.step()
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
 
     def scorer(model: int) -> Scorer:
         own = [layer[model : model + 1] for layer in weights]
-        return lambda rows: forward(torch.from_numpy(rows)[None], own)[-1].diff().numpy()[0, :, 0]
+        return lambda rows: forward(torch.from_numpy(rows)[None].to(device), own)[-1].diff().cpu().numpy()[0, :, 0]
 
     return [scorer(model) for model in range(models)]
