@@ -85,7 +85,9 @@ def merge_jobs(jobs: Sequence[Job], members: Sequence[Member]) -> tuple[Job, lis
         return jobs[0], list(members)
     keys = np.stack([jax.random.key_data(job.key) for job in jobs])
     pools = jax.tree.map(lambda *leaves: np.stack(leaves), *(job.pool for job in jobs))
-    merged = jobs[0]._replace(merged=(jax.random.wrap_key_data(keys, impl=jax.random.key_impl(jobs[0].key)), pools))
+    merged = jobs[0]._replace(
+        merged=(jax.random.wrap_key_data(jnp.asarray(keys), impl=jax.random.key_impl(jobs[0].key)), pools)
+    )
     return merged, [own._replace(fleet=np.full_like(own.number, place)) for place, own in enumerate(members)]  # type: ignore[arg-type]
 
 

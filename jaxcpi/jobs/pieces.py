@@ -118,7 +118,7 @@ def write_piece(parent: Location, owner: Mapping[str, Any], numbers: np.ndarray,
         leaves = enumerate(flatten_tree(models)[1].values())
         if not (arrays := {str(place): LazyArray.of(leaf) for place, leaf in leaves if leaf.size}):
             return {}
-        # Orbax locks files and renames a folder, which a bucket does not allow. So it writes to a local disk first.
+        # Orbax cannot reach every store, and locks files, which a mounted bucket refuses. So it writes locally first.
         with scratch_folder() as staged:
             save_arrays(staged / _ORBAX, arrays)
             return _copy_files(staged, folder)

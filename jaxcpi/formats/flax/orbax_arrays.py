@@ -134,4 +134,6 @@ def _checkpointer() -> Any:
     handler = ocp.PyTreeCheckpointHandler(
         multiprocessing_options=alone, type_handler_registry=ocp.type_handlers.create_type_handler_registry(*handlers)
     )
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+    # It commits with a marker file, since not every file system can rename a folder.
+    marker = ocp.path.atomicity.CommitFileTemporaryPath
+    return ocp.Checkpointer(handler, multiprocessing_options=alone, temporary_path_class=marker)
