@@ -56,6 +56,8 @@ class Job(NamedTuple):
     pace: Pace | None = None
     merged: tuple[Key[Array, " fleets"], Pool] | None = None
     """For several fleets that train as one: their keys and pools, stacked. See ``merge_jobs``."""
+    given: Draw | None = None
+    """Training sets that were chosen beforehand, stacked by ``Member.draw``. No rows are then drawn from the pool."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +191,8 @@ def _draw_key(job: Job, member: Member) -> Key[Array, ""]:
 
 def source_rows(job: Job, member: Member) -> Draw:
     """The rows that the member's owner has, sorted by cell."""
+    if job.given is not None:
+        return Draw(job.given.index[member.draw], job.given.labels[member.draw])
     rows = job.defense.source_rows or job.recipe.rows
     return draw_rows(_draw_key(job, member), job.data, job.pool, member.rates, rows)
 

@@ -244,7 +244,7 @@ def fitting_of(job: Job, outputs: int, gain: int) -> Fitting:
     x, y = (np.asarray(each)[np.resize(members, length)] for each in job.data[:2])
     places = np.full(len(members), len(x), np.int32)
     places[members[:pool]] = np.arange(pool)
-    labels = _spread(y, outputs) if job.defense.rows is None else None  # type: ignore[arg-type]
+    labels = _spread(y, outputs) if job.defense.rows is None and job.given is None else None  # type: ignore[arg-type]
     return fitting._replace(x=_with_ones(x), labels=labels, places=places)  # type: ignore[arg-type]
 
 
