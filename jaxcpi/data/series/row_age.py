@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcpi.data.series.candidates import Candidates
 
 ROWS_PER_CUSTOMER = "the number of a customer's rows"
-_LEVEL = 1e-5
+_LEVEL = 1e-6
 _MOST_CATEGORIES, _MOST_COMPARED = 50, 20_000
 
 
