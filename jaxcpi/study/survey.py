@@ -18,6 +18,7 @@ from jaxcpi.attacks.closed_form import (
     needs_conjugate_gradients,
 )
 from jaxcpi.data.band import Band
+from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.encoder import fit_encoder
 from jaxcpi.data.figures import FEWEST_ROWS, Figure, SkippedFigure, all_figures, figure_of
 from jaxcpi.data.groups import Question
@@ -25,7 +26,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.progress import Progress, silent
 from jaxcpi.tables.spelling import quoted
 from jaxcpi.tables.table import Table
-from jaxcpi.verdict.predicted_auc import band_auc, true_separation
+from jaxcpi.verdict.predicted_auc import Estimate, band_auc, true_separation
 
 _PROBES = 16
 _THREADS, _ROWS_AHEAD = 2, 2_000_000
@@ -149,11 +150,14 @@ def surveyed_model(table: Table, label: str, size: int | None, drop: Sequence[st
             f"A survey of a model with {needed // _ROWS_PER_WEIGHT:,} weights needs {needed:,} rows, and the table has "
             f"{len(rows):,}. Leave out columns with many categories, with --drop."
         )
-    x = np.ones((encoder.width + 1, len(rows)), np.float32)
-    x[:-1] = encoder.transform(table, None if len(rows) == len(table) else rows).T
-    size = size or len(rows)
-    regression = jax.device_put(Regression(x, y.astype(np.float32), np.float32(1 / size)))  # type: ignore[arg-type]
-    return SurveyedModel(label, family, regression, rows, encoder.columns, size)
+    x, size = encoder.transform(table, None if len(rows) == len(table) else rows), size or len(rows)
+    return SurveyedModel(label, family, _regression(x, y, size), rows, encoder.columns, size)
+
+
+def _regression(inputs: np.ndarray, y: np.ndarray, size: int) -> Regression:
+    x = np.ones((inputs.shape[1] + 1, len(inputs)), np.float32)
+    x[:-1] = inputs.T
+    return jax.device_put(Regression(x, y.astype(np.float32), np.float32(1 / size)))  # type: ignore[arg-type,no-any-return]
 
 
 def _targets(table: Table, label: str, task: str | None) -> tuple[Family, np.ndarray, np.ndarray]:
@@ -167,8 +171,13 @@ def _targets(table: Table, label: str, task: str | None) -> tuple[Family, np.nda
         return "ridge", rows, ((values - values.mean()) / values.std())[None]
     codes, classes = table.labels(label)
     rows = np.flatnonzero(codes >= 0)
-    indicators = codes[rows] == np.arange(len(classes))[:, None]
-    return ("logistic", rows, indicators[1:]) if len(classes) == 2 else ("multiclass", rows, indicators)
+    family, y = _indicators(codes[rows], len(classes))
+    return family, rows, y
+
+
+def _indicators(codes: np.ndarray, classes: int) -> tuple[Family, np.ndarray]:
+    indicators = codes == np.arange(classes)[:, None]
+    return ("logistic", indicators[1:]) if classes == 2 else ("multiclass", indicators)
 
 
 def _named(table: Table, rows: np.ndarray, question: Question) -> Figure:
@@ -222,8 +231,25 @@ def separations(
         threads.shutdown(cancel_futures=True)
 
 
-def _with_auc(described: FigureLeak, found: Separation, size: int, confidence: float) -> FigureLeak:
+def predicted_auc(dataset: Dataset, figure: Figure, size: int, confidence: float) -> Estimate | None:
+    """One figure's AUC for a model of ``size`` rows, on a data set that is encoded already. None if it is unknown."""
+    family, y = _indicators(dataset.y, len(dataset.classes)) if dataset.classes else ("ridge", dataset.labels[None])
+    if len(dataset.y) < _ROWS_PER_WEIGHT * len(y) * (dataset.x.shape[1] + 1):
+        return None
+    rows = np.arange(len(dataset.y))
+    model = SurveyedModel(dataset.label, family, _regression(dataset.x, y, size), rows, tuple(dataset.columns), size)
+    ((_, found),) = separations(model, [figure])
+    if found is None or not found.solved or found.inflation > _MOST_INFLATION:
+        return None
+    return _auc_of(found, size, confidence)
+
+
+def _auc_of(found: Separation, size: int, confidence: float) -> Estimate:
     squared, chance = float(found.squared / found.inflation), float(found.chance_mean)
     variance, signal = float(found.chance_variance), float(found.signal_variance)
-    auc, low, high = (band_auc(each, size) for each in true_separation(squared, chance, variance, signal, confidence))
+    return Estimate(*(band_auc(each, size) for each in true_separation(squared, chance, variance, signal, confidence)))
+
+
+def _with_auc(described: FigureLeak, found: Separation, size: int, confidence: float) -> FigureLeak:
+    auc, low, high = _auc_of(found, size, confidence)
     return replace(described, auc=auc, auc_interval=(low, high), leaks=low > 0.5)
