@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcpi.data.dataset import Dataset
+from jaxcpi.data.groups import secret_columns
 from jaxcpi.formats.allowed import two_digits
 from jaxcpi.formats.sklearn.fitted import settings_of
 from jaxcpi.trainers.input_forms import class_values
@@ -134,7 +135,7 @@ def source_of(
 
 
 def label_is_secret(dataset: Dataset) -> bool:
-    return any(group.column == dataset.label for group in dataset.groups)
+    return dataset.label in secret_columns(dataset.groups)
 
 
 def weighs_classes(estimator: Any, values: np.ndarray) -> bool:
