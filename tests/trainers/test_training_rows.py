@@ -119,7 +119,8 @@ class Card:
         return np.asarray(self.fit_.predict(scorecard_terms.prepared(rows)))
 
 def train(rows, seed):
-    return Card(smf.glm("y ~ age + thousands + C(owner)", scorecard_terms.prepared(rows), family=sm.families.Binomial()).fit())
+    formula = "y ~ age + thousands + C(owner)"
+    return Card(smf.glm(formula, scorecard_terms.prepared(rows), family=sm.families.Binomial()).fit())
 """
 TERMS = "UNUSED = 'a confidential remark'\ndef prepared(rows):\n    return rows.assign(thousands=rows.income * 1000)\n"
 
@@ -147,7 +148,8 @@ def test_rows_in_a_global_variable_of_the_models_code_are_announced(tmp_path):
     SOME.to_csv(tmp_path / "examples.csv", index=False)
     (tmp_path / "with_examples.py").write_text(
         f"import pandas as pd\nEXAMPLES = pd.read_csv({str(tmp_path / 'examples.csv')!r})\n"
-        "class Rule:\n    def predict_proba(self, rows):\n        return 1.0 * (rows.income > EXAMPLES.income.median())\n"
+        "class Rule:\n    def predict_proba(self, rows):\n"
+        "        return 1.0 * (rows.income > EXAMPLES.income.median())\n"
         "def train(rows, seed):\n    return Rule()\n"
     )
     result = replaced(TABLE, tmp_path, train=f"{tmp_path}/with_examples.py:train")
