@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 Statistics = Float[np.ndarray, "models rows"]
 Memberships = Bool[np.ndarray, "models rows"]
 
-# A row's variance with it in training, and without, is shrunk toward their mean as if by so many more models.
+# A row's variances with it in training, and without, are shrunk toward their usual ratio as if by so many more models.
 _PRIOR_MODELS = 4
 # No row's variance is taken to be below this share of the mean over rows.
 _LEAST_VARIANCE = 1e-3
@@ -80,7 +80,9 @@ def fit_membership_test(statistics: Statistics, is_member: Memberships) -> Membe
     means = (masks * statistics).sum(axis=1) / counts
     squares = (masks * (statistics - means[:, None]) ** 2).sum(axis=1)
     pooled = squares.sum(axis=0) / max(len(statistics) - 2, 1)
-    prior = pooled + _LEAST_VARIANCE * pooled.mean() + 1e-12
+    least = _LEAST_VARIANCE * pooled.mean() + 1e-12
+    usual_ratios = (squares / np.maximum(counts - 1, 1) / (pooled + least)).mean(axis=1, keepdims=True)
+    prior = usual_ratios * pooled + least
     degrees = counts - 1 + _PRIOR_MODELS
     variances = (squares + _PRIOR_MODELS * prior) / degrees * (1 + 1 / counts)
     trained_on, held_out = map(_StudentT, means, variances, degrees)

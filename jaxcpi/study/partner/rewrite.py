@@ -12,6 +12,9 @@ from jaxcpi.tables.own import own_frame
 from jaxcpi.tables.table import Table
 from jaxcpi.trainers.registry import make_trainer
 
+_COUNTED_QUANTILES = (0, 0.001, 0.005, 0.995, 0.999, 1)
+_MOST_CODES = 12
+
 
 def deciding_columns(dataset: Dataset) -> set[str]:
     """The columns that decide which side of a secret a row is on."""
@@ -31,7 +34,7 @@ def column_to_mark(dataset: Dataset) -> str | None:
     # A column of a few numbers often holds the codes of categories, and a model would then take a mark as missing.
     return min(
         (name for name in distinct if distinct[name] > 1),
-        key=lambda name: (distinct[name] <= 12, distinct[name]),
+        key=lambda name: (distinct[name] <= _MOST_CODES, distinct[name]),
         default=None,
     )
 
@@ -52,8 +55,8 @@ def with_marks(plan: AuditPlan, index: np.ndarray, column: str, high: np.ndarray
         return frame
 
     source = None if table.source is None else marked(own_frame(table))
-    # A tree's threshold lies between a mark and the real values, though not always beyond all of those.
-    cuts = ((column, least), (column, most))
+    # A histogram's bin may hold a mark together with the most extreme real values, so rows are counted at several cuts.
+    cuts = tuple((column, cut) for cut in np.unique(np.quantile(finite, _COUNTED_QUANTILES)).tolist())
     return _with_table(plan, replace(table, frame=marked(table.frame), source=source), index, cuts)
 
 

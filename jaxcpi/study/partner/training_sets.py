@@ -29,7 +29,7 @@ class TrainingSets(NamedTuple):
 
     def trained_on(self, rows: np.ndarray) -> np.ndarray:
         """[models, rows]: how often each model met each of ``rows``. A row that repeats there shares its count."""
-        size = max(self.index.max(), rows.max()) + 1
+        size = max(self.index.max(), rows.max(initial=0)) + 1
         counts = np.stack([np.bincount(own, minlength=size)[rows] for own in self.index])
         return (counts / np.bincount(rows)[rows])[np.asarray(self.members.draw)]  # type: ignore[no-any-return]
 
