@@ -7,7 +7,7 @@ from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.partner.attack import PartnerResult, attack_secret
 from jaxcpi.study.partner.bound import rows_to_halve
-from jaxcpi.study.session.defense_choice import FittedDefense
+from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.verdict.partner import KnownRowsBound, PartnerLeak
 from jaxcpi.verdict.result import AttackScore, Finding, Outcome
@@ -27,14 +27,22 @@ def check_partner(experiment: Experiment) -> None:
             raise InputError(f"{flag} can be at most half of the rows, which is {most:,}, and not {count:,}.")
 
 
-def with_partner(plan: AuditPlan, runtime: Runtime, built: FittedDefense, outcome: Outcome) -> Outcome:
-    """The outcome with the partner's attacks, if the flags ask for them. A leak to the partner voids a proof."""
-    findings, membership = [], None
+def with_partner(
+    plan: AuditPlan, runtime: Runtime, defense: FittedDefense | DefenseChoice, outcome: Outcome
+) -> Outcome:
+    """The outcome with a proof's bound on known rows, and with the partner's attacks if the flags ask for them.
+
+    A leak to the partner voids the proof. A defense that is not yet set up is set up only for those attacks.
+    """
+    choice = defense.choice if isinstance(defense, FittedDefense) else defense
+    findings, membership, built = [], None, None
+    if plan.settings.known_rows or plan.settings.poison:
+        built = defense if isinstance(defense, FittedDefense) else plan.build(runtime, choice)
     for secret, finding in enumerate(outcome.secrets):
-        if built.choice.has_proof:
+        if choice.has_proof:
             rows, inside = rows_to_halve(plan.dataset.groups[secret]) or (None, None)
             finding = replace(finding, known_rows_bound=KnownRowsBound(rows=rows, inside=inside))
-        if plan.settings.known_rows or plan.settings.poison:
+        if built is not None:
             result = attack_secret(plan, runtime, built, secret, settle=finding.verdict != LEAKS)
             finding, membership = _merged(finding, result, plan.settings.tolerance), membership or result.membership
         findings.append(finding)
