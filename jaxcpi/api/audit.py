@@ -13,6 +13,7 @@ from jaxcpi.report.document import audit_report, plain
 from jaxcpi.study.audit.plan import check_auditable, plan_for_job
 from jaxcpi.study.audit.program import audit_of
 from jaxcpi.study.drift.evidence import check_across, examine_drift
+from jaxcpi.study.partner.program import check_partner, with_partner
 from jaxcpi.study.protect.checks import check_before_audit
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.experiment import Experiment
@@ -56,6 +57,11 @@ def audit(
             raise InputError(
                 f"An {file_format.title} file does not tell how it was trained, so --model then takes no --defense."
             )
+        if options.get("known_rows") or options.get("poison"):
+            raise InputError(
+                f"An {file_format.title} file does not tell how it was trained, so --model then takes neither "
+                "--known-rows nor --poison."
+            )
         options |= {"model": None, "access": "queries"}
     reproduction = None
 
@@ -63,11 +69,14 @@ def audit(
         nonlocal reproduction
         check_auditable(experiment)
         check_across(experiment)
+        check_partner(experiment)
         reproduction = check_before_audit(experiment)
 
     request = request_of("audit", data, label, secret, options, **choice.particulars)
     with open_workspace(request, check) as (experiment, runtime, out):
         found = audit_of(plan_for_job(experiment, runtime), runtime, choice, file, handed_over)
+        outcome = with_partner(found.plan, runtime, choice, found.outcome)
+        found = found._replace(outcome=outcome, control=outcome if choice.name == "none" else found.control)
         drift = examine_drift(found.plan)
         report = audit_report("audit", found.plan, request.question, drift.applied_to(found.outcome), found.control)
         report |= plain(found.more | drift.fields)

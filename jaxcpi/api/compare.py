@@ -42,6 +42,8 @@ def compare(
     """
     if options.get("across") is not None:
         raise InputError("--across works with audit and protect. A drift is the table's, whichever defense is used.")
+    if options.get("known_rows") is not None or options.get("poison") is not None:
+        raise InputError("--known-rows and --poison work with audit and protect. Give them one --defense at a time.")
     field = study.parse_candidates(as_tuple(defenses), bool(options.get("quick")))
     # Each defense's fleets are stored under its own name, so a run with other defenses may share the folder.
     request = request_of("compare", data, label, secret, options)

@@ -42,6 +42,10 @@ class Options(TypedDict, total=False):
     """Go on although an unprotected refit does not reproduce the model in the file ``model``."""
     across: str | None
     """The column of periods or branches against which the proof's main assumption is tested."""
+    known_rows: int | None
+    """Also audit against a partner who knows so many of the table's rows, and test the privacy of single rows."""
+    poison: int | None
+    """Also audit against a partner who wrote so many of the table's rows."""
     access: str | None
     """``"weights"`` or ``"queries"``."""
     tolerance: float | None

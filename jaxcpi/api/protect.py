@@ -17,6 +17,7 @@ from jaxcpi.report.assumptions import assumption_records
 from jaxcpi.report.document import plain, protect_report
 from jaxcpi.study.audit.plan import check_auditable, plan_for_job
 from jaxcpi.study.drift.evidence import check_across
+from jaxcpi.study.partner.program import check_partner
 from jaxcpi.study.protect import program as study
 from jaxcpi.study.protect.checks import check_before_protect
 from jaxcpi.study.protect.hand_over import hand_over
@@ -73,6 +74,7 @@ def protect(
         nonlocal terms, reproduction
         check_auditable(experiment)
         check_across(experiment)
+        check_partner(experiment)
         terms = study.HandOverTerms(
             priors=priors_for(experiment.dataset, as_tuple(prior)),
             test=None if test is None else read_held_out(test, experiment.dataset),

@@ -15,6 +15,7 @@ _PASSED_ON = (
     *("label", "secret", "between", "worlds", "thresholds", "drop", "rows", "epochs", "batch_size", "learning_rate"),
     *("access", "tolerance", "shadows", "selection", "victims", "quick", "seed", "out", "estimator"),
     *("known_seed", "all_attacks", "train", "model", "task", "weight", "offset", "id", "allow_different", "across"),
+    *("known_rows", "poison"),
 )
 
 
@@ -101,6 +102,8 @@ def add_study_arguments(parser: argparse.ArgumentParser, out_help: str, audits: 
         add("--victims", type=int, metavar="N", help="models on which the attacker is scored")
         add("--all-attacks", action="store_true", help="also run the attacks that are slow and rarely lead")
         add("--across", metavar="COL", help="test the proof against the periods or branches in this column")
+        add("--known-rows", type=int, metavar="N", help="also simulate a partner who knows N of the table's rows")
+        add("--poison", type=int, metavar="N", help="also simulate a partner who wrote N of the table's rows")
         add("--tolerance", type=float, metavar="AUC", help="the most that counts as no leak (default: 0.6)")
     add_reading_arguments(parser)
 

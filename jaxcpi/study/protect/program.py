@@ -11,6 +11,7 @@ from jaxcpi.formats.release import Release
 from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.audit.run import audit_control, audit_defense
 from jaxcpi.study.drift.evidence import examine_drift
+from jaxcpi.study.partner.program import with_partner
 from jaxcpi.study.protect.cost import baselines_of, cost_on_test, cost_on_twins
 from jaxcpi.study.protect.held_out_table import HeldOutTable
 from jaxcpi.study.protect.prior import Prior, PriorShift, calibrate
@@ -104,7 +105,7 @@ def protect(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice | None, ter
     baselines = baselines_of(plan, runtime) if terms.test is None else []
 
     def evaluate(built: FittedDefense) -> _Trial:
-        outcome = drift.applied_to(audit_defense(plan, runtime, built, control))
+        outcome = drift.applied_to(with_partner(plan, runtime, built, audit_defense(plan, runtime, built, control)))
         if terms.test is None:
             return _Trial(built, outcome, cost_on_twins(plan, built, terms.priors, baselines), None)
         shared = _shared_model(plan, built, terms)
