@@ -34,7 +34,8 @@ def fit_scaler(x: Float[Array, "models features"], weights: Weights = None) -> S
     return Scaler(mean, jnp.where(spread > 1e-5 * jnp.abs(mean) + 1e-7, 1 / spread, 0))
 
 
-def even(rates: Rates, weights: Weights) -> Float[Array, " models"]:
+def shadow_weights(rates: Rates, weights: Weights) -> Float[Array, " models"]:
+    """The given weights, or else equal ones that sum to 1."""
     return jnp.full(len(rates), 1 / len(rates)) if weights is None else weights
 
 
@@ -46,5 +47,5 @@ def classes_of(rates: Rates, cuts: Cuts) -> tuple[Int[Array, " models"], int]:
 
 def high_against_low(rates: Rates, weights: Weights) -> Float[Array, " models"]:
     """Factors that give the mean over shadows with a high rate, less the mean over those with a low one."""
-    shares, high = even(rates, weights), rates > rates.mean()
+    shares, high = shadow_weights(rates, weights), rates > rates.mean()
     return jnp.where(high, shares / (shares @ high + 1e-12), -shares / (shares @ ~high + 1e-12))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
 from jaxcpi.attacks.attack import Attack, Cuts, Rates, Weights
-from jaxcpi.attacks.features import Scaler, even, fit_scaler, flatten
+from jaxcpi.attacks.features import Scaler, fit_scaler, flatten, shadow_weights
 from jaxcpi.attacks.probes import probes
 
 _GRID = 33
@@ -23,7 +23,7 @@ class Likelihood(NamedTuple):
 
 @jax.jit
 def _fit(views: Any, rates: Rates, weights: Weights) -> Likelihood:
-    x, shares = flatten(views), even(rates, weights)
+    x, shares = flatten(views), shadow_weights(rates, weights)
     scaler, root = fit_scaler(x, weights), jnp.sqrt(shares)[:, None]
     grid = jnp.quantile(rates, jnp.linspace(0, 1, _GRID))
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Key
 
 from jaxcpi.attacks import answers, network, sorted_weights
 from jaxcpi.attacks.attack import Attack, Cuts, Rates, Weights
-from jaxcpi.attacks.features import even, flatten
+from jaxcpi.attacks.features import flatten, shadow_weights
 from jaxcpi.attacks.summary import summarized
 
 PAPER_WIDTH = 0.75
@@ -65,7 +65,7 @@ def responsive(attack: Attack, width: float | None = None, effective_share: floa
     def fit(
         key: Key[Array, ""], views: Any, rates: Rates, cuts: Cuts = None, weights: Weights = None
     ) -> ResponsiveState:
-        return ResponsiveState(key, views, rates, even(rates, weights), _Cuts((cuts,)))
+        return ResponsiveState(key, views, rates, shadow_weights(rates, weights), _Cuts((cuts,)))
 
     @jax.jit
     def score(state: ResponsiveState, views: Any) -> Float[Array, " models"]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jaxcpi.attacks.attack import Cuts, Rates, Weights
-from jaxcpi.attacks.features import even, fit_scaler, flatten, on_host
+from jaxcpi.attacks.features import fit_scaler, flatten, on_host, shadow_weights
 from jaxcpi.attacks.host_ridge import PENALTIES, fit_host_ridge
 
 
@@ -28,7 +28,7 @@ def fit_ridge(
 ) -> tuple[Ridge, Rates]:
     """The best ridge on standardized features, and each shadow's estimate when it is left out."""
     with jax.default_matmul_precision("highest"):
-        shares, scaler = even(rates, weights), fit_scaler(x, weights)
+        shares, scaler = shadow_weights(rates, weights), fit_scaler(x, weights)
         if not standardize:
             scaler = scaler._replace(gain=jnp.ones_like(scaler.gain))
         root, centered = jnp.sqrt(shares), rates - shares @ rates

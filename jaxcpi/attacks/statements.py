@@ -146,7 +146,7 @@ _score_on_device = jax.jit(_score)
 
 
 class Suspect(NamedTuple):
-    """The one number that the rate explains best among the shadows, and its curve there."""
+    """The stored number that the rate explains best among the shadows, and the polynomial that was fitted to it."""
 
     column: int
     scales: Scales
@@ -173,7 +173,7 @@ def suspect(numbers: Numbers, rates: np.ndarray) -> Suspect:
     terms = scales(numbers)
     curves, spreads = np.linalg.lstsq(basis, terms)[0], terms.var(axis=0)
     explained = np.where(spreads > 1e-12, 1 - (terms - basis @ curves).var(axis=0) / np.maximum(spreads, 1e-12), 0)
-    # Of numbers that tell alike, the plainest: one that is a line in the rate, and rises with it.
+    # Among equally good numbers, prefer the simplest to explain: one that rises linearly with the rate.
     line = (rates - rates.mean()) @ terms / (len(rates) * rates.std() * np.sqrt(np.maximum(spreads, 1e-12)))
     form, place = divmod(best := int(np.argmax(explained + 0.01 * line**2 + 1e-7 * line)), len(scales.columns))
     alone = Scales(scales.columns[[place]], scales.ordered[:, [place]])

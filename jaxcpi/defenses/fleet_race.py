@@ -201,15 +201,15 @@ def racing_fleet(
         shared = probe_set, Count(backend.batch_size(1, shadows, probing_bytes))
         return _as_families(join(map_chunks(_probe_members, shared, split(fleet, size), size, mesh)))
 
-    def wearing(target: DecoyTarget | None) -> Defense:
+    def with_disguise(target: DecoyTarget | None) -> Defense:
         return start if target is None else start._replace(harden=Partial(move_to_decoy, probe_set, target))
 
     def defend(target: DecoyTarget) -> Families:
-        hardened = stream_hardened(job._replace(defense=wearing(target)), members, [trained], mesh)
+        hardened = stream_hardened(job._replace(defense=with_disguise(target)), members, [trained], mesh)
         return look(join(counted((params for params, _ in hardened), arena.progress, "Racing the fleet", shadows)))
 
     target, history = race_fleet(look(trained), np.asarray(members.rates), defend, rounds, float(trade_off))
-    return wearing(target), {
+    return with_disguise(target), {
         "trained_shadows": shadows,
         "attacker_correlation": history,
         "disguised": target is not None,

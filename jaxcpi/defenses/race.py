@@ -41,13 +41,13 @@ class Rules:
 
 
 class Aim(NamedTuple):
-    """The weights of the terms that the defender minimizes. Eq. 6 is ``Aim(task=λ, wrong=1)``."""
+    """The defender's objective, as the weights of three terms. Eq. 6 is ``Aim(task=λ, wrong=1)``."""
 
     task: float
     wrong: float = 0.0
-    """Of the log of the probability that the attacker gives to the true class."""
+    """Weighs the log of the probability that the attacker gives to the true class."""
     unsure: float = 0.0
-    """Of half the squared distance between the attacker's probabilities and even ones."""
+    """Weighs half the squared distance between the attacker's probabilities and uniform ones."""
 
 
 class Shadows(NamedTuple):
@@ -139,6 +139,7 @@ def defend(key: Key[Array, ""], model: Params, attacker: Network, owner: Owner, 
 
 
 def race_init(model: Params, course: RaceConfig) -> RaceState:
+    """The state before the first round: a trained model, and the attacker that was fitted on all shadows."""
     return RaceState(model, course.attacker)
 
 

@@ -48,9 +48,9 @@ class RaceSettings:
 
 
 def harden(
-    course: RaceConfig, cuts: list[Array], key: Key[Array, ""], params: Params, draw: Draw, rates: Array, data: Data
+    config: RaceConfig, cuts: list[Array], key: Key[Array, ""], params: Params, draw: Draw, rates: Array, data: Data
 ) -> tuple[Params, RaceInfo]:
-    return race(key, params, Owner(data, draw, true_class(rates, cuts)), course)
+    return race(key, params, Owner(data, draw, true_class(rates, cuts)), config)
 
 
 @partial(jax.jit, static_argnames="count")
@@ -88,5 +88,5 @@ def racing(
         aligned=recipe.start is not None,
     )
     seen, attacker = static_attacker(attacker_key, rules, shadows, classes, class_count(arena), queries)
-    course = RaceConfig(rules, Aim(*map(float, aim)), responsive, seen, attacker, queries)
-    return Defense(harden=Partial(harden, course, cuts_of(arena)))
+    config = RaceConfig(rules, Aim(*map(float, aim)), responsive, seen, attacker, queries)
+    return Defense(harden=Partial(harden, config, cuts_of(arena)))

@@ -26,7 +26,7 @@ def is_first() -> bool:
 
 
 def from_all(value: Any) -> list[Any]:
-    """Each host's value, which is small and JSON."""
+    """An all-gather of a small JSON value: the list of every host's own."""
     if jax.process_count() == 1:
         return [value]
     text = json.dumps(value).encode()
@@ -58,7 +58,7 @@ def together() -> Iterator[None]:
 
 
 def own_share(models: int) -> slice:
-    """This host's part of a chunk. Of a full one, it is what this host's devices made."""
+    """The part of a chunk that this host saves. If the chunk is full, it is what this host's devices computed."""
     each = -(-models // jax.process_count())
     return slice(jax.process_index() * each, (jax.process_index() + 1) * each)
 
@@ -74,7 +74,7 @@ def if_lost(action: Callable[[], None]) -> Iterator[None]:
 
 
 def rescue() -> None:
-    """Run those actions, the innermost first. The main thread may be stuck in a collective, and never unwind."""
+    """Run the actions of ``if_lost``, innermost first. The main thread may be stuck in a collective for ever."""
     for action in reversed(_RESCUES.copy()):
         with suppress(InputError):
             action()

@@ -196,7 +196,7 @@ def join(chunks: Iterable[Any]) -> Any:
 
 
 def rechunk(chunks: Iterable[Any], size: int) -> Iterator[Any]:
-    """The same models in chunks of ``size``, but for the last."""
+    """The same models in chunks of ``size``. The last chunk may be smaller."""
     held: list[Any] = []
     for chunk in chunks:
         held.append(chunk)
@@ -211,7 +211,7 @@ def rechunk(chunks: Iterable[Any], size: int) -> Iterator[Any]:
 
 
 def beside(chunks: Iterable[Any], whole: Any) -> Iterator[tuple[Any, Any]]:
-    """Each chunk, with the same models' part of ``whole``."""
+    """Pair each chunk with the slice of ``whole`` that belongs to the same models."""
     done = 0
     for chunk in chunks:
         yield chunk, select(whole, slice(done, done := done + count(chunk)))

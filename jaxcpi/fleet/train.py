@@ -35,12 +35,15 @@ class Member(NamedTuple):
     """Which of a merged job's fleets it belongs to."""
 
 
-class Pace(NamedTuple):
-    """Stop early, and scale each step. These are values rather than shapes, so all paces share one compiled program."""
+class StepBudget(NamedTuple):
+    """Shortens training: fewer steps, on fewer rows, at a higher learning rate.
+
+    These are values rather than shapes, so all budgets share one compiled program.
+    """
 
     steps: Int[Array, ""] | np.int32
     factor: Float[Array, ""] | np.float32
-    """On the learning rate."""
+    """Multiplies the learning rate."""
     rows: Int[Array, ""] | np.int32
     """How many of its rows a model visits."""
 
@@ -53,7 +56,7 @@ class Job(NamedTuple):
     pool: Pool
     recipe: Recipe
     defense: Defense = NO_DEFENSE
-    pace: Pace | None = None
+    pace: StepBudget | None = None
     merged: tuple[Key[Array, " fleets"], Pool] | None = None
     """For several fleets that train as one: their keys and pools, stacked. See ``merge_jobs``."""
     given: Draw | None = None
@@ -75,10 +78,11 @@ class _FleetRow:
 
 
 def can_merge(jobs: Sequence[Job]) -> bool:
-    """Whether the jobs share their table, recipe and defense, and have pools of one shape."""
+    """Whether the jobs share their table, recipe and defense, and draw their rows from pools of one shape."""
     first, shapes = jobs[0], [jax.tree.map(np.shape, job.pool) for job in jobs]
     alike = (job.data is first.data and job.defense is first.defense and job.recipe == first.recipe for job in jobs)
-    return all(alike) and all(shape == shapes[0] for shape in shapes)
+    drawn = all(job.given is None for job in jobs)
+    return drawn and all(alike) and all(shape == shapes[0] for shape in shapes)
 
 
 def merge_jobs(jobs: Sequence[Job], members: Sequence[Member]) -> tuple[Job, list[Member]]:
@@ -226,7 +230,7 @@ def train_model(
     order: Int[Array, "steps batch"],
     recipe: Recipe,
     defense: Defense = NO_DEFENSE,
-    pace: Pace | None = None,
+    pace: StepBudget | None = None,
     kernel: bool = False,
     coded: Coded | None = None,
 ) -> Params:

@@ -11,9 +11,9 @@ from jaxcpi.errors import InputError
 from jaxcpi.jobs import objects
 from jaxcpi.jobs.claim import Claim
 from jaxcpi.jobs.pieces import RECORD, remove_unfinished
+from jaxcpi.jobs.records import read_record, write_record
 from jaxcpi.jobs.results import check_free, publish
 from jaxcpi.jobs.scratch import remove_abandoned, scratch_path
-from jaxcpi.jobs.sealed import read_sealed, write_sealed
 from jaxcpi.progress import Progress
 from jaxcpi.storage.address import Location, is_file, is_folder, names_in
 from jaxcpi.storage.atomic import PARTIAL, check_new_file
@@ -77,10 +77,10 @@ class JobFolder:
         """Record the job, and clear away what a kill left."""
         with self._writing():
             check_free(self.out, self._ledger, results)
-            if is_file(self._job) and read_sealed(self._job) is None:
+            if is_file(self._job) and read_record(self._job) is None:
                 self.remark(f"The checkpoint {self._job} is damaged, and is written again.")
             remove_unfinished(self.checkpoints)
-            write_sealed(self._job, {"job": dict(job), **({"began": 1} if self.began_in_format_1() else {})})
+            write_record(self._job, {"job": dict(job), **({"began": 1} if self.began_in_format_1() else {})})
             if isinstance(self._private, Path):
                 for path in self._private.glob(f"{PARTIAL}*"):
                     path.unlink(missing_ok=True)
@@ -122,7 +122,7 @@ class JobFolder:
 
     def _record(self) -> dict[str, Any]:
         """Every piece repeats the job, in case the job's own file is damaged."""
-        return read_sealed(self._job) or next(filter(None, map(read_sealed, self._pieces())), {})
+        return read_record(self._job) or next(filter(None, map(read_record, self._pieces())), {})
 
     def _pieces(self) -> list[Location]:
         with self._writing():

@@ -19,8 +19,8 @@ from jaxcpi.formats.flax.orbax_arrays import LazyArray, open_array, save_arrays
 from jaxcpi.formats.flax.pytree import flatten_tree, unflatten_tree
 from jaxcpi.formats.safetensors.read import open_arrays
 from jaxcpi.jobs import objects
+from jaxcpi.jobs.records import GONE, checksum, checksum_of, read_record, write_record
 from jaxcpi.jobs.scratch import scratch_folder
-from jaxcpi.jobs.sealed import GONE, checksum, checksum_of, read_sealed, write_sealed
 from jaxcpi.storage.address import Location, local_copy
 from jaxcpi.storage.atomic import PARTIAL
 from jaxcpi.storage.bucket import StorageError
@@ -98,7 +98,7 @@ class Piece:
 
 
 def open_piece(folder: Location) -> Piece | None:
-    record = read_sealed(folder / RECORD)
+    record = read_record(folder / RECORD)
     return None if record is None else Piece(folder, record)
 
 
@@ -185,7 +185,7 @@ def _commit(
         "leaves": {name: [leaf.dtype.name, leaf.shape[1:]] for name, leaf in leaves.items()},
     }
     try:
-        write_sealed(folder / RECORD, record | {"files": fill(folder)})
+        write_record(folder / RECORD, record | {"files": fill(folder)})
     except OSError as error:
         if isinstance(folder, Path):
             remove_piece(folder)

@@ -9,7 +9,7 @@ from typing import Any
 from jaxcpi.errors import InputError
 from jaxcpi.formats.description import WEIGHTS
 from jaxcpi.jobs import objects
-from jaxcpi.jobs.sealed import checksum, read_sealed, write_sealed
+from jaxcpi.jobs.records import checksum, read_record, write_record
 from jaxcpi.progress import Progress
 from jaxcpi.storage.address import Location, is_file, is_taken
 
@@ -33,7 +33,7 @@ def publish(staged: Path, out: Location, ledger: Location, progress: Progress) -
     names = sorted(old.keys() | new.keys(), key=lambda name: (not name.endswith(WEIGHTS), name))
     # Until the moves are over, either run's file may be the one in place.
     both = {name: old.get(name, []) + ([new[name]] if name in new else []) for name in names}
-    write_sealed(ledger, {"files": both})
+    write_record(ledger, {"files": both})
     # Weights go first and come last, so that they never lie beside another run's encoder.
     for name in names:
         if is_taken(path := out / name):
@@ -51,14 +51,14 @@ def publish(staged: Path, out: Location, ledger: Location, progress: Progress) -
     for name in reversed(names):
         if (staged / name).exists():
             objects.move_in(staged / name, out / name)
-    write_sealed(ledger, {"files": {name: [value] for name, value in new.items()}})
+    write_record(ledger, {"files": {name: [value] for name, value in new.items()}})
 
 
 def _written(ledger: Location) -> dict[str, list[str]] | None:
     """The checksums that each result may have, or None if the ledger is damaged."""
     if not is_taken(ledger):
         return {}
-    record = read_sealed(ledger)
+    record = read_record(ledger)
     if record is None or any(Path(name).is_absolute() or ".." in Path(name).parts for name in record["files"]):
         return None
     return record["files"]  # type: ignore[no-any-return]

@@ -12,7 +12,7 @@ from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.fleet.backend import Backend
 from jaxcpi.fleet.influence.approximate import Approximation, Batching, approximate_members
-from jaxcpi.fleet.influence.convex_fleet import References, Stepping, fit_members, fitting_of, step_members
+from jaxcpi.fleet.influence.convex_fleet import InfluenceJob, References, convex_job, fit_members, step_members
 from jaxcpi.fleet.influence.perturb import Change, columns_of
 from jaxcpi.fleet.mesh import AXIS, select, sharded
 from jaxcpi.fleet.recipe import NO_DEFENSE, Count
@@ -50,11 +50,11 @@ def programs(loans):
     dshare = plan.build(
         Runtime(), choose("dshare", changes={"form": "paper", "shadows": 128, "approximate": False})
     ).defense
-    fitting, inputs = fitting_of(job, 1, 100), dataset.x.shape[1] + 1
+    fitting, inputs = convex_job(job, 1, 100), dataset.x.shape[1] + 1
     references = References(np.zeros((3, 1, inputs), np.float32), np.zeros((3, 1, inputs, inputs), np.float32))
     return {
         "convex fit": (fit_members, fitting, members),
-        "convex steps": (step_members, Stepping(fitting, references, np.float32(1), None), (members, members.draw)),
+        "convex steps": (step_members, InfluenceJob(fitting, references, np.float32(1), None), (members, members.draw)),
         "training": (train_members, (job, visiting_order(job)), members),
         "solve": (
             approximate_members,

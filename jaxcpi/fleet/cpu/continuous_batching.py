@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxcpi.fleet.influence.convex import MOST_INFLUENCE_STEPS, Counted, Descent, InfluenceState
+from jaxcpi.fleet.influence.convex import MOST_INFLUENCE_STEPS, Descent, InfluenceState, WeightedRows
 
 
 class Queue(NamedTuple):
-    arrive: Callable[[Int[Array, ""]], tuple[InfluenceState, Counted, Bool[Array, ""]]]
+    arrive: Callable[[Int[Array, ""]], tuple[InfluenceState, WeightedRows, Bool[Array, ""]]]
     """The start and the rows of the model at a place, and whether it has an optimum."""
     places: int
     filled: Int[Array, ""]
@@ -24,13 +24,13 @@ class Queue(NamedTuple):
 
 class _Slots(NamedTuple):
     states: InfluenceState
-    owns: Counted
+    owns: WeightedRows
     place: Int[Array, " slots"]
     """Each slot's model, by its place in the queue. A free slot has the place past the queue's end."""
 
 
 def continuous_batch(
-    queue: Queue, step: Callable[[InfluenceState, Counted], InfluenceState], tolerance: Any, slots: int, axis: int
+    queue: Queue, step: Callable[[InfluenceState, WeightedRows], InfluenceState], tolerance: Any, slots: int, axis: int
 ) -> Descent:
     """Where each model ends. One that has no optimum is infinitely far from it.
 

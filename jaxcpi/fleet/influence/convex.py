@@ -29,7 +29,7 @@ Inverse = Float[Array, "blocks side side"]
 Outputs = Float[Array, "outputs rows"]
 
 
-class Counted(NamedTuple):
+class WeightedRows(NamedTuple):
     """A training set, as how often it has each row of a table. Under ``vmap``, models can share ``x``."""
 
     x: Float[Array, "rows inputs"]
@@ -64,7 +64,7 @@ def influence_init(reference: Weights, inverse: Inverse) -> InfluenceState:
     return InfluenceState(Descent(reference, jnp.float32(jnp.inf), jnp.int32(0)), nothing, nothing, inverse)
 
 
-def influence_step(old: InfluenceState, rows: Counted, quantity: bool) -> InfluenceState:
+def influence_step(old: InfluenceState, rows: WeightedRows, quantity: bool) -> InfluenceState:
     """Eq. 8, toward the optimum for ``rows``, in one pass over them.
 
     The gradient on the reference's own rows is zero. So that on ``rows`` is the difference in counts times each row's
@@ -106,7 +106,7 @@ class _State(NamedTuple):
     caution: Float[Array, ""]
 
 
-def descend(rows: Counted, start: Weights, inverse: Inverse, quantity: bool, most_steps: Array | int) -> Descent:
+def descend(rows: WeightedRows, start: Weights, inverse: Inverse, quantity: bool, most_steps: Array | int) -> Descent:
     """Conjugate gradients on the objective, each step's length from a product with the true Hessian.
 
     A step costs twice one of ``influence_steps``, but ``inverse`` only preconditions, and need not be near the truth.
@@ -141,7 +141,7 @@ def descend(rows: Counted, start: Weights, inverse: Inverse, quantity: bool, mos
         ).at
 
 
-def fit(rows: Counted, quantity: bool) -> tuple[Descent, Inverse]:
+def fit(rows: WeightedRows, quantity: bool) -> tuple[Descent, Inverse]:
     """From zero, in rounds that each factor the model's own Hessian. The last one is at the optimum."""
     start = jnp.zeros((len(rows.labels), rows.x.shape[1]), rows.x.dtype)
     blocks, side = hessian_shape(*start.shape)
@@ -165,7 +165,7 @@ def hessian_shape(outputs: int, inputs: int) -> tuple[int, int]:
     return (1, outputs * inputs) if outputs * inputs <= _LARGEST_WHOLE else (outputs, inputs)
 
 
-def inverse_hessian(rows: Counted, weights: Weights, quantity: bool) -> Inverse:
+def inverse_hessian(rows: WeightedRows, weights: Weights, quantity: bool) -> Inverse:
     (outputs, inputs), (blocks, side) = weights.shape, hessian_shape(*weights.shape)
 
     def block(pair: Array) -> Float[Array, "inputs inputs"]:
@@ -218,7 +218,7 @@ def _curvature(logits: Outputs, moved: Outputs, quantity: bool) -> Float[Array, 
     return (probabilities * (moved - (probabilities * moved).sum(axis=0)) ** 2).sum(axis=0)
 
 
-def _gradient(rows: Counted, weights: Weights, logits: Outputs, quantity: bool) -> tuple[Weights, Array | int]:
+def _gradient(rows: WeightedRows, weights: Weights, logits: Outputs, quantity: bool) -> tuple[Weights, Array | int]:
     """The objective's gradient, and the noise variance that scales standard errors: 1, or a regression's MSE."""
     errors = _answers(logits, quantity) - rows.labels
     gradient = (rows.counts * errors) @ rows.x + penalty_gradient(weights)

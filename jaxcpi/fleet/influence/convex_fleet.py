@@ -20,10 +20,10 @@ from jaxcpi.fleet.cpu.newton import newton
 from jaxcpi.fleet.gradients import is_quantity
 from jaxcpi.fleet.influence.convex import (
     MOST_INFLUENCE_STEPS,
-    Counted,
     Descent,
     InfluenceState,
     Inverse,
+    WeightedRows,
     descend,
     fit,
     hessian_shape,
@@ -45,7 +45,7 @@ _GAIN_OF_SHARING = 8
 _WORKING_BYTES, _FEW, _MANY = 256 << 20, 64, 512
 
 
-class Fitting(NamedTuple):
+class ConvexJob(NamedTuple):
     """What all models of a convex fleet have in common."""
 
     job: Job
@@ -63,9 +63,9 @@ class Fitting(NamedTuple):
     def quantity(self) -> bool:
         return is_quantity(self.job.data.y)
 
-    def whole(self, own: Counted) -> Counted:
+    def whole(self, own: WeightedRows) -> WeightedRows:
         """A model's own arrays, with those that it shares."""
-        return Counted(
+        return WeightedRows(
             *(mine if ours is None else ours for mine, ours in zip(own, (self.x, None, self.labels), strict=True))
         )
 
@@ -75,8 +75,8 @@ class References(NamedTuple):
     inverse: Float[Array, "references blocks side side"]
 
 
-class Stepping(NamedTuple):
-    fitting: Fitting
+class InfluenceJob(NamedTuple):
+    fitting: ConvexJob
     references: References
     tolerance: Float[Array, ""] | np.float32
     at_once: Count | None
@@ -87,7 +87,7 @@ class Stepping(NamedTuple):
 
 def stream_fitted(job: Job, members: Member, outputs: int, mesh: Mesh) -> Iterator[tuple[Descent, Inverse]]:
     """The members, each trained from zero, with their inverse Hessians."""
-    fitting = fitting_of(job, outputs, 1)
+    fitting = convex_job(job, outputs, 1)
     backend, working = backend_of(mesh), _bytes(fitting, 6 * outputs + 2 * _inputs(job))
     size = mesh.size * backend.batch_size(backend.models_per_device(working), count(members), lambda: working)
     return map_chunks(fit_members, fitting, split(members, size), size, mesh, QUICK_TO_COMPILE)
@@ -114,7 +114,7 @@ class Stepper:
     """Takes each member to its optimum by influence steps from a reference."""
 
     def __init__(self, job: Job, members: Member, outputs: int, tolerance: float, mesh: Mesh) -> None:
-        fitting = fitting_of(job, outputs, _GAIN_OF_SHARING)
+        fitting = convex_job(job, outputs, _GAIN_OF_SHARING)
         working = _bytes(fitting, 6 * outputs + _inputs(job) * (fitting.x is None))
         blocks, side = hessian_shape(outputs, _inputs(job))
         backend, table = backend_of(mesh), None
@@ -126,12 +126,12 @@ class Stepper:
                 each, table = _MANY if count(members) > _MANY * mesh.size else _FEW, _table(fitting)
         at_once, self._options = (at_once, ()) if table is None else (MODELS, KERNEL_OPTIONS)
         slots = Count(at_once) if backend.cpu_paths else None
-        self._stepping = lambda references: Stepping(fitting, references, np.float32(tolerance), slots, table)
+        self._stepping = lambda references: InfluenceJob(fitting, references, np.float32(tolerance), slots, table)
         self._members, self._size, self._mesh = members, mesh.size * each, mesh
         self._shapes = (outputs, _inputs(job)), (blocks, side, side)
 
     def compiling(self, references: int) -> AbstractContextManager[None]:
-        """A block in which to fit so many references."""
+        """A context that compiles the steps in the background, while the caller fits this many references."""
         blank = References(*(np.empty((references, *shape), np.float32) for shape in self._shapes))  # type: ignore[arg-type]
         chunk = self._members, np.empty(0, np.int32)
         return compiling(step_members, self._stepping(blank), chunk, self._size, self._mesh, self._options)
@@ -142,14 +142,14 @@ class Stepper:
         return map_chunks(step_members, self._stepping(references), chunks, self._size, self._mesh, self._options)
 
 
-def _table(fitting: Fitting) -> CodedTable | None:
+def _table(fitting: ConvexJob) -> CodedTable | None:
     two_classes = fitting.outputs == 1 and not fitting.quantity
     if not two_classes or fitting.labels is None or MODELS * _bytes(fitting, 1) > _WORKING_BYTES:
         return None
     return table_for_sweep(np.asarray(fitting.x), np.asarray(fitting.labels)[0])
 
 
-def fit_members(fitting: Fitting, members: Member) -> tuple[Descent, Inverse]:
+def fit_members(fitting: ConvexJob, members: Member) -> tuple[Descent, Inverse]:
     def one(member: Member) -> tuple[Descent, Inverse]:
         own, usable = _drawn(fitting, member)
         found, inverse = fit(fitting.whole(own), fitting.quantity)
@@ -158,13 +158,13 @@ def fit_members(fitting: Fitting, members: Member) -> tuple[Descent, Inverse]:
     return jax.vmap(one)(members)
 
 
-def step_members(stepping: Stepping, chunk: tuple[Member, Int[Array, " models"]]) -> Descent:
+def step_members(stepping: InfluenceJob, chunk: tuple[Member, Int[Array, " models"]]) -> Descent:
     """By influence steps where the whole Hessian is factored, and else by conjugate gradients."""
     (fitting, references, *_), (members, nearest) = stepping, chunk
     if references.inverse.shape[1] == 1:
         return _by_influence(stepping, members, nearest)
 
-    def by_cg(own: Counted, start: References, steps: Array) -> Descent:
+    def by_cg(own: WeightedRows, start: References, steps: Array) -> Descent:
         return descend(fitting.whole(own), *start, fitting.quantity, steps)
 
     draw = partial(_drawn, fitting)
@@ -173,13 +173,13 @@ def step_members(stepping: Stepping, chunk: tuple[Member, Int[Array, " models"]]
     return found._replace(distance=jnp.where(usable, found.distance, jnp.inf))
 
 
-def _by_influence(stepping: Stepping, members: Member, nearest: Int[Array, " models"]) -> Descent:
+def _by_influence(stepping: InfluenceJob, members: Member, nearest: Int[Array, " models"]) -> Descent:
     fitting, references, tolerance, at_once, table = stepping
 
-    def arrive(place: Array) -> tuple[InfluenceState, Counted, Array]:
+    def arrive(place: Array) -> tuple[InfluenceState, WeightedRows, Array]:
         return influence_init(*select(references, nearest[place])), *_drawn(fitting, select(members, place))
 
-    def step(states: InfluenceState, owns: Counted) -> InfluenceState:
+    def step(states: InfluenceState, owns: WeightedRows) -> InfluenceState:
         if table is None:
             return jax.vmap(lambda old, own: influence_step(old, fitting.whole(own), fitting.quantity))(states, owns)
         weights = states.result.weights
@@ -202,7 +202,7 @@ def _by_influence(stepping: Stepping, members: Member, nearest: Int[Array, " mod
     return continuous_batch(queue, step, tolerance, at_once, axis=0 if table is None else 1)
 
 
-def _drawn(fitting: Fitting, member: Member) -> tuple[Counted, Bool[Array, ""]]:
+def _drawn(fitting: ConvexJob, member: Member) -> tuple[WeightedRows, Bool[Array, ""]]:
     """What a member does not share, and whether it has an optimum here.
 
     That needs every class, and no row from outside the pool, which a user's own defense might pick.
@@ -210,14 +210,16 @@ def _drawn(fitting: Fitting, member: Member) -> tuple[Counted, Bool[Array, ""]]:
     job, outputs, rows, x, labels, places = fitting
     draw, inside = defended_rows(job, member), jnp.bool_(True)
     if x is None or places is None:
-        own = Counted(_with_ones(job.data.x[draw.index]), jnp.ones(rows, np.float32), _spread(draw.labels, outputs))
+        own = WeightedRows(
+            _with_ones(job.data.x[draw.index]), jnp.ones(rows, np.float32), _spread(draw.labels, outputs)
+        )
     else:
         index = take_rows(places, draw.index)
         counts, means = jnp.zeros(len(x), x.dtype).at[index].add(1, mode="drop"), None
         if labels is None:
             means = jnp.zeros((outputs, len(x)), x.dtype).at[:, index].add(_spread(draw.labels, outputs), mode="drop")
             means /= jnp.maximum(counts, 1)
-        own, inside = Counted(None, counts, means), index.max() < len(x)  # type: ignore[arg-type]
+        own, inside = WeightedRows(None, counts, means), index.max() < len(x)  # type: ignore[arg-type]
     classes = _spread(draw.labels, outputs).sum(axis=1)
     return own, inside & (fitting.quantity | ((classes > 0) & (classes < rows)).all())
 
@@ -231,10 +233,10 @@ def _with_ones(x: Array) -> Float[Array, "rows inputs"]:
     return library.pad(flat, ((0, 0), (0, 1)), constant_values=1)  # type: ignore[no-any-return]
 
 
-def fitting_of(job: Job, outputs: int, gain: int) -> Fitting:
+def convex_job(job: Job, outputs: int, gain: int) -> ConvexJob:
     """Models share the pool's table unless it has over ``gain`` times their own rows."""
     job = job._replace(defense=job.defense._replace(harden=None, answers=None))
-    fitting = Fitting(job, Count(outputs), Count(training_rows(job)))
+    fitting = ConvexJob(job, Count(outputs), Count(training_rows(job)))
     pool, members = int(np.asarray(job.pool.sizes).sum()), np.asarray(job.pool.members)
     if pool > gain * fitting.rows:
         return fitting
@@ -252,7 +254,7 @@ def _inputs(job: Job) -> int:
     return job.data.x.size // len(job.data.x) + 1
 
 
-def _bytes(fitting: Fitting, per_row: int) -> int:
-    """Of one model with so many numbers for each row that it passes over, and with its Hessian."""
+def _bytes(fitting: ConvexJob, per_row: int) -> int:
+    """The memory of one model: ``per_row`` numbers for each row that it passes over, and its Hessian."""
     blocks, side = hessian_shape(fitting.outputs, _inputs(fitting.job))
     return 4 * (per_row * (fitting.rows if fitting.x is None else len(fitting.x)) + 2 * blocks * side**2)

@@ -113,7 +113,7 @@ def fit_kinds(
     block: int,
     progress: Progress = silent,
 ) -> Fits:
-    """``kinds`` are the places of the shadows that count in full, and of the brief ones."""
+    """Fit an ensemble. ``kinds`` has the indices of the fully trained shadows, and then those of the brief ones."""
     cuts, states = (float(rates.mean()),), []
 
     def fit(number: int, views: Any, rates: np.ndarray) -> Any:
@@ -127,14 +127,14 @@ def fit_kinds(
     if brief:
         views, own = views_of(trained[0]), rates[trained[0]]
         others = scores_of(attack, [(state, 1) for state in states[len(trained) :]], [views])
-        utility_score = _worth(others, _held_out(attack, fit, views, own), own)
-        fits += [(state, utility_score) for state in states[len(trained) :]]
+        weight = _blend_weight(others, _held_out(attack, fit, views, own), own)
+        fits += [(state, weight) for state in states[len(trained) :]]
     progress("Fitting the attack", len(blocks), len(blocks))
     return fits
 
 
 def _blocks(places: np.ndarray, most: int) -> list[np.ndarray]:
-    """Of one size, so that the fit compiles once. Neighbors may share one shadow."""
+    """Blocks of equal size, so that the fit compiles once. Neighboring blocks may share one shadow."""
     blocks = -(-len(places) // most)
     size = -(-len(places) // blocks)
     return [places[start : start + size] for start in np.linspace(0, len(places) - size, blocks).round().astype(int)]
@@ -149,8 +149,8 @@ def _held_out(attack: Attack, fit: Callable[..., Any], views: Any, rates: np.nda
     return scores
 
 
-def _worth(others: np.ndarray, own: np.ndarray, rates: np.ndarray) -> float:
-    """The factor with which the scores ``others`` best add to ``own``: from nothing to an equal say."""
+def _blend_weight(others: np.ndarray, own: np.ndarray, rates: np.ndarray) -> float:
+    """The least-squares weight for adding the scores ``others`` to ``own``, from zero up to equal influence."""
     if not (others.std() > 0 and own.std() > 0):
         return 0.0
     standard = np.column_stack([(each - each.mean()) / each.std() for each in (own, others)])

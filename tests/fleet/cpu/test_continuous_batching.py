@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxcpi.fleet.cpu.continuous_batching import Queue, continuous_batch
-from jaxcpi.fleet.influence.convex import Counted, influence_init
+from jaxcpi.fleet.influence.convex import WeightedRows, influence_init
 
 
 @pytest.mark.parametrize(("slots", "axis"), [(1, 0), (3, 1), (16, 0)])
@@ -13,7 +13,7 @@ def test_each_model_takes_its_own_steps_whatever_the_other_slots_hold(slots, axi
 
     def arrive(place):
         start = influence_init(jnp.full((1, 1), 100.0 * place), jnp.ones((1, 1, 1)))
-        return start, Counted(None, needs[place][None], None), needs[place] > 0
+        return start, WeightedRows(None, needs[place][None], None), needs[place] > 0
 
     def step(states, owns):
         weights, _, steps = states.at

@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from jaxcpi.fleet.cpu.newton import newton
 from jaxcpi.fleet.influence.convex import (
     TOLERANCE,
-    Counted,
+    WeightedRows,
     descend,
     fit,
     hessian_shape,
@@ -37,7 +37,7 @@ def table(inputs, classes):
 
 
 def counted(x, labels, counts, classes):
-    return Counted(x, np.float32(counts), np.float32(np.eye(classes)[labels].T if classes > 2 else labels[None]))
+    return WeightedRows(x, np.float32(counts), np.float32(np.eye(classes)[labels].T if classes > 2 else labels[None]))
 
 
 def influence_steps(rows, start, inverse, quantity, steps):
@@ -55,7 +55,7 @@ def exact(x, labels, counts, classes):
 def test_training_under_vmap_finds_what_scikit_learn_does(inputs, classes):
     x, labels, draws = table(inputs, classes)
     rows = jax.tree.map(lambda *each: np.stack(each), *(counted(x, labels, own, classes)[1:] for own in draws))
-    found = jax.jit(jax.vmap(lambda *own: fit(Counted(x, *own), not classes)[0]))(*rows)
+    found = jax.jit(jax.vmap(lambda *own: fit(WeightedRows(x, *own), not classes)[0]))(*rows)
     np.testing.assert_allclose(found.weights, [exact(x, labels, own, classes) for own in draws], atol=3e-3)
     assert (found.distance < TOLERANCE).all()
 

@@ -29,11 +29,11 @@ def checksum(path: Location) -> str:
         return checksum_of(iter(lambda: file.read(1 << 22), b""))
 
 
-def write_sealed(path: Location, record: dict[str, Any]) -> None:
+def write_record(path: Location, record: dict[str, Any]) -> None:
     objects.write(path, [json.dumps({"format": FORMAT, "crc": _crc(record), **record}).encode(), b"\n"])
 
 
-def read_sealed(path: Location) -> dict[str, Any] | None:
+def read_record(path: Location) -> dict[str, Any] | None:
     """The record with its ``format``, or None if it is missing or damaged."""
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
