@@ -76,7 +76,8 @@ def _numbers(table: Table, column: str, rows: np.ndarray, role: str) -> np.ndarr
 def repeated_customers(table: Table) -> list[str]:
     """A warning, if rows that share a value in some column look like one customer's."""
     named = {name for name in table.kinds if _NAMES_A_CUSTOMER.search(name_words(name))}
-    usable = [name for name in table.kinds if table.reasons.get(name) != "nested data"]
+    # Only a column that was never read, such as one of lists, holds Python objects.
+    usable = [name for name in table.kinds if table.frame[name].dtype != object]
     candidates = sorted(usable, key=lambda name: (name not in named, table.kinds[name] != "ignored"))
     for name in candidates[:_MOST_CANDIDATES]:
         codes, values = pd.factorize(table.frame[name])
