@@ -3,6 +3,7 @@
 from jaxcpi.report.amounts import band_text, error_unit, figure, noun, points
 from jaxcpi.report.drift import drift_causes, drift_claim, leaks_by_drift
 from jaxcpi.report.partner import leaks_only_to_partner, partner_causes, partner_claim
+from jaxcpi.report.second_opinion import second_opinion
 from jaxcpi.report.text import Report
 
 TITLES = {"leaks": "Leaks", "no-leak-found": "No leak found", "inconclusive": "Inconclusive"}
@@ -78,7 +79,7 @@ def error_sentence(finding: Report) -> str:
 
 def causes(report: Report, finding: Report) -> list[str]:
     """What the verdict rests on besides the attacks' AUC."""
-    lines = drift_causes(report, finding) + partner_causes(finding)
+    lines = drift_causes(report, finding) + partner_causes(finding) + second_opinion(report)
     if statement := finding.get("statement"):
         mirror = " It leaves a choice between two values, which the attack AUC does not show." * statement["two_sided"]
         lines.append(f"One stored number gives the {noun(finding)} away: {statement['name']}.{mirror}")
