@@ -27,13 +27,14 @@ def scan(model: Any, *, secret: str | Sequence[str] | None = None, clean: str | 
     """List what a model states outright about its training rows. Finding nothing does not make it safe.
 
     Args:
-        model: Any fitted object, a share folder, or a model's file. ``jaxcpi scan --help`` lists the formats.
+        model: Any fitted object, a share or MLflow folder, or a model's file in a format that ``scan --help`` lists.
         secret: Figures to ask about, in terms of the model's own inputs: ``housing=yes``, ``age>50`` or ``mean(age)``.
             A name that is no input's stands for the label.
         clean: A new file to write, which predicts the same without the statements that prediction does not need.
 
     Raises:
-        InputError: For a pickle, a damaged file, a secret that the model cannot be asked, or a ``clean`` that exists.
+        InputError: For a pickle, a damaged file, a secret that the model cannot be asked, a ``clean`` that exists,
+            or a cleaned model that does not predict as the original does.
     """
     if clean is not None and not isinstance(clean, str | os.PathLike):
         raise InputError(f"clean is the path of a new file, not a {type(clean).__name__}.")

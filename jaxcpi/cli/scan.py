@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         metavar="MODEL",
-        help=f"a file of {titles()}, or a share folder",
+        help=f"a file of {titles()}, an MLflow folder, or a share folder",
     )
     parser.add_argument(
         "--secret",

@@ -29,7 +29,7 @@ _ENVIRONMENT = _ONE_THREAD | {"ORT_DISABLE_TELEMETRY": "1"}
 
 
 class Aborted(Exception):
-    """The child was stopped by a limit, or crashed. The text says which, as in "took over 5 seconds"."""
+    """The child was stopped by a limit, or crashed. The text says which, to follow "the call"."""
 
 
 def call_limited(module: str, function: str, arguments: Sequence[Any], libraries: Sequence[str], size: int) -> Any:
@@ -53,7 +53,7 @@ def call_limited(module: str, function: str, arguments: Sequence[Any], libraries
         if ending == "returned":
             return json.loads(result.read_bytes())
     if ending == "time":
-        raise Aborted(f"took over {seconds:,} seconds")
+        raise Aborted(f"took over {seconds:,} s of CPU time")
     raise Aborted(f"needed over {memory / 1e9:.1f} GB of memory" if ending == "memory" else "crashed")
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxcpi.errors import InputError
 from jaxcpi.formats.damage import opened, refusing_damage, zip_members
 from jaxcpi.formats.format import Cleaned, FilePath, Format
+from jaxcpi.formats.mlflow import MLMODEL
 
 if TYPE_CHECKING:
     from jaxcpi.formats.scanning.columns import TracedColumns
@@ -35,16 +36,18 @@ _FROM_PYTHON = "If you trust it, load it in Python yourself, and call jaxcpi.sca
 
 
 def kind_of(path: str | os.PathLike[str]) -> str:
-    """The name of a file's format, or ``share`` for a share folder.
+    """The name of a file's format, ``share`` for a share folder, or ``mlflow`` for an MLflow folder.
 
     Raises:
         InputError: For a pickle, a missing file, and anything else.
     """
     if os.path.isdir(folder := os.path.expanduser(path)):
         if not os.path.isfile(os.path.join(folder, "encoder.json")):
+            if os.path.isfile(os.path.join(folder, MLMODEL)):
+                return "mlflow"
             inner = os.path.isfile(os.path.join(folder, "share", "encoder.json"))
             way = f"Give {os.path.join(path, 'share')}." if inner else "Give a model's file, or the share of `protect`."
-            raise InputError(f"{path} is a folder without an encoder.json. {way}")
+            raise InputError(f"{path} is a folder without an encoder.json or an {MLMODEL}. {way}")
         return "share"
     with opened(path) as file:
         head = file.read(_HEAD)
@@ -65,7 +68,16 @@ def kind_of(path: str | os.PathLike[str]) -> str:
     if re.match(rb'\{\s*"name"\s*:\s*"tree"|\[\s*\{\s*"nodeid"|booster\[0\]', head):
         raise InputError(f"{path} is a dump, which not even its library can load. Save the model with save_model.")
     fault = "no model that jaxcpi knows" if head else "empty"
-    raise InputError(f"{path} is {fault}. It reads files of {titles()}, and share folders.")
+    raise InputError(f"{path} is {fault}. It reads files of {titles()}, MLflow folders and share folders.")
+
+
+def model_file_in(path: FilePath) -> FilePath:
+    """The model's own file, if ``path`` is an MLflow folder. Any other path is returned as it is."""
+    if not os.path.isfile(os.path.join(os.path.expanduser(path), MLMODEL)):
+        return path
+    from jaxcpi.formats.mlflow.read import read_folder
+
+    return read_folder(path).file
 
 
 def scan_file(result: "ScanResult", path: FilePath, columns: "TracedColumns" = None) -> None:

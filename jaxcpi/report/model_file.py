@@ -7,8 +7,14 @@ from jaxcpi.report.text import Report
 
 def file_verdict(report: Report) -> tuple[str, str] | None:
     """A title and a claim, where the file's constants settle more than the attacks do."""
+    secrets = report["trained"]["secrets"] if "trained" in report else ()
+    if any("stated" in secret for secret in secrets):
+        stated = [secret for secret in secrets if secret["stated"] and secret["stated"]["narrow"]]
+        if not stated or any(each["verdict"] == "leaks" for each in report["secrets"]):
+            return None
+        return TITLES[report["verdict"]], f"{report['trained']['file']} states {figure(_finding(report, stated[0]))}."
     for real in (True, False):
-        for secret in report["trained"]["secrets"] if "trained" in report else ():
+        for secret in secrets:
             if any(match["real"] == real for match in secret["matches"]) and (real or report["verdict"] != "leaks"):
                 holds = f"{'holds' if real else 'probably holds'} {figure(_finding(report, secret))}"
                 return TITLES[report["verdict"]], f"{report['trained']['file']} {holds} among its constants."
@@ -35,7 +41,11 @@ def file_findings(report: Report) -> list[str]:
             f"{guess} (90% range: {low} to {high}). The table's is {truth}."
         )
         lines += [_match_sentence(match) for match in secret["matches"][:3]]
-        if not secret["matches"]:
+        if stated := secret.get("stated"):
+            ends = " to ".join(dict.fromkeys(amount(stated[end], finding) for end in ("low", "high")))
+            how = "an estimate of" if stated["certainty"] == "estimate" else "it as"
+            lines.append(f"The file itself gives {how} {ends}, from {stated['where']}.")
+        elif "scanned" in secret and not secret["matches"]:
             lines.append(
                 f"None of its {secret['scanned']:,} constants fits that {noun(finding)} better than chance would."
             )
@@ -43,11 +53,13 @@ def file_findings(report: Report) -> list[str]:
         f"The estimate and the attacks assume that the model was trained as the audited ones were: "
         f"{model_text(settings)}, on {settings['rows']:,} rows like this table's, without a defense."
     )
-    if any(secret["unusual"] for secret in report["trained"]["secrets"]):
-        lines.append(
-            "Its answers are unlike those of the audited models, so do not rely on the estimate. "
-            "Describe its training with --estimator, or with --hidden and --epochs, and with --rows."
+    if unusual := [secret for secret in report["trained"]["secrets"] if secret["unusual"]]:
+        remedy = (
+            "Give the number of rows that it was trained on with --rows."
+            if "stated" in unusual[0]
+            else "Describe its training with --estimator, or with --hidden and --epochs, and with --rows."
         )
+        lines.append(f"Its answers are unlike those of the audited models, so do not rely on the estimate. {remedy}")
     return lines
 
 

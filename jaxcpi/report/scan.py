@@ -20,6 +20,7 @@ _SUBJECTS = {
         for name, each in FORMATS.items()
     },
     "share": "share",
+    "mlflow": "MLflow model",
     "sklearn": "scikit-learn model",
 }
 _TITLES = {

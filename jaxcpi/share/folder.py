@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxcpi.data.dataset import Dataset
+from jaxcpi.errors import InputError
 from jaxcpi.formats.description import DESCRIPTION, MANIFEST, description_text
-from jaxcpi.formats.registry import NATIVE_FILES
+from jaxcpi.formats.mlflow import MLMODEL
+from jaxcpi.formats.registry import FORMATS, NATIVE_FILES, kind_of
 from jaxcpi.formats.release import CARD, SHARE_FILES, HandOver, Release
 from jaxcpi.share.card import card_text
 from jaxcpi.share.manifest import write_manifest
@@ -24,10 +26,18 @@ class Share(NamedTuple):
     """Whether its model holds training rows. The first note then says where."""
 
 
-def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[str, Any], doubt: str | None) -> Share:
+def write_share(
+    folder: Path,
+    release: Release,
+    dataset: Dataset,
+    card: Mapping[str, Any],
+    doubt: str | None,
+    replaces: str | None = None,
+) -> Share:
     """Write all files or none, in place of an earlier model in ``folder``.
 
-    ``card`` may give secrets, figures, defense, proof, verdict, access, epochs and notes.
+    ``card`` may give secrets, figures, defense, proof, verdict, access, epochs and notes. ``replaces`` is the old
+    model's file. If that is part of an MLflow folder, the share becomes one too.
     """
     from jaxcpi.formats.onnx.graph import description, input_names
 
@@ -53,10 +63,29 @@ def write_share(folder: Path, release: Release, dataset: Dataset, card: Mapping[
         )
         inputs = {} if encoder is None else input_names(encoder)
         (partial / CARD).write_text(card_text(encoder, inputs, label, classes, card, form.manual), encoding="utf-8")
+        notes = [*form.notes, *_wrap_like(replaces, partial)]
         write_manifest(partial)
     return Share(
         sorted(os.listdir(folder)),
         form.name != "none" or any(os.path.exists(folder / name) for name in NATIVE_FILES),
-        list(form.notes),
+        notes,
         form.holds_rows,
     )
+
+
+def _wrap_like(old_file: str | None, folder: Path) -> list[str]:
+    """Returns notes for the owner."""
+    if old_file is None or not (parent := Path(old_file).expanduser().parent).joinpath(MLMODEL).is_file():
+        return []
+    from jaxcpi.formats.mlflow.read import read_folder
+    from jaxcpi.formats.mlflow.write import write_wrapper
+
+    try:
+        old = read_folder(parent)
+    except InputError:  # It describes some other model.
+        return []
+    retraining = FORMATS[kind_of(old_file)].retraining
+    same = old.file.name == Path(old_file).name and old.flavor == kind_of(old_file)
+    if not same or retraining is None or not (folder / retraining.file_name).exists():
+        return []
+    return write_wrapper(folder, retraining.file_name, old)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from jaxcpi.formats.damage import contents, refusing_damage
 from jaxcpi.formats.description import DESCRIPTION, MANIFEST, WEIGHTS, read_stored
+from jaxcpi.formats.mlflow import MLFLOW_FILES
 from jaxcpi.formats.registry import NATIVE_FILES, scan_file
 from jaxcpi.formats.scanning.columns import TracedColumns
 from jaxcpi.formats.scanning.encoder import scan_encoder
@@ -29,7 +30,7 @@ from jaxcpi.share.manifest import mismatches
 
 _CARD = "MODEL_CARD.md"
 _MODELS = (*NATIVE_FILES, "model.onnx", WEIGHTS)
-_WITHOUT_STATISTICS = (DESCRIPTION, MANIFEST, _CARD, "encoder.onnx", "network.json")
+_WITHOUT_STATISTICS = (DESCRIPTION, MANIFEST, _CARD, "encoder.onnx", "network.json", *MLFLOW_FILES)
 _NO_MANIFEST = (
     "This share was written before jaxcpi added manifests, so scan cannot tell whether its files are the ones that "
     "were audited."

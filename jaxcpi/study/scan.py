@@ -13,7 +13,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.formats.damage import refusing_damage
 from jaxcpi.formats.format import FilePath
 from jaxcpi.formats.limited import Aborted
-from jaxcpi.formats.registry import clean_file, kind_of, scan_file
+from jaxcpi.formats.registry import FORMATS, clean_file, kind_of, scan_file
 from jaxcpi.formats.scanning.columns import may_stand_for
 from jaxcpi.formats.scanning.condition import Condition
 from jaxcpi.formats.scanning.secrets import SecretQuery, best, parse_secret, told_about
@@ -50,10 +50,12 @@ def scan_model(model: Any, secrets: Sequence[str], out: str | os.PathLike[str] |
     with np.errstate(all="ignore"):
         if not is_path:
             kind, saved = _scan_object(found, model, out is not None)
-        elif (kind := kind_of(model)) != "share":
+        elif (kind := kind_of(model)) in FORMATS:
             scan_file(found, model)
         elif out is not None:
             raise InputError(f"--clean takes one file, and {model} is a folder. Name the model's file inside it.")
+        elif kind == "mlflow":
+            _scan_mlflow(found, Path(model).expanduser())
         else:
             protection = scan_share(found, Path(model).expanduser())
         with refusing_damage(model if is_path else "The model"):
@@ -61,6 +63,15 @@ def scan_model(model: Any, secrets: Sequence[str], out: str | os.PathLike[str] |
         if out is not None:
             report["cleaned"] = _clean(model, kind, saved, found, out, secrets)
     return report
+
+
+def _scan_mlflow(found: ScanResult, folder: Path) -> None:
+    from jaxcpi.formats.mlflow.read import read_folder
+    from jaxcpi.formats.mlflow.scan import scan_rest
+
+    scan_file(found, (model := read_folder(folder)).file)
+    with refusing_damage(folder):
+        scan_rest(found, folder, model)
 
 
 def _scan_object(found: ScanResult, model: Any, to_clean: bool) -> tuple[str, bytes]:

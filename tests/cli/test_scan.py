@@ -172,3 +172,32 @@ sys.exit(str(heavy) if heavy else 0)
 """
     done = subprocess.run([sys.executable, "-c", program, *map(str, paths)], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("settings", [{}, {"estimator": "logistic"}, {"estimator": "xgboost"}])
+def test_a_share_without_a_proof_has_nothing_unread(loans, tmp_path, settings):
+    assert jaxcpi.scan(share_of(tmp_path, loans, "none", **settings))["unread"] == []
+
+
+def test_a_reader_that_stops_early_changes_neither_stderr_nor_the_exit_code(model):
+    command = [sys.executable, "-m", "jaxcpi", "scan", model, "--fail-on-leak"]
+    for more in ([], ["--json"]):
+        with subprocess.Popen([*command, *more], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+            process.stdout.close()
+            assert (process.stderr.read(), process.wait()) == (b"", 3)
+
+
+def test_what_a_library_prints_stays_out_of_the_json(model):
+    program = """
+import ctypes, sys
+import jaxcpi.api.scan as api
+from jaxcpi.cli.main import main
+def loud(*arguments, scan=api.scan, **options):
+    print("from Python")
+    ctypes.CDLL(None).puts(b"from C")
+    return scan(*arguments, **options)
+api.scan = loud
+sys.exit(main(["scan", sys.argv[1], "--json"]))
+"""
+    done = subprocess.run([sys.executable, "-c", program, model], capture_output=True, text=True)
+    assert json.loads(done.stdout)["rows"] == len(X) and done.stderr.split("\n") == ["from Python", "from C", ""]

@@ -215,13 +215,12 @@ def _first_step(text: Text, counts: Counts, tree: int) -> _Step | None:
     # Adding the start to the first tree sets its shrinkage to 1. DART then scales both.
     averaged = bool(_setting(text, "boost_from_average", 1)) and (shrinkage == 1 or boosting == "dart")
     if averaged and boosting == "dart" and rate != 1:
-        # Under an init_score no start is added, and the learning rate stays part of the shrinkage. Then the leaves are
-        # plain steps times the shrinkage, which the gains show.
-        l2 = _setting(text, "lambda_l2", 0)
-        sums = (nodes.value[leaves] / shrinkage * (hessians + l2), hessians)
-        averaged = not first_tree.gains_fit(
-            counts.layout, tree, *(first_tree.at_nodes(counts.layout, leaves, each) for each in sums), l2
-        )
+        # Under an init_score no start is added, and the learning rate stays part of the shrinkage. The leaves over the
+        # shrinkage are then whole steps, which explain the stored gains. Else they explain the rate's square of them.
+        steps = nodes.value[leaves] / shrinkage
+        explained = hessians @ (steps - np.average(steps, weights=hessians)) ** 2
+        ratio = explained / nodes.gain[first_tree.splits_of(counts.layout, tree)].sum()
+        averaged = not abs(np.log(ratio)) < abs(np.log(ratio / rate**2))
     hidden_start = averaged and (rate == 1 or boosting == "dart")
     scale = slope / (1 if boosting != "dart" else shrinkage if averaged else shrinkage / rate)
     l1, l2 = _setting(text, "lambda_l1", 0) / slope, _setting(text, "lambda_l2", 0) / slope**2

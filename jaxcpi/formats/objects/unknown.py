@@ -54,7 +54,9 @@ def is_plain_setting(name: str, contents: FieldContents) -> bool:
 
 
 def _is_chosen(value: float) -> bool:
-    return not math.isfinite(value) or is_round(value, 2) or (value % 1 == 0 and (abs(value) < 300 or value % 64 == 0))
+    if not math.isfinite(value) or float(f"{value:.2g}") == value:
+        return True
+    return (abs(value) < 300 or value % 64 == 0) if value % 1 == 0 else is_round(value, 2)
 
 
 def report_field(

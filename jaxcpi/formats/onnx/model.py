@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +15,22 @@ from scipy.special import expit, softmax
 
 from jaxcpi.errors import InputError
 from jaxcpi.formats.damage import refusing_damage
+from jaxcpi.formats.limited import Aborted
 from jaxcpi.formats.onnx import feed as onnx_feed
 from jaxcpi.formats.onnx.outputs import class_text, prepare_outputs
 from jaxcpi.formats.onnx.read import cause_of, load_onnx, properties, session_of
 from jaxcpi.formats.onnx.scan import scan
 from jaxcpi.formats.statement import ScanResult
+from jaxcpi.formats.verification import compare_predictions
 from jaxcpi.tables.spelling import listing, quoted
 from jaxcpi.tables.table import Table
 
 _ROWS_AT_ONCE = 4096
 _ENOUGH_ROWS = 20
+_UNBOUNDED = {
+    *("Loop", "Scan", "If", "SequenceMap", "ConstantOfShape", "Expand", "Tile", "Range", "Pad", "Resize", "Upsample"),
+    *("OneHot", "RandomNormal", "RandomUniform"),
+}
 
 
 class _Input(NamedTuple):
@@ -80,6 +87,7 @@ class OnnxModel:
         self.width = self._inputs[0].width if is_matrix else len(self._inputs)
         self.classes = tuple(classes or self._out.classes or ()) or None
         self.shape, self.dtype = self._inputs[0].shape, self._inputs[0].dtype
+        _try_within_limits(model, path)
         self._session = session_of(model, path)
         declared = next((each.shape for each in self._session.get_outputs() if each.name == self._out.scores), None)
         count = (
@@ -235,6 +243,16 @@ def _as_probabilities(scores: NDArray[np.float64], last: str, places: NDArray[np
         # Values between 0 and 1 could be either kind, so the graph decides, and all rows are treated alike.
         second = scores[:, -1] if last in ("Sigmoid", "Softmax") else expit(scores[:, -1])
         return np.stack([1 - second, second], axis=1)
+
+
+def _try_within_limits(model: onnx.ModelProto, path: str | os.PathLike[str]) -> None:
+    """A graph that can loop, or make a tensor of any size, is first run in a child process that can be stopped."""
+    if model.functions or any(node.op_type in _UNBOUNDED for node in model.graph.node):
+        file = Path(path).expanduser()
+        try:
+            compare_predictions("onnx", file, file)
+        except Aborted as stop:
+            raise InputError(f"Running {path} on made-up rows {stop}.") from None
 
 
 def _inputs(graph: onnx.GraphProto, path: object) -> list[_Input]:

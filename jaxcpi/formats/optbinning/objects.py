@@ -1,6 +1,6 @@
 """What optbinning's objects state. Each binning table counts the rows and the events in every bin of its column."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -82,10 +82,10 @@ def _add_table(found: ScanResult, part: Part) -> None:
         _add_label(own, bins, slice(None), None)
         if getattr(table, "dtype", "numerical") == "numerical":
             _add_numbers(own, column, table, bins)
-        elif table.user_splits is None:
+        elif table.user_splits is None and isinstance(table.categories, Iterable):
             _add_categories(own, column, table, bins)
         else:
-            own.add_unread(f"{_TABLE} of {column.name}, whose categories were grouped by hand")
+            own.add_unread(f"the categories in {_TABLE} of {column.name}")
 
 
 def _add_label(found: ScanResult, bins: _Bins, chosen: Any, within: str | None) -> None:

@@ -221,7 +221,7 @@ def _of_label(asked: SecretQuery, found: ScanResult) -> Iterator[Statement]:
     overall = [each for each in found.statements if each.within is None and each.column is None and each.is_sound]
     classes, means = list(found.classes or "01"), [each for each in overall if each.figure == LABEL_MEAN]
     rates = {name: best(each for each in overall if (each.figure, each.of) == (LABEL_RATE, name)) for name in classes}
-    if not found.classes and (mean := best(means)) is not None:
+    if not found.classes and (mean := best(means)) is not None and (mean.high or 0) >= 0 and (mean.low or 0) <= 1:
         rates["1"] = rates["1"] or replace(mean, figure=SHARE, assumes=(*mean.assumes, "the label holds only 0 and 1"))
     if len(classes) == 2 and (second := rates[classes[1]]) is not None:
         rates[classes[0]] = _complement(second)

@@ -22,7 +22,7 @@ _ROWS = "the model's stored rows"
 
 
 def read(found: ScanResult, part: Part) -> None:
-    is_result = hasattr(part.value, "model") and hasattr(part.value, "params")
+    is_result = {"model", "params"} <= vars(part.value).keys()
     model = vars(part.value).get("model") if is_result else part.value
     if (data := vars(model).get("data")) is None or not hasattr(data, "orig_exog"):
         return

@@ -91,3 +91,8 @@ def test_the_bounds_from_node_counts_hold_the_true_shares_and_are_tight_for_a_st
     for name, truth in (truths | {"age>50.5": (rows.age > 50.5).mean()}).items():
         assert found["lower bound on the share", name] - 1e-6 <= truth <= found["upper bound on the share", name] + 1e-6
     assert found["upper bound on the share", "channel=web"] - found["lower bound on the share", "channel=web"] < 0.01
+
+
+def test_a_text_with_more_numbers_than_are_read_is_named():
+    stored = stored_in(Hoard(short="0.5 " * 1000, long="0.5 " * 1001, ids=[f"c{-n}" for n in range(1001)]))
+    assert stored.unread == ["the Hoard's long, a long text", "the Hoard's ids, a long list of texts"]

@@ -135,3 +135,27 @@ def test_half_precision_of_either_kind_is_read(tmp_path):
         save_file({name: each.to_numpy().astype(kind) for name, each in moments.items()}, tmp_path / "weights")
         report = jaxcpi.scan(tmp_path / "weights")
         assert (figures(report), wrong(report, X, Y)) == (MOMENTS, [])
+
+
+def test_a_pipeline_that_was_converted_from_a_frame_keeps_its_names(tmp_path):
+    frame = X.astype("float32")
+    path = written(to_onnx(make_pipeline(StandardScaler(), LogisticRegression()).fit(frame, Y), frame[:1]), tmp_path)
+    report = jaxcpi.scan(path, secret="housing=1", clean=tmp_path / "out")
+    assert report["secrets"][0]["certainty"] == "exact" and holds(report["secrets"][0], RATE)
+    assert report["unread"] == [] and not report["cleaned"]["leaks"]
+
+
+def test_constants_that_act_on_the_inputs_or_on_nothing_are_unread(tmp_path):
+    model = to_onnx(LogisticRegression().fit(MATRIX, Y), MATRIX[:1])
+    model.graph.node[0].input[0] = "centered"
+    model.graph.node.insert(0, onnx.helper.make_node("Add", ["X", "shift"], ["centered"]))
+    for name, values in {"shift": -MATRIX.mean(axis=0), "rows": MATRIX[:50]}.items():
+        model.graph.initializer.append(onnx.numpy_helper.from_array(values, name))
+    onnx.helper.set_model_props(model, {"note": "4.7%"})
+    report = jaxcpi.scan(written(model, tmp_path), secret="x1=1", clean=tmp_path / "out")
+    assert report["leaks"] and len(report["unread"]) == 3 and report["cleaned"]["unread"] == []
+
+
+def test_an_array_of_safetensors_that_is_no_parameter_is_unread(tmp_path):
+    save_file({"fc.weight": np.ones((2, 4)), "loss.pos_weight": np.array([20.3]), "rows": MATRIX}, tmp_path / "weights")
+    assert jaxcpi.scan(tmp_path / "weights")["unread"] == ["the array 'loss.pos_weight'", "the array 'rows'"]
