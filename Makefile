@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-lowest lint
+.PHONY: demo test test-slow test-lowest test-newest lint
 
 demo: .venv/.base
 	$(BIN)/jaxcpi demo
@@ -22,6 +22,16 @@ test-lowest: | $(BIN)/python
 	$(LOWEST)/bin/jaxcpi demo --out $(LOWEST)/demo
 	$(LOWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/storage tests/tables tests/formats tests/share \
 		tests/trainers tests/jobs tests/api/test_buckets.py tests/cli/test_batch_jobs.py tests/test_format1.py
+
+# The formats' and trainers' tests on the newest python3.x on the PATH, or on PYTHON if that is given, with the newest
+# libraries. Some of those, such as XGBoost 3.4, do not install on Python 3.11.
+NEWEST := .venv/newest
+ON_THE_PATH = $(shell for minor in $$(seq 30 -1 11); do command -v python3.$$minor && break; done)
+NEWEST_PYTHON = $(if $(filter file,$(origin PYTHON)),$(or $(ON_THE_PATH),$(PYTHON)),$(PYTHON))
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet --disable-pip-version-check -e '.[newest]'
+	$(NEWEST)/bin/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/formats tests/trainers
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

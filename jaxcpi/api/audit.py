@@ -7,7 +7,7 @@ from typing import Any, Unpack
 from jaxcpi.api.options import Options, request_of
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.errors import InputError
-from jaxcpi.formats.registry import FORMATS, kind_of
+from jaxcpi.formats.registry import FORMATS, kind_of, model_file_in
 from jaxcpi.report.assumptions import assumption_records
 from jaxcpi.report.document import audit_report, plain
 from jaxcpi.study.audit.plan import check_auditable, plan_for_job
@@ -48,6 +48,8 @@ def audit(
     """
     choice = choose(defense, strength, defense_settings)
     file: Any = options.get("model")
+    if isinstance(file, str | os.PathLike):
+        file = model_file_in(file)
     file_format = FORMATS.get(kind_of(file)) if isinstance(file, str | os.PathLike) else None
     handed_over = options.get("access") != "queries"
     if file_format is None or not file_format.runs_alone:

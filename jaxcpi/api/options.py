@@ -124,9 +124,10 @@ def settings_of(options: Mapping[str, Any]) -> StudySettings:
 
         given["train"] = code_file(given["train"])
     if isinstance(given.get("model"), str | os.PathLike):
+        from jaxcpi.formats.registry import model_file_in
         from jaxcpi.trainers.model_file import model_file
 
-        given["model"] = model_file(given["model"])
+        given["model"] = model_file(model_file_in(given["model"]))
     return StudySettings(**given)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from jaxcpi.cli.stdout import write_result
 from jaxcpi.progress import Progress
 from jaxcpi.report.text import printable
 
@@ -60,9 +61,8 @@ def _bars() -> Iterator[Progress]:
 
 
 def show(text: str) -> None:
-    """Print a result, whatever the terminal's encoding."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    """Print a result."""
+    write_result(text)
 
 
 def show_result(result: Any, as_json: bool) -> None:

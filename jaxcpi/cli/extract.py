@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from jaxcpi.api.runtime import speed_up
-from jaxcpi.cli.display import progress_display
+from jaxcpi.cli.display import progress_display, show
 from jaxcpi.cli.reading import add_reading_arguments, read_options
 from jaxcpi.report.text import printable
 
@@ -67,10 +67,9 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         for warning in result.warnings:
             print(printable(warning), file=sys.stderr)
-        print(json_text(document(result)), end="")
+        show(json_text(document(result)).removesuffix("\n"))
     else:
-        text, encoding = "\n".join(map(printable, summary(result))), sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
+        show("\n".join(map(printable, summary(result))))
     if args.out is not None:
         print(printable(f"Wrote report.html and report.json to {args.out}."), file=sys.stderr)
     return 0

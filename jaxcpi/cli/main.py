@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from jaxcpi.cli.cluster import add_cluster_arguments, run_on_hosts
 from jaxcpi.cli.config import add_config_argument, with_config
+from jaxcpi.cli.stdout import with_reserved_stdout
 from jaxcpi.cli.stopping import Stopped, stoppable
 from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
@@ -19,6 +20,7 @@ COMMANDS = (
     *("compare", "equalize", "shadows", "predict", "extract"),
 )
 _TRAINING = ("audit", "protect", "compare", "shadows")
+_RUNNING_MODELS = (*_TRAINING, "demo", "scan", "extract")
 _CONFIGURED = (*_TRAINING, "equalize")
 
 
@@ -45,7 +47,7 @@ def build_parser() -> _Parser:
             add_config_argument(command)
         if name in _TRAINING:
             add_cluster_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=with_reserved_stdout(module.run) if name in _RUNNING_MODELS else module.run)
         parser.commands[name] = command
     return parser
 

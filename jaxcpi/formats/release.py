@@ -13,13 +13,14 @@ from jaxcpi.data.encoder import Encoder
 from jaxcpi.data.images import images_for
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.formats.description import DESCRIPTION, MANIFEST, WEIGHTS
+from jaxcpi.formats.mlflow import MLFLOW_FILES
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.registry import NATIVE_FILES
 
 ONNX, PICKLE, PROGRAM, ENCODER = "model.onnx", "model.joblib", "model.jaxexport", "encoder.onnx"
 """The files that releases write."""
 CARD = "MODEL_CARD.md"
-SHARE_FILES = (WEIGHTS, DESCRIPTION, MANIFEST, ONNX, CARD, PICKLE, PROGRAM, ENCODER, *NATIVE_FILES)
+SHARE_FILES = (WEIGHTS, DESCRIPTION, MANIFEST, ONNX, CARD, PICKLE, PROGRAM, ENCODER, *NATIVE_FILES, *MLFLOW_FILES)
 """Every name that a share folder can hold, whatever the model's form."""
 
 

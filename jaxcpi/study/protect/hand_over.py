@@ -35,7 +35,8 @@ def hand_over(folder: Path, plan: AuditPlan, protection: Protection, assumptions
         card |= {"guarantee": protection.proof.guarantee, "assumptions": assumptions, "score": score}
     if shared.shift is not None:
         card["prior"] = asdict(shared.shift)
-    share = write_share(folder, shared.release, plan.dataset, card, _doubt(outcome, plan.access))
+    doubt, replaces = _doubt(outcome, plan.access), plan.trainer.settings.get("file")
+    share = write_share(folder, shared.release, plan.dataset, card, doubt, replaces)
     check_share(folder, shared.release, plan)
     return share
 
