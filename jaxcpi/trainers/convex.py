@@ -70,7 +70,7 @@ class ConvexTrainer:
 
     @property
     def capabilities(self) -> Capabilities:
-        return Capabilities(stored_network=logistic(self.dataset.outputs))
+        return Capabilities(stored_network=logistic(self.dataset.outputs), linear_optimum=True)
 
     @cached_property
     def _linear(self) -> "Linear":

@@ -139,6 +139,8 @@ class Capabilities(NamedTuple):
     """The network whose weights ``shadows`` yields. None if its fleets cannot be stored."""
     checkpoints_are_weights: bool = False
     """Whether a stored fleet's file can stand in for its checkpoints."""
+    linear_optimum: bool = False
+    """Whether its models are logistic or ridge regressions at their optimum, whose leak has a closed form."""
 
 
 class Trainer(Protocol):
