@@ -40,13 +40,22 @@ def try_out(fitter: Fitter, x: Any, dataset: Dataset) -> TrialFit:
     large = [at for at, shape in first.summarized.items() if other.summarized.get(at) == shape]
     return TrialFit(
         places=places,
-        constants={at: value for at, value in first.numbers.items() if other.numbers.get(at) == value},
+        constants={
+            at: value
+            for at, value in first.numbers.items()
+            if other.numbers.get(at) == value and not _is_whole_threshold(at, value)
+        },
         unread=list(
             dict.fromkeys([*first.unread, *other.unread, *(f"{at.words}, a very large array" for at in large)])
         ),
         seed_matters=not (np.array_equal(answers, again) and _same(first.numbers, reseeded.numbers)),
         holds_seed=first.seeds != reseeded.seeds or any(map(np.isnan, first.seeds.values())),
     )
+
+
+def _is_whole_threshold(at: Place, value: float) -> bool:
+    """XGBoost parts an input's values from its gaps just above a whole number, such as 2.00001. That is no figure."""
+    return ".trees[" in at.path and 0 < abs(value - np.rint(value)) < 2e-5
 
 
 def _same(first: Mapping[Place, float], second: Mapping[Place, float]) -> bool:

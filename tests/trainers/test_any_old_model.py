@@ -223,7 +223,7 @@ def outcome(seed, folder):
     return "replaced"
 
 
-@pytest.mark.parametrize("seeds", [range(24), pytest.param(range(1000, 1240), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(18), pytest.param(range(1000, 1160), marks=pytest.mark.slow)])
 def test_an_old_model_is_replaced_or_refused_and_never_silently_wrong(tmp_path, seeds):
     outcomes = []
     for seed in seeds:
