@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.audit.run import audit_control, audit_defense
+from jaxcpi.study.audit.second_opinion import with_second_opinion
 from jaxcpi.study.audit.sizes import audit_by_size
 from jaxcpi.study.session.defense_choice import DefenseChoice
 from jaxcpi.verdict.result import Outcome
@@ -42,4 +43,5 @@ def audit_of(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice, onnx: Any
     }
     if onnx is not None:
         more |= trained_fields(onnx, plan, runtime, control, answers, handed_over)
-    return AuditResult(plan, control.outcome, control.outcome, more)
+    outcome, opinion = with_second_opinion(plan, control.outcome)
+    return AuditResult(plan, outcome, outcome, more | opinion)
