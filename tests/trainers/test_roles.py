@@ -114,6 +114,7 @@ def test_repeated_customers_are_named_and_early_stopping_then_goes_by_customer(t
     assert new.num_trees() < 40 and after > before - 0.04
 
 
+@pytest.mark.slow
 def test_a_search_validates_by_customer_and_what_cannot_is_named(tmp_path):
     search = GridSearchCV(KNeighborsClassifier(), {"n_neighbors": [1, 101]}, cv=3)
     table = panel(0, 400).drop(columns="use")

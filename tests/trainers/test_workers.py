@@ -31,6 +31,7 @@ def test_a_worker_that_dies_gives_one_message_and_the_next_job_runs():
     assert list(in_workers(delayed(abs)(number) for number in (-1, -2))) == [1, 2]
 
 
+@pytest.mark.slow
 def test_busy_and_idle_workers_end_with_a_killed_parent():
     environment = os.environ | {"LOKY_MAX_CPU_COUNT": "2"}
     command = [sys.executable, "-c", PARENT]
