@@ -55,7 +55,7 @@ def select_by_raking(
     data: Data,
 ) -> Draw:
     """``count`` rows, with probabilities that rake this draw's own figures to the standardized values ``wanted``."""
-    weights = base[draw.index] if customers is None else base[draw.index] / customers.lengths[draw.index]
+    weights = base[draw.index] if customers is None else base[draw.index] * customers.is_first(draw.index)
     weights, start = rake_on_device(margins.at(draw.index), weights, wanted), jax.random.uniform(key, dtype=jnp.float32)
     if customers is None:
         return take(data, draw.index[systematic_sample(weights, start, count)])

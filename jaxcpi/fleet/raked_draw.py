@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcpi.data.raking import LONGEST_STEP, Margins
 
@@ -78,12 +78,21 @@ class CustomerRows(NamedTuple):
     size: RowsPerCustomer
 
     def expand(self, chosen: Int[Array, " customers"], count: int) -> Int[Array, " count"]:
-        """These customers' rows. All models need the same ``count``, so a few rows are skipped or repeated, evenly."""
-        ends = jnp.cumsum(self.lengths[chosen])
-        place = ((jnp.arange(count, dtype=jnp.float32) + 0.5) * (ends[-1] / count)).astype(jnp.int32)
-        place = jnp.minimum(place, ends[-1] - 1)
-        owner = jnp.searchsorted(ends, place, side="right")
-        return self.rows[(self.starts + self.lengths)[chosen[owner]] - (ends[owner] - place)]
+        """These customers' rows. All models need the same ``count``, so a few rows are skipped or repeated, evenly.
+
+        Every customer keeps at least one.
+        """
+        lengths = self.lengths[chosen]
+        further = jnp.cumsum(lengths - 1) + 1e-3 * jnp.arange(1, len(chosen) + 1, dtype=jnp.float32)
+        ends = jnp.arange(1, len(chosen) + 1) + (further / further[-1] * (count - len(chosen))).round().astype(int)
+        slots, place = jnp.diff(ends, prepend=0), jnp.arange(count)
+        owner = jnp.searchsorted(ends, place, side="right").clip(max=len(chosen) - 1)
+        rank = ((place - (ends - slots)[owner] + 0.5) * (lengths / slots)[owner]).astype(int)
+        return self.rows[self.starts[chosen[owner]] + jnp.minimum(rank, lengths[owner] - 1)]
+
+    def is_first(self, index: Int[Array, " count"]) -> Bool[Array, " count"]:
+        """Where each customer begins, in what ``expand`` gave."""
+        return jnp.diff(self.starts[index], prepend=-1) != 0
 
 
 def customer_rows(customers: np.ndarray) -> CustomerRows:

@@ -15,6 +15,7 @@ from jaxcpi.data.synthetic import credit_book
 from jaxcpi.data.weights import public_weights
 from jaxcpi.defenses.equalize import PROOF
 from jaxcpi.errors import InputError
+from jaxcpi.fleet.raked_draw import customer_rows
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.fleet.train import member_rows
@@ -90,6 +91,25 @@ def test_an_audit_draws_whole_customers_and_equalizes_them():
     assert np.isin(index, plan.pools.victims).all()
     present = np.mean([len(np.unique(rows)) / lengths[np.unique(dataset.customers[rows])].sum() for rows in index])
     assert present > 0.97
+
+
+@pytest.mark.parametrize("count", [9, 14, 20])
+def test_filling_a_draw_neither_loses_a_customer_nor_counts_one_twice(count):
+    customers = np.repeat(np.arange(5), [1, 6, 1, 5, 1])
+    rows = customer_rows(customers)
+    index = jax.jit(rows.expand, static_argnums=1)(np.array([0, 1, 7, 8, 13]), count)
+    assert customers[np.asarray(index)[np.asarray(rows.is_first(index))]].tolist() == [0, 1, 2, 3, 4]
+    assert len(np.unique(index)) == min(count, 14)
+
+
+def test_customers_are_selected_whole_for_several_secrets():
+    frame = panel(0, 0.3, 6000).assign(rich=lambda frame: (frame["income"] > 0).astype(int))
+    rows = jaxcpi.equalize(
+        frame, secret=["default=1", "rich=1"], between=[(0.2, 0.4), (0.3, 0.5)], id="customer", seed=0
+    )
+    months = rows.groupby("customer").size()
+    assert (len(months), rows["default"].sum()) == (3072, 768)
+    assert months.equals(frame.groupby("customer").size().loc[months.index])
 
 
 def test_a_table_that_repeats_customers_gets_a_warning():
