@@ -68,7 +68,9 @@ def observed(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
 
 def likely_cause(comparison: Comparison) -> str | None:
     """The evidence and the remedy, if the gap points to a fault that the owner can mend."""
-    tests = [_offset, _customers] if comparison.reproduced else [_offset, _weights, _scale, _customers, _unexplained_mean]
+    tests = (
+        [_offset, _customers] if comparison.reproduced else [_offset, _weights, _scale, _customers, _unexplained_mean]
+    )
     return next(filter(None, (test(comparison) for test in tests)), None)
 
 
