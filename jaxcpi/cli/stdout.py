@@ -35,9 +35,10 @@ def write_result(text: str) -> None:
 
 @contextmanager
 def _reserving() -> Iterator[None]:
-    result = sys.stdout
+    result: TextIO = sys.stdout
+    is_the_process_own = sys.stdout is sys.__stdout__
     with ExitStack() as stack:
-        if result is sys.__stdout__:
+        if is_the_process_own:
             result.flush()
             result = stack.enter_context(open(os.dup(1), "w", encoding=result.encoding))
             stack.callback(os.dup2, result.fileno(), 1)

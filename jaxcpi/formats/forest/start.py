@@ -24,7 +24,7 @@ def with_start(trees: Sequence[Leaves], start: np.ndarray) -> dict[int, np.ndarr
     fitting = [
         (count, place)
         for place, (tree, zero) in enumerate(zip(trees, zeros, strict=True))
-        if (count := (zero & tree.reachable).sum()) < min(len(trees), 2) and len(zero) > 1 and not zero.all()
+        if (count := (zero & tree.reachable).sum()) < min(len(trees), 2) and zero.size > 1 and not zero.all()
     ]
     if not fitting:
         return None

@@ -8,6 +8,7 @@ whose constants are as a rule statistics of the training rows.
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import onnx
@@ -34,7 +35,7 @@ _MOST_ROUND = 64
 def unread_parts(model: onnx.ModelProto, read: Collection[str]) -> Iterator[str]:
     """``read`` has the names of the nodes' outputs, and of the constants, that scan has accounted for."""
     graph = model.graph
-    described = (model, graph, *graph.input, *graph.output, *graph.initializer, *graph.node)
+    described: tuple[Any, ...] = (model, graph, *graph.input, *graph.output, *graph.initializer, *graph.node)
     # PyTorch describes each node by its place in the source code.
     if any(_FIGURE_IN_TEXT.search(str(each.doc_string)) and ".py" not in str(each.doc_string) for each in described):
         yield "its descriptions (doc_string)"

@@ -111,4 +111,4 @@ def _numbers_of(record: Any) -> Iterator[tuple[str, Any]]:
     for name, value in vars(record).items():
         contents = contents_of(value, name)
         arrays = [each for each in contents.tables if isinstance(each, np.ndarray) and each.dtype.kind == "f"]
-        yield from ((name.strip("_"), values) for values in (contents.numbers, *arrays) if np.size(values))
+        yield from ((name.strip("_"), values) for values in (np.array(contents.numbers), *arrays) if values.size)

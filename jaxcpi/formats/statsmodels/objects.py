@@ -37,7 +37,7 @@ def read(found: ScanResult, part: Part) -> None:
         found.add_rows(len(x), len(x), _ROWS)
         found.add(Statement(figure=STORED_ROWS, low=len(x), high=len(x), where=f"the {type(model).__name__}'s data"))
         add_stored_columns(found, _columns(found, names, x.shape[1]), x, _ROWS)
-        if y is not None and y.size == len(x) == np.size(_first(data.orig_endog, y)):
+        if y is not None and y.size == len(x) == np.size(y if data.orig_endog is None else data.orig_endog):
             _add_label(found, y.ravel())
         part.fields.clear()  # Whatever else it holds was computed from these rows.
         return
