@@ -15,6 +15,7 @@ from jaxcpi.printable import printable
 from jaxcpi.study.session.experiment import Experiment
 
 UNKNOWN = "unknown"
+DRAWING = "the way of drawing rows"
 _DATA = "the table's contents"
 _DIGEST = "digest "
 # These say how many models are wanted, or how they are judged. They change none.
@@ -29,7 +30,7 @@ _ENCODING = (
     "--offset",
     "--id",
     "the band",
-    "the way of drawing rows",
+    DRAWING,
 )
 _OBJECTS = ("model", "estimator", "train", "optimizer", "start")
 
@@ -56,7 +57,7 @@ def identify(
         "--drop": sorted(set(map(dataset.table.column if dataset.table is not None else str, question.drop))),
         **{f"--{role}": column for role, column in dataset.roles.items()},
         "the band": [" or ".join(map(band.show, band.worlds)) or band.text for band in dataset.bands],
-        "the way of drawing rows": "raking" if len(dataset.groups) > 1 else None,
+        DRAWING: "raking" if len(dataset.groups) > 1 else None,
         "--thresholds": [band.thresholds for band in dataset.bands],
         "the exact rates": _DIGEST + str(fingerprint([(band.low, band.high, band.worlds) for band in dataset.bands])),
         **{f"{name}=" if name in _OBJECTS else "--" + name.replace("_", "-"): value for name, value in given.items()},
@@ -77,8 +78,8 @@ def upgraded(recorded: Mapping[str, Any], job: Mapping[str, Any]) -> dict[str, A
     """
     recorded = dict(recorded)
     # Several secrets were once drawn as independent. For protect, the new way would be a second selection of rows.
-    if (way := job.get("the way of drawing rows")) and job["the command"] != "protect":
-        recorded.setdefault("the way of drawing rows", way)
+    if (way := job.get(DRAWING)) and job["the command"] != "protect":
+        recorded.setdefault(DRAWING, way)
     if "--model-file" in job and "model=" in recorded:
         return {name: value for name, value in recorded.items() if name != "model="} | {
             "--model-file": job["--model-file"]

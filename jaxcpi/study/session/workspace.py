@@ -22,7 +22,7 @@ from jaxcpi.jobs.folder import JobFolder
 from jaxcpi.progress import Progress, silent
 from jaxcpi.storage.address import Location
 from jaxcpi.study.session.experiment import Experiment, make_experiment
-from jaxcpi.study.session.identity import differences, identify, unknown_parts, upgraded
+from jaxcpi.study.session.identity import DRAWING, differences, identify, unknown_parts, upgraded
 from jaxcpi.study.session.settings import StudySettings
 from jaxcpi.tables.options import FirstReading, ReadOptions
 from jaxcpi.trainers.registry import load_for
@@ -133,7 +133,13 @@ def _check_same(folder: JobFolder, job: Mapping[str, Any]) -> None:
     if (recorded := folder.recorded()) is None:
         return
     way_out = "Choose another folder, or remove this one to start again."
-    if found := differences(upgraded(recorded, job), job):
+    if found := differences(recorded := upgraded(recorded, job), job):
+        if recorded | {DRAWING: job.get(DRAWING)} == job:
+            raise InputError(
+                f"{folder.out} is from an earlier jaxcpi, which selected rows for several secrets in another way. Its "
+                "results stay as they are. A new selection would be a second release, so give this folder as --after, "
+                "with a new --out."
+            )
         raise InputError(f"{folder.out} holds the checkpoints of another job: {found}. {way_out}")
     if (unknown := unknown_parts(job)) and folder.holds_work():
         raise InputError(f"{folder.out} holds a job that cannot be compared with this one, for {unknown[0]}. {way_out}")
