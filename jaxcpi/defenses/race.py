@@ -145,6 +145,8 @@ def race_init(model: Params, course: RaceConfig) -> RaceState:
 
 def race_step(key: Key[Array, ""], state: RaceState, owner: Owner, course: RaceConfig) -> tuple[RaceState, RaceInfo]:
     """One round: the attacker responds to the model (Eq. 5; line 8 or 12), then the defender moves (Eq. 6; line 11)."""
+    # The loops index these with traced batches, which NumPy's arrays do not allow.
+    owner, course = jax.tree.map(jnp.asarray, (owner, course))
     attacker_key, defender_key = jax.random.split(key)
     view = course.view(state.model)
     attacker, effective = respond(attacker_key, state.attacker, view, course)
