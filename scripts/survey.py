@@ -167,7 +167,7 @@ def _noise(args: argparse.Namespace) -> None:
 
 def _scaling(args: argparse.Namespace) -> None:
     print("| Rows | CPU seconds, once compiled |")
-    for rows in (25_000, 100_000, 400_000):
+    for rows in (25_000, 200_000):
         table = read_table(customers(np.random.default_rng(args.seed), rows, "logistic"))
         survey_table(table, "accepts", [Question(secrets=("arrears=yes",))])
         start = time.process_time()
