@@ -70,7 +70,7 @@ def _check_unseen(test: Dataset, training: Dataset) -> None:
 
 def _sides(table: Table, rows: np.ndarray, training: Dataset) -> dict[str, np.ndarray]:
     """The two sides of each secret that is a plain share, where the test table has its column and its value."""
-    sides = {}
+    sides: dict[str, np.ndarray] = {}
     for group in training.groups:
         if group.band.unit is None and group.within is None:
             try:
