@@ -64,9 +64,13 @@ def fit_attackers(
     stage: Stage,
     fleets: Mapping[str, FleetViews],
     control: Mapping[str, AttackerSet] | None,
+    attacks: tuple[str, ...] | None = None,
 ) -> dict[str, AttackerSet]:
-    """For each pool that is scored. An informed attacker may also reuse an unaware attack of ``control``, backward."""
-    group, names = plan.dataset.groups[secret], plan.attacks(choice)
+    """For each pool that is scored. An informed attacker may also reuse an unaware attack of ``control``, backward.
+
+    ``attacks`` replaces the plan's own, where the fleets' views are not those of models.
+    """
+    group, names = plan.dataset.groups[secret], attacks or plan.attacks(choice)
     title = f"Fitting attacks on {group.text}" + (f" ({choice.name})" if control else "")
     others = {scored: apart(scored, fleets) for scored in stage.score}
     wanted = list(dict.fromkeys([*((role,) for pair in others.values() for role in pair), *others.values()]))

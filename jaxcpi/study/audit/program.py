@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.study.audit.plan import AuditPlan
-from jaxcpi.study.audit.run import audit_control, audit_defense
+from jaxcpi.study.audit.run import audit_control, audit_defense, purpose_for
 from jaxcpi.study.audit.second_opinion import with_second_opinion
 from jaxcpi.study.audit.sizes import audit_by_size
+from jaxcpi.study.audit.stages import Purpose
 from jaxcpi.study.session.defense_choice import DefenseChoice
 from jaxcpi.verdict.result import Outcome
 
@@ -21,13 +22,14 @@ class AuditResult(NamedTuple):
 
 def audit_of(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice, onnx: Any, handed_over: bool) -> AuditResult:
     if choice.name != "none":
-        built, control = plan.build(runtime, choice), audit_control(plan, runtime)
+        built, control = plan.build(runtime, choice), audit_control(plan, runtime, purpose_for(choice))
         return AuditResult(plan, audit_defense(plan, runtime, built, control), control.outcome, {})
     if onnx is not None:
         from jaxcpi.study.audit.model_file import ask_file, trained_fields
 
         answers = ask_file(onnx, plan, runtime)
-    plan, control, outcomes = audit_by_size(plan, runtime)
+    # A file's own secret is estimated from the audited models, which takes more of them than a verdict does.
+    plan, control, outcomes = audit_by_size(plan, runtime, Purpose.VERDICT if onnx is None else Purpose.MEASURE)
     more: dict[str, Any] = {
         "sizes": [
             {

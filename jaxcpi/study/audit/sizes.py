@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.audit.run import AuditRun, audit_control
+from jaxcpi.study.audit.stages import Purpose
 from jaxcpi.study.session.time_estimate import in_words
 from jaxcpi.verdict.result import Outcome
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, NO_LEAK
@@ -25,8 +26,8 @@ class SizeSearch(NamedTuple):
     outcomes: dict[int, Outcome]
 
 
-def audit_by_size(plan: AuditPlan, runtime: Runtime) -> SizeSearch:
-    began, control = time.monotonic(), audit_control(plan, runtime)
+def audit_by_size(plan: AuditPlan, runtime: Runtime, purpose: Purpose) -> SizeSearch:
+    began, control = time.monotonic(), audit_control(plan, runtime, purpose)
     outcomes, full, first = {plan.sizes.rows: control.outcome}, len(plan.dataset.y), plan
     steps = [] if plan.settings.quick or plan.settings.rows is not None else _steps(plan.sizes.rows, full)
     for rows in steps:
@@ -40,7 +41,7 @@ def audit_by_size(plan: AuditPlan, runtime: Runtime) -> SizeSearch:
         runtime.progress(f"No leak was found at {plan.sizes.rows:,} rows. Trying {rows:,} will take {wait}.", 0, 0)
         plan = replace(first, sizes=sizes, recipe=replace(first.recipe, rows=rows), larger=len(steps))
         del control  # Its views take memory that the next size needs.
-        began, control = time.monotonic(), audit_control(plan, runtime)
+        began, control = time.monotonic(), audit_control(plan, runtime, purpose)
         outcomes[rows] = control.outcome
     if steps and control.outcome.verdict != LEAKS:
         # Larger models than a pool can supply repeat its rows, so only the proof can then settle what is open.
