@@ -2,9 +2,12 @@
 
     python -m scripts.calibration coins --data $JAXCPI_DATA/bank-full.csv.gz
     python -m scripts.calibration coverage
+    python -m scripts.calibration proofs
 
 ``coins`` adds a coin flip or a random number that no model sees to a real table. ``coverage`` audits tables drawn from
 a synthetic population, and then scores the same attack on victims whose rows are fresh from that population.
+Both audit the default network, or the model that ``--estimator`` names. ``proofs`` attacks the rows that equalize
+selects, for each kind of secret. Nothing is trained, and the true AUC is 0.5.
 """
 
 import argparse
@@ -31,10 +34,13 @@ from jaxcpi.storage.atomic import atomic_file
 from jaxcpi.study.audit.observe import observe
 from jaxcpi.study.audit.plan import AuditPlan, plan_of
 from jaxcpi.study.audit.run import AuditRun, audit_control
+from jaxcpi.study.audit.selected_rows import attack_selected_rows
+from jaxcpi.study.audit.stages import Purpose
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.settings import StudySettings
 from jaxcpi.tables.read import read_table
 from jaxcpi.verdict.auc import leak_auc
+from jaxcpi.verdict.result import Finding
 
 Run = dict[str, Any]
 
@@ -85,6 +91,17 @@ POPULATIONS: list[tuple[Any, ...]] = [
     (10_000, 0.4, 1, True, ("income", 37_000, 43_000)),
     (2_000, 0.4, 1, False, ("savings", 14_000, 16_000)),
 ]
+PROOFS: dict[str, dict[str, Any]] = {
+    "one rate": {},
+    "three secrets": {
+        "secrets": ("arrears=yes", "accepts=yes", "mean(age)"),
+        "between": ((0.3, 0.5), (0.2, 0.45), (42, 47)),
+    },
+    "customers": {"id": "customer"},
+    "case-control weights": {"weight": "weight", "between": ((0.1, 0.2),)},
+    "a mean": {"secrets": ("mean(age)",), "between": ((42, 47),)},
+    "within a group": {"within": ("channel=web",), "between": ((0.2, 0.7),)},
+}
 # In a population this large, a model's 2,000 rows are as good as never drawn before.
 FRESH_ROWS = 400_000
 # That leaves the truth an error of about 0.013, a third of the audit's.
@@ -93,18 +110,33 @@ FRESH_VICTIMS = 2048
 
 def audited(frame: pd.DataFrame, question: Question, settings: StudySettings) -> tuple[AuditPlan, AuditRun, Run]:
     plan = plan_of(table_dataset(read_table(frame), question), settings)
-    control = audit_control(plan, Runtime())
-    finding = control.outcome.headline
-    return (
-        plan,
-        control,
-        {
-            "verdict": finding.verdict,
-            "auc": finding.leak.auc,
-            "interval": finding.leak.auc_interval,
-            "victims": finding.leak.victims,
-        },
-    )
+    control = audit_control(plan, Runtime(), Purpose.VERDICT)
+    return plan, control, record_of(control.outcome.headline) | {"stopped_early": control.outcome.stopped_early}
+
+
+def record_of(finding: Finding) -> Run:
+    leak = finding.leak
+    return {"verdict": finding.verdict, "auc": leak.auc, "interval": leak.auc_interval, "victims": leak.victims}
+
+
+def proofs(runs: int, settings: StudySettings, rows: int = 20_000) -> Iterator[Run]:
+    for number, (case, asked) in enumerate(PROOFS.items()):
+        for run in range(runs):
+            generator = np.random.default_rng(seed := settings.seed + 1000 * number + run)
+            frame = with_roles(generator, loan_book(generator, rows, 0.4, 1), asked)
+            question = Question(**{"secrets": ("arrears=yes",), "label": "accepts", **asked})
+            plan = plan_of(table_dataset(read_table(frame), question), replace(settings, seed=seed))
+            for finding in attack_selected_rows(plan, Runtime(), plan.build(Runtime(), choose("equalize"))).findings:
+                yield {"case": case, **record_of(finding), "truth": 0.5, "first_alarm": finding.first_run is not None}
+
+
+def with_roles(generator: np.random.Generator, frame: pd.DataFrame, asked: dict[str, Any]) -> pd.DataFrame:
+    """Customers in arrears get fewer rows, or lower weights, so that the role follows the secret."""
+    inside = (frame["arrears"] == "yes").to_numpy()
+    if "id" in asked:
+        lengths = generator.integers(1, np.where(inside, 4, 7))
+        return frame.assign(customer=np.arange(len(frame))).loc[frame.index.repeat(lengths)].reset_index(drop=True)
+    return frame.assign(weight=np.where(inside, 1.0, 4.0)) if "weight" in asked else frame
 
 
 def coins(path: str, label: str, runs: int, settings: StudySettings) -> Iterator[Run]:
@@ -117,7 +149,7 @@ def coins(path: str, label: str, runs: int, settings: StudySettings) -> Iterator
             normal = generator.normal(size=len(sample))
             unseen = {"coin": flip, "inside": inside, "normal": normal, "tailed": np.exp(normal)}
             asked = {"between": coin.between, "within": coin.within, "drop": tuple(unseen)}
-            own = replace(settings, seed=seed, estimator=pipeline() if coin.pipeline else None)
+            own = replace(settings, seed=seed, estimator=pipeline() if coin.pipeline else settings.estimator)
             *_, found = audited(sample.assign(**unseen), Question(secrets=(coin.secret,), label=label, **asked), own)
             yield {"case": case, **found, "truth": 0.5}
 
@@ -182,7 +214,8 @@ def leak_size(run: Run) -> str:
 
 def main(argv: list[str] | None = None) -> list[Run]:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("study", choices=("coins", "coverage"))
+    parser.add_argument("study", choices=("coins", "coverage", "proofs"))
+    parser.add_argument("--estimator", help="a name, as for jaxcpi audit. coverage takes only logistic")
     parser.add_argument("--data", help="the table for coins")
     parser.add_argument("--label", default="y")
     parser.add_argument("--runs", type=int, help="for each case (default: 20 coins, 5 tables)")
@@ -191,10 +224,14 @@ def main(argv: list[str] | None = None) -> list[Run]:
     args = parser.parse_args(argv)
     if args.study == "coins" and not args.data:
         parser.error("coins needs --data")
+    if args.study == "coverage" and args.estimator not in (None, "logistic"):
+        parser.error("the stored numbers of other estimators do not line up between a table and its population")
     speed_up()
-    settings = StudySettings(seed=args.seed, quick=True)
+    settings = StudySettings(seed=args.seed, quick=True, estimator=args.estimator)
     if args.study == "coins":
         stream = coins(args.data, args.label, args.runs or 20, settings)
+    elif args.study == "proofs":
+        stream = proofs(args.runs or 5, settings)
     else:
         stream = coverage(args.runs or 5, settings, POPULATIONS, FRESH_ROWS)
     runs = []

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.pools import hold_out
+from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
 from jaxcpi.study.protect.held_out_table import HeldOutTable
@@ -15,6 +17,8 @@ from jaxcpi.study.protect.served import served_answers
 from jaxcpi.study.protect.shared_model import train_unprotected, training_set
 from jaxcpi.study.session.defense_choice import FittedDefense
 from jaxcpi.study.session.experiment import Experiment
+from jaxcpi.trainers.side_by_side import held_out_answers
+from jaxcpi.trainers.trainer import TrainingSet
 from jaxcpi.verdict.cost import PairedAnswers, estimate_cost
 from jaxcpi.verdict.result import CostEstimate
 from jaxcpi.verdict.utility import Truth, truth_of
@@ -41,26 +45,43 @@ def baselines_of(experiment: Experiment, runtime: Runtime, repeats: int | None =
         repeats = _FEW_REPEATS if experiment.settings.quick or len(dataset.y) > _LARGE_TABLE else _REPEATS
     splits = [hold_out(generator, dataset.cell, dataset.y, share, dataset.customers) for _ in range(repeats)]
     # Training sets of one size share a network's compiled program.
-    size, baselines = min(len(train) for train, _ in splits), []
-    for done, (train, test) in enumerate(splits):
-        runtime.progress(stage, done, repeats)
-        release = train_unprotected(experiment, train[:size], f"unprotected {done}")
-        baselines.append(Baseline(train[:size], test, _answers(release, dataset, test)))
-    runtime.progress(stage, repeats, repeats)
+    size = min(len(train) for train, _ in splits)
+    splits = [(train[:size], test) for train, test in splits]
+    fits = [(_unprotected_set(experiment, train, f"unprotected {n}"), test) for n, (train, test) in enumerate(splits)]
+    baselines: list[Baseline] = []
+    runtime.progress(stage, 0, repeats)
+    for (train, test), answers in zip(splits, held_out_answers(experiment.trainer, fits), strict=True):
+        baselines.append(Baseline(train, test, answers))
+        runtime.progress(stage, len(baselines), repeats)
     return baselines
+
+
+def _unprotected_set(experiment: Experiment, rows: np.ndarray, purpose: str) -> TrainingSet:
+    index, keys = experiment.generator(purpose).permutation(rows), jax.random.split(experiment.key(purpose), 3)
+    return TrainingSet(experiment.dataset, index, experiment.dataset.labels[index], experiment.recipe, NO_DEFENSE, keys)
 
 
 def cost_on_twins(
     experiment: Experiment, built: FittedDefense, priors: Sequence[Prior], baselines: Sequence[Baseline]
 ) -> CostEstimate:
     """A twin is made as the shared model is, but without the held-out rows."""
-    dataset, trainer, pairs = experiment.dataset, experiment.trainer, []
-    for number, (train, test, before) in enumerate(baselines):
-        training = training_set(experiment, built, train, f"cost {number}")
-        twin, _ = calibrate(trainer, training, trainer.release(training), priors if built.choice.has_proof else ())
-        # Writing a model is slow, and one twin is enough to show what its file does to the answers.
-        after = (served_answers if number == 0 else _answers)(twin, dataset, test)
-        pairs.append(_paired(dataset, test, truth_of(dataset, test), before, after))
+    dataset, trainer, priors = experiment.dataset, experiment.trainer, priors if built.choice.has_proof else ()
+    fits = ((training_set(experiment, built, each.train, f"cost {n}"), each.test) for n, each in enumerate(baselines))
+
+    def twin(training: TrainingSet) -> Release:
+        return calibrate(trainer, training, trainer.release(training), priors)[0]
+
+    # Writing a model is slow, and one twin is enough to show what its file does to the answers.
+    first, rows = next(fits)
+    answers = [served_answers(twin(first), dataset, rows)]
+    if priors:  # Calibration changes the model itself, so that has to be in this process.
+        answers += [_answers(twin(training), dataset, test) for training, test in fits]
+    else:
+        answers += held_out_answers(trainer, fits)
+    pairs = [
+        _paired(dataset, test, truth_of(dataset, test), before, after)
+        for (_, test, before), after in zip(baselines, answers, strict=True)
+    ]
     return estimate_cost(pairs, positive_classes(dataset), _input_names(dataset), is_the_share=False)
 
 

@@ -20,7 +20,9 @@ from jaxcpi.study.audit.plan import plan_of
 from jaxcpi.study.audit.row_statistics import RowStatistics
 from jaxcpi.study.audit.selected_rows import attack_selected_rows
 from jaxcpi.study.audit.stages import Purpose, StopOn, stages_for
+from jaxcpi.study.protect.shared_model import training_set
 from jaxcpi.study.session.defense_choice import FittedDefense, choose
+from jaxcpi.trainers.side_by_side import answers_in_turn, held_out_answers
 from jaxcpi.verdict.auc import placements
 from jaxcpi.verdict.interval import over_pools
 from jaxcpi.verdict.sequential import correlation_p_value
@@ -188,3 +190,13 @@ def test_a_threshold_near_the_edge_of_the_band_gets_models_on_both_sides(loans, 
     )
     assert middle.stop_on is edge.stop_on is StopOn.NO_ALARM
     assert (middle.score["victims"], edge.score["victims"]) == (8, 64)
+
+
+@pytest.mark.parametrize("estimator", ["lightgbm", "logistic"])
+def test_fits_side_by_side_answer_as_the_releases_do(loans, own_code, estimator):
+    plan = plan_for(loans[:2000], own_code | {"estimator": estimator})
+    built, held_out = plan.build(Runtime(), choose("equalize")), np.arange(1500, 2000)
+    fits = [(training_set(plan, built, np.arange(1500), f"twin {number}"), held_out) for number in range(2)]
+    found, wanted = (np.stack(list(way(plan.trainer, fits))) for way in (held_out_answers, answers_in_turn))
+    np.testing.assert_allclose(found, wanted, atol=1e-6)
+    assert np.abs(found[0] - found[1]).max() > 0.01

@@ -1,0 +1,37 @@
+"""Several whole models at once, where only their answers are needed. Workers import this module, so it needs no JAX."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from jaxcpi.trainers.fitting import Fitter, ReadRequest, RowRoles, fit_and_read
+
+if TYPE_CHECKING:
+    from jaxcpi.trainers.trainer import Trainer, TrainingSet
+
+HeldOutFit = tuple["TrainingSet", np.ndarray]
+"""A training set, and the rows of its data set that the model is to answer."""
+
+
+@runtime_checkable
+class ParallelTrainer(Protocol):
+    def held_out_answers(self, fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
+        """The same as ``answers_in_turn``, but faster."""
+
+
+def held_out_answers(trainer: "Trainer", fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
+    """For each fit, the answers of the model that ``trainer.release`` would make."""
+    return trainer.held_out_answers(fits) if isinstance(trainer, ParallelTrainer) else answers_in_turn(trainer, fits)
+
+
+def answers_in_turn(trainer: "Trainer", fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
+    for training_set, rows in fits:
+        release = trainer.release(training_set)
+        yield release.answers(release.inputs_at(training_set.dataset, rows))
+
+
+def fit_and_answer(fitter: Fitter, x: Any, labels: np.ndarray, seed: int, roles: RowRoles, asked: Any) -> np.ndarray:
+    """A worker's task."""
+    answers, _ = fit_and_read(fitter, ReadRequest(asked, None), x, [(np.arange(len(labels)), labels, seed, roles)])
+    return answers[0]  # type: ignore[no-any-return]
