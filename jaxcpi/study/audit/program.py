@@ -28,7 +28,7 @@ def audit_of(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice, onnx: Any
         from jaxcpi.study.audit.model_file import ask_file, trained_fields
 
         answers = ask_file(onnx, plan, runtime)
-    # A file's own secret is estimated from the audited models, which takes more of them than a verdict does.
+    # An ONNX file's secret can only be estimated from the audited models, which takes more than a verdict does.
     plan, control, outcomes = audit_by_size(plan, runtime, Purpose.VERDICT if onnx is None else Purpose.MEASURE)
     more: dict[str, Any] = {
         "sizes": [
@@ -45,5 +45,9 @@ def audit_of(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice, onnx: Any
     }
     if onnx is not None:
         more |= trained_fields(onnx, plan, runtime, control, answers, handed_over)
+    elif plan.trainer.release_info.replaces is not None:
+        from jaxcpi.study.audit.model_file import old_model_fields
+
+        more |= old_model_fields(plan, runtime, control)
     outcome, opinion = with_second_opinion(plan, control.outcome)
     return AuditResult(plan, outcome, outcome, more | opinion)
