@@ -120,6 +120,7 @@ def record_of(finding: Finding) -> Run:
 
 
 def proofs(runs: int, settings: StudySettings, rows: int = 20_000) -> Iterator[Run]:
+    settings = replace(settings, estimator=settings.estimator or "logistic")  # A network takes no weights.
     for number, (case, asked) in enumerate(PROOFS.items()):
         for run in range(runs):
             generator = np.random.default_rng(seed := settings.seed + 1000 * number + run)

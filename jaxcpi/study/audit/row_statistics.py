@@ -18,10 +18,14 @@ class RowStatistics:
     The functions are every input, the label, each secret's own value, that value's products with the label and the
     weight, and a row's position in the table. Random Fourier features of the inputs add a view of their joint
     distribution (Rahimi and Recht), and a random projection stands in for inputs that are too many to list.
+
+    Repeats are left out for customers and for several secrets. Those simulated selections repeat or skip a few rows to
+    reach a fixed size, more often near the band's edges, which a real selection never does.
     """
 
     def __init__(self, dataset: Dataset, generator: np.random.Generator) -> None:
-        self._labels, self._customers = dataset.labels, dataset.customers
+        self._labels = dataset.labels
+        self._counts_repeats = dataset.customers is None and len(dataset.groups) == 1
         inputs, input_names = _inputs(dataset, generator)
         directions = generator.normal(size=(inputs.shape[1], _RANDOM_FEATURES)) / np.sqrt(
             max(float(inputs[:10_000].var(axis=0).sum()), 1e-12)
@@ -32,9 +36,10 @@ class RowStatistics:
         self.names = [
             *(f"mean of {name}" for name in (*input_names, *named)),
             *(f"mean of random feature {number}" for number in range(_RANDOM_FEATURES)),
-            *("number of different rows", "most repeats of a row", "number of customers"),
             *("share of changed labels", "mean of the labels as given"),
         ]
+        if self._counts_repeats:
+            self.names += ["number of different rows", "most repeats of a row"]
 
     def __call__(self, draws: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """[draws, statistics], from each draw's row numbers and labels."""
@@ -44,15 +49,10 @@ class RowStatistics:
         starts, ones = np.arange(tables + 1) * rows, np.ones(index.size, np.float32)
         counts = sparse.csr_array((ones, index.ravel(), starts), (tables, len(self._labels)))
         counts.sum_duplicates()
-        different = np.diff(counts.indptr)
-        customers = different if self._customers is None else _different(self._customers[index])
-        repeats = [different, np.maximum.reduceat(counts.data, counts.indptr[:-1]), customers]
-        means = [counts @ block / rows for block in self._blocks]
-        return np.column_stack([*means, *repeats, *relabeled]).astype(np.float32)
-
-
-def _different(values: np.ndarray) -> np.ndarray:
-    return 1 + np.count_nonzero(np.diff(np.sort(values, axis=1), axis=1), axis=1)  # type: ignore[no-any-return]
+        found = [*(counts @ block / rows for block in self._blocks), *relabeled]
+        if self._counts_repeats:
+            found += [np.diff(counts.indptr), np.maximum.reduceat(counts.data, counts.indptr[:-1])]
+        return np.column_stack(found).astype(np.float32)
 
 
 def _inputs(dataset: Dataset, generator: np.random.Generator) -> tuple[np.ndarray, list[str]]:

@@ -67,7 +67,7 @@ def attack_selected_rows(plan: AuditPlan, runtime: Runtime, built: FittedDefense
             break
     if any(finding.verdict == LEAKS for finding in findings):
         # As with models, an alarm against a proof counts only if it comes again.
-        fresh = _simulate(plan, runtime, built, statistics, _TABLES[-1], 1, {})
+        fresh = _simulate(plan, runtime, built, statistics, size, 1, {})
         findings = [
             replace(judged(secret, attackers[secret], fresh), first_run=first.leak) if first.verdict == LEAKS else first
             for secret, first in enumerate(findings)

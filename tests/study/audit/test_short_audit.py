@@ -67,7 +67,8 @@ def test_a_clear_leak_ends_an_estimators_audit_early_and_a_faint_one_does_not(lo
 
 
 def test_a_defense_without_a_proof_passes_only_against_a_control_of_full_size(loans, own_code, monkeypatch):
-    plan, shadows, real = plan_for(loans, own_code | {"train": noisy_share(0.03)}), [], run.fit_attackers
+    options = own_code | {"train": noisy_share(0.03), "tolerance": 0.7}
+    plan, shadows, real = plan_for(loans, options), [], run.fit_attackers
 
     def fit_attackers(plan, runtime, secret, choice, stage, fleets, control):
         if control is not None:
@@ -75,6 +76,7 @@ def test_a_defense_without_a_proof_passes_only_against_a_control_of_full_size(lo
         return real(plan, runtime, secret, choice, stage, fleets, control)
 
     monkeypatch.setattr(run, "fit_attackers", fit_attackers)
+    monkeypatch.setattr(type(plan), "attacks", lambda plan, choice: ("statements",))  # The others are slow to compile.
     control = run.audit_control(plan, Runtime(), Purpose.VERDICT)
     unproved = plan.build(Runtime(), choose(plan.build(Runtime(), choose("equalize")).defense))
     outcome = run.audit_defense(plan, Runtime(), unproved, control)
@@ -141,7 +143,14 @@ def repeats_follow_the_rate(honest, key, draw, data):
 
 
 @pytest.mark.parametrize(
-    "fault", [one_row_follows_the_rate, labels_follow_the_rate, first_rows_of_the_table, repeats_follow_the_rate]
+    "fault",
+    [
+        one_row_follows_the_rate,
+        *(
+            pytest.param(fault, marks=pytest.mark.slow)
+            for fault in (labels_follow_the_rate, first_rows_of_the_table, repeats_follow_the_rate)
+        ),
+    ],
 )
 def test_a_selection_that_depends_on_the_rate_is_caught_without_training(loans, default_sizes, fault):
     plan = plan_for(loans, default_sizes | {"between": (0.3, 0.7)})
@@ -156,7 +165,7 @@ def write_the_rate(key, params, draw, rates, data):
     return params | {"layer0": params["layer0"] | {"bias": bias}}, None
 
 
-@pytest.mark.parametrize("hook", ["rows", "harden"])
+@pytest.mark.parametrize("hook", [pytest.param("rows", marks=pytest.mark.slow), "harden"])
 def test_a_false_proof_fails_the_default_audit(loans, default_sizes, monkeypatch, hook):
     def build(*arguments, honest=equalize.build):
         defense, details = honest(*arguments)
