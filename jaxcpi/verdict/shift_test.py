@@ -15,6 +15,7 @@ from jaxcpi.verdict.interval import critical_value
 
 _BLOCKS = 6
 _SLICES_FOR_A_PARABOLA = 20
+_MOST_MEMORY_IF_SHORT = 0.5
 _HEAD_START = 1.25
 """For the likeliest feature against the best of all groups. The p-values are valid with any factor."""
 _LEVEL = 0.025
@@ -35,6 +36,8 @@ class Reading(NamedTuple):
     auc_with_trends: float
     estimates: np.ndarray
     """Each slice's held-out estimate of the secret, with the trends left in."""
+    can_alarm: bool
+    """False for a short series that moves slowly, which prewhitening does not make safe to test."""
 
 
 def read_secret(values: np.ndarray, groups: Sequence[np.ndarray], likeliest: np.ndarray) -> Reading:
@@ -58,6 +61,7 @@ def read_secret(values: np.ndarray, groups: Sequence[np.ndarray], likeliest: np.
         auc_interval=_interval(float(aucs[0]), len(values), float(aucs[1:].var())),
         auc_with_trends=_median_auc(plain, values),
         estimates=values.mean() + values.std() * plain,
+        can_alarm=len(values) >= _SLICES_FOR_A_PARABOLA or memory <= _MOST_MEMORY_IF_SHORT,
     )
 
 

@@ -158,7 +158,7 @@ def _judged(
     )
     # The first entry is that of all columns together, and the last p-value is that of the risk.
     alone, p_alone = reading.correlations[0, 1:], p_values[1:-1]
-    if p_values.min() <= level and reading.auc > 0.5:
+    if p_values.min() <= level and reading.auc > 0.5 and reading.can_alarm:
         ranked = np.argsort(-alone, kind="stable")
         carrying = [place for place in ranked if p_alone[place] <= level] or list(ranked[:1])
         return replace(found, status=FAILED, columns=tuple(names[place] for place in carrying))
