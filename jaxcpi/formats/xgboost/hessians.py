@@ -27,7 +27,8 @@ _MOST_INPUTS = 256
 # arcsine of a share's root, and `benchmarks/scan.py` measures how often they hold the truth.
 _LEAST_MARGIN, _MARGIN_BY_DOUBT = 0.025, 0.25
 # A split sends the categories that are absent at its node to some side too, where stand-ins then make them too common.
-_MARGIN_BY_CATEGORY, _MOST_FOR_CATEGORIES = 0.008, 0.1
+# So each category after the fourth adds to the margins, and more to the lower one.
+_MARGINS_BY_CATEGORY, _MOST_CATEGORIES = np.array([-0.02, 0.008]), 12
 
 
 class _Walked(NamedTuple):
@@ -58,9 +59,9 @@ class StandInRows:
         inside, outside = own.sides(regions.at(np.s_[:, columns[feature]]), group, bits)
         low, high = float((inside & ~outside).mean()), float(1 - (outside & ~inside).mean())
         margin = _LEAST_MARGIN + _MARGIN_BY_DOUBT * (doubt[:, columns[feature]] * (inside != outside)).mean()
-        margin += min(_MARGIN_BY_CATEGORY * max(len(own.categories or ()) - 4, 0), _MOST_FOR_CATEGORIES)
         margin += SURE / 2 / self.counts.totals[0] ** 0.5 * bool(self.counts.samples)
         angles = np.arcsin(np.sqrt([low, high])) + np.array([-margin, margin])
+        angles += _MARGINS_BY_CATEGORY * np.clip(len(own.categories or ()) - 4, 0, _MOST_CATEGORIES)
         low, high = (np.sin(angles.clip(0, np.pi / 2)) ** 2).tolist()
         more: dict[str, Any] = {"column": own.name, "of": group.text, "estimate": True, "assumes": assumed_of(own)}
         return Statement(figure=SHARE, low=low, high=high, where="sums of Hessians", **more)
