@@ -2,6 +2,7 @@
 
 from jaxcpi.report.amounts import amount, band_text, short_figure
 from jaxcpi.report.assumptions import UNTESTED
+from jaxcpi.report.checks import early_stop_notes
 from jaxcpi.report.cost import large_costs, prior_sentences
 from jaxcpi.report.drift import drift_next_step, drift_notes, drift_warnings
 from jaxcpi.report.partner import partner_next_step, partner_notes, partner_warnings
@@ -99,6 +100,7 @@ def cautions(report: Report) -> list[str]:
     elif report["settings"].get("known_seed") is False and not report["proof"] and report["verdict"] != "leaks":
         lines.append("The attacker did not know the seed of the training. If yours is fixed, add --known-seed.")
     lines += [note for note in (report.get("share") or {}).get("notes", ()) if note not in warnings(report)]
+    lines += early_stop_notes(report)
     if report["settings"]["quick"] and not report["proof"]:
         lines.append("This was a quick run, with fewer and smaller models. Larger models can leak more.")
     return lines

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxcpi.attacks.registry import ATTACKS, COMBINATION
 from jaxcpi.defenses.registry import DEFENSES
-from jaxcpi.report import advice, amounts, cost, drift, figures, partner, sentences, utility
+from jaxcpi.report import advice, amounts, checks, cost, drift, figures, partner, sentences, utility
 from jaxcpi.report import model_file as trained
 from jaxcpi.report.page import render
 from jaxcpi.report.rerun import rerun_text
@@ -22,7 +22,7 @@ def audit_page(report: Report) -> str:
 
 def page_values(report: Report) -> dict[str, Any]:
     """What ``audit.html``, and any template that extends it, draws on."""
-    about = {name: entry.summary for name, entry in (ATTACKS | DEFENSES).items()}
+    about = {name: entry.summary for name, entry in (ATTACKS | DEFENSES).items()} | checks.ROW_ATTACKS
     return {
         "report": report,
         "defended": report["defense"] != "none",
@@ -30,6 +30,7 @@ def page_values(report: Report) -> dict[str, Any]:
         "say": sentences,
         "amounts": amounts,
         "advice": advice,
+        "checks": checks,
         "use": utility,
         "costs": cost,
         "drift": drift,

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 from jaxcpi.report.advice import cautions, next_step, warnings
+from jaxcpi.report.checks import proof_check_sentences, scored_on
 from jaxcpi.report.model_file import file_findings, file_verdict
 from jaxcpi.report.sentences import causes, error_sentence, is_proved, sizes_of, verdict_sentence, worst_first
 from jaxcpi.report.text import Report, printable
@@ -46,8 +47,9 @@ def _lines(report: Report) -> Iterator[str]:
         if is_proved(report, finding):  # The attacks only check the code, so their table is left to the page.
             before, after = auc_text(control["leak"]), auc_text(finding["leak"])
             yield f"Attack AUC on {finding['secret']}: {before} before, {after} after. 0.5 is a coin flip."
+            yield from wrapped(" ".join(proof_check_sentences(report, finding)))
             continue
-        yield f"Attack AUC on {finding['secret']}, over {finding['leak']['victims']:,} victims (0.5 is a coin flip):"
+        yield f"Attack AUC on {finding['secret']}, over {scored_on(finding['leak'])} (0.5 is a coin flip):"
         yield from (*aligned(_attack_rows(report, finding, control)), "")
         if len(sizes := sizes_of(report, finding)) > 1:
             rows = [[f"{each['rows']:,}", auc_text(each), each["verdict"]] for each in sizes]

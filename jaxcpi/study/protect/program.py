@@ -9,7 +9,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
 from jaxcpi.study.audit.plan import AuditPlan
-from jaxcpi.study.audit.run import audit_control, audit_defense
+from jaxcpi.study.audit.run import audit_control, audit_defense, purpose_for
 from jaxcpi.study.drift.evidence import examine_drift
 from jaxcpi.study.partner.program import with_partner
 from jaxcpi.study.protect.cost import baselines_of, cost_on_test, cost_on_twins
@@ -101,7 +101,7 @@ def protect(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice | None, ter
     built = plan.build(runtime, first)
     if built.defense.answers is not None:
         raise InputError("This defense changes a model's answers, which a shared file cannot hold. Use it with audit.")
-    drift, control = examine_drift(plan), audit_control(plan, runtime)
+    drift, control = examine_drift(plan), audit_control(plan, runtime, purpose_for(first))
     baselines = baselines_of(plan, runtime) if terms.test is None else []
 
     def evaluate(built: FittedDefense) -> _Trial:
