@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -19,7 +19,8 @@ from jaxcpi.data.trial import trial_rows
 from jaxcpi.fleet.gradients import to_probabilities
 from jaxcpi.fleet.mesh import count, counted, join, split
 from jaxcpi.fleet.recipe import Defense
-from jaxcpi.fleet.train import Member, member_rows
+from jaxcpi.fleet.row_draws import draw_training_rows
+from jaxcpi.fleet.train import Job, Member
 from jaxcpi.formats.columns import Columns
 from jaxcpi.formats.native import library_for
 from jaxcpi.formats.objects.place import Place
@@ -32,6 +33,7 @@ from jaxcpi.tables.own import own_names
 from jaxcpi.trainers.fitting import Fit, Fitter, ReadRequest, fit_and_read, roles_at
 from jaxcpi.trainers.input_forms import InputForm, class_values, inputs_in, own_labels
 from jaxcpi.trainers.registry import Training
+from jaxcpi.trainers.side_by_side import HeldOutFit, answers_in_turn, fit_and_answer
 from jaxcpi.trainers.sizes import ESTIMATOR, SizePreset
 from jaxcpi.trainers.trainer import (
     PUBLIC_SEED,
@@ -54,7 +56,6 @@ _MODELS_PER_TASK = 8
 _ROWS_FOR_THREADS = 50_000
 _ASKED_OWN_ROWS = 500
 _ENCODED = InputForm(None)
-_draws = jax.jit(jax.vmap(member_rows, (None, 0)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -99,9 +100,7 @@ class HostTrainer:
         if fitter.columns is None:
             fitter = fitter._replace(names=_encoded_names(dataset))
         x = (inputs_in(None, dataset) if fitter.columns is None else self.x).take(training_set.index, axis=0)
-        # A release may tell its seed. One that follows from the picked rows alone tells nothing else.
-        digest = hashlib.sha256(np.ascontiguousarray(dataset.x[training_set.index]).data).digest()
-        seed = PUBLIC_SEED if self.release_info.known_seed else int.from_bytes(digest[:4]) >> 1
+        seed = self._seed_for(training_set)
         with quietly(threads=None if large else 1):
             labels = own_labels(dataset, training_set.index, training_set.labels)
             fitted, columns = fitter(x, labels, seed, roles_at(dataset, training_set.index))
@@ -121,6 +120,28 @@ class HostTrainer:
             rows_held=removal.remaining,
             **release_fields(dataset),
         )
+
+    def held_out_answers(self, fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
+        """Small fits run side by side on the workers. A large one keeps the cores busy with its own threads."""
+        if len(self.dataset.y) >= 2 * _ROWS_FOR_THREADS:
+            return answers_in_turn(self, fits)
+
+        def task(training_set: TrainingSet, rows: np.ndarray) -> Any:
+            dataset, index = training_set.dataset, training_set.index
+            x = inputs_in(None, dataset) if self.fitter.columns is None else self.x
+            labels, seed = own_labels(dataset, index, training_set.labels), self._seed_for(training_set)
+            return delayed(fit_and_answer)(
+                self.fitter, x.take(index, axis=0), labels, seed, roles_at(dataset, index), x.take(rows, axis=0)
+            )
+
+        return in_workers(task(*fit) for fit in fits)
+
+    def _seed_for(self, training_set: TrainingSet) -> int:
+        """A release may tell its seed. One that follows from the selected rows alone tells nothing else."""
+        if self.release_info.known_seed:
+            return PUBLIC_SEED
+        digest = hashlib.sha256(np.ascontiguousarray(training_set.dataset.x[training_set.index]).data).digest()
+        return int.from_bytes(digest[:4]) >> 1
 
     def _without_rows(self, fitter: Fitter, fitted: Any, columns: Columns | None, training_set: TrainingSet) -> Removal:
         if library_for(unwrapped(fitted)) is not None:  # A boosted model is its trees, and nothing else.
@@ -142,12 +163,11 @@ class HostTrainer:
             asked = np.concatenate([np.reshape(each.x, (-1, x.shape[1])) for each in request.asked])
         reading = ReadRequest(asked, self.trial.places if request.whole else None)
         base = int(jax.random.bits(request.job.key, dtype=np.uint32))
-        job = request.job._replace(defense=request.job.defense._replace(harden=None, answers=None))
 
         def task(chunk: Member) -> Any:
             # Where twins would differ only in the order of their rows, they get the same order, and are fitted once.
             own = chunk.number if self.trial.seed_matters and not self.release_info.known_seed else chunk.draw
-            index, labels = map(np.asarray, _draws(job, chunk._replace(number=own)))
+            index, labels = _draws(request.job, chunk._replace(number=own))
             seeds = (
                 np.full(len(own), PUBLIC_SEED)
                 if self.release_info.known_seed
@@ -165,7 +185,7 @@ class HostTrainer:
 
         shapes = [each.source.shape for each in request.asked]
         ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
-        local, each = workers_are_local(), _MODELS_PER_TASK if job.recipe.rows < _ROWS_FOR_THREADS else 2
+        local, each = workers_are_local(), _MODELS_PER_TASK if request.job.recipe.rows < _ROWS_FOR_THREADS else 2
         for answers, numbers in in_workers(map(task, split(members, each))):
             if (target := self.dataset.target) is not None:
                 answers = np.asarray(to_probabilities(target.scaled(answers)))
@@ -210,6 +230,11 @@ def host_trainer(dataset: Dataset, training: Training, fit: Fit, form: InputForm
         release_info=ReleaseInfo(("answers", "numbers", "aligned"), place, known, trial.constants, tuple(trial.unread)),
         settings={"model": training.name, "estimator": training.name, "own": None, "hidden": None},
     )
+
+
+def _draws(job: Job, members: Member) -> tuple[np.ndarray, np.ndarray]:
+    index, labels = map(np.stack, zip(*draw_training_rows(job, members), strict=True))
+    return index, labels
 
 
 def _encoded_names(dataset: Dataset) -> list[str] | None:
