@@ -168,8 +168,8 @@ class Outcome:
     stopped_early: bool = False
     """Whether a sequential test found a clear leak before the usual number of models was trained."""
     proof_check: dict[str, Any] | None = None
-    """For a defense with a proof: the attack on the selected rows (``tables``, ``figures`` and ``rows_leak``), and the
-    attack on trained models (``models`` and ``models_leak``)."""
+    """For a defense with a proof: how many ``tables``, ``statistics`` and ``models`` were attacked, and for each of
+    the ``secrets``, what the attacks on its selected ``rows`` and on its ``models`` found."""
     membership: MembershipLeak | None = None
 
     @property
