@@ -22,7 +22,7 @@ class Roc(NamedTuple):
 
     def at(self, false_positive_rate: ArrayLike) -> np.ndarray:
         """The true-positive rate there."""
-        return np.asarray(np.interp(false_positive_rate, *self))  # type: ignore[call-overload]
+        return np.asarray(np.interp(np.asarray(false_positive_rate, float), *self))
 
 
 def roc_curve(scores: ArrayLike, is_member: ArrayLike) -> Roc:
