@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+# These would answer without the shift, or make scikit-learn take the wrapper for the model inside it.
+_NOT_PASSED_ON = ("_", "predict", "decision_function", "staged_", "score", "get_params", "set_params", "steps")
+
 
 class ShiftedModel:
     """A fitted model with ``shift`` added to each class's log-probability, or to a regression's predictions."""
@@ -13,6 +16,12 @@ class ShiftedModel:
 
     def fit(self, x: Any, y: Any) -> None:
         raise TypeError("This model is calibrated to a public rate, and cannot be fitted again.")
+
+    def __getattr__(self, name: str) -> Any:
+        """The model's own attributes, such as ``feature_importances_``."""
+        if name.startswith(_NOT_PASSED_ON) or name == "estimator_" or "model" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self.model, name)
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
