@@ -6,7 +6,7 @@ Importing this package loads nothing heavy and changes no setting. Each name is 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxcpi.moved import keep_old_names
+from jaxcpi.legacy_imports import keep_old_names
 
 if TYPE_CHECKING:
     from jaxcpi.api.audit import audit

@@ -18,9 +18,9 @@ from jaxcpi.data.loading import load_dataset
 from jaxcpi.data.synthetic import credit_book
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
-from jaxcpi.share.card_prior import calibration_lines
+from jaxcpi.share.card_calibration import calibration_lines
+from jaxcpi.study.protect.calibration import calibrate, priors_for
 from jaxcpi.study.protect.cost import baselines_of, cost_on_twins
-from jaxcpi.study.protect.prior import calibrate, priors_for
 from jaxcpi.study.protect.shared_model import train_shared, train_unprotected
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.experiment import make_experiment

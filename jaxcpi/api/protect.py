@@ -19,10 +19,10 @@ from jaxcpi.study.audit.plan import check_auditable, plan_for_job
 from jaxcpi.study.drift.evidence import check_across
 from jaxcpi.study.partner.program import check_partner
 from jaxcpi.study.protect import program as study
+from jaxcpi.study.protect.calibration import priors_for
 from jaxcpi.study.protect.checks import check_before_protect
 from jaxcpi.study.protect.hand_over import hand_over
 from jaxcpi.study.protect.held_out_table import read_held_out
-from jaxcpi.study.protect.prior import priors_for
 from jaxcpi.study.protect.series import continuation_of, keep_record
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.experiment import Experiment

@@ -38,7 +38,7 @@ ATTACKS = {
     "sorted-weights": _slow("sorted_weights", "weights", "A neural network on sorted weights"),
     "responsive": _slow("responsive:ON_WEIGHTS", "weights", "That network, refitted for each model on similar shadows"),
     "deepsets": _slow("deepsets", "weights", "A network that reads each layer as a set of neurons"),
-    "toggle": AttackEntry("toggle", "queries", "Ridge regression on answers, with the secret switched on and off"),
+    "toggle": AttackEntry("toggle", "queries", "How answers change when a row is moved into or out of the group"),
     "answers": _slow("answers", "queries", "A neural network on the concatenated answers"),
     "responsive-answers": _slow("responsive:ON_ANSWERS", "queries", "That network, refitted for each model"),
     "kl": AttackEntry(

@@ -43,6 +43,11 @@ def run(args: argparse.Namespace) -> int:
     absent = left_out(groups, len(chosen.candidates.units))
     for notice in chosen.notices:
         remark(notice)
+    if any(notice.startswith("Left out as") for notice in chosen.notices):
+        remark(
+            f"Columns that are left out of training are still in {args.out}. Do not train on them or share them: row "
+            "numbers and IDs can give the secret away."
+        )
     if args.json:
         bands = [{"secret": group.text, "low": group.band.low, "high": group.band.high} for group in groups]
         result = {"secrets": bands, "left_out": absent, "seed": chosen.seed, "series": chosen.series}

@@ -2,8 +2,8 @@
 
 _COLUMNS = """\
 Each input has the shape [rows, 1] and takes raw values.
-Letter case and outer spaces do not matter. A missing value is NaN or an empty string, and a category that
-is not listed is accepted. A percentage such as 5% is given as 0.05.
+In this graph, letter case and outer spaces do not matter. A missing value is NaN or an empty string, and a category
+that is not listed is accepted. A percentage such as 5% is given as 0.05.
 """
 _FEED = """\
 import numpy as np

@@ -2,8 +2,8 @@
 
 from jaxcpi.report.amounts import amount, band_text, short_figure
 from jaxcpi.report.assumptions import UNTESTED
+from jaxcpi.report.calibration import large_costs, prior_sentences
 from jaxcpi.report.checks import early_stop_notes
-from jaxcpi.report.cost import large_costs, prior_sentences
 from jaxcpi.report.drift import drift_next_step, drift_notes, drift_warnings
 from jaxcpi.report.partner import partner_next_step, partner_notes, partner_warnings
 from jaxcpi.report.series import series_sentences
@@ -161,6 +161,8 @@ def _hand_over(report: Report) -> str:
             "Do not hand `share/` over unless the buyer may see your customers' rows, which this model stores. "
             "Choose a kind of model that stores none."
         )
+    if report.get("warnings"):
+        return "Make sure that `--prior` is a public figure. Only then hand over `share/`. Keep this report private."
     if not share["runnable"]:
         return "No model file was written. Serve the estimator that `jaxcpi.protect` returns, through queries only."
     if report["settings"]["access"] == "queries" and not report["proof"]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxcpi.attacks.registry import ATTACKS, COMBINATION
 from jaxcpi.defenses.registry import DEFENSES
-from jaxcpi.report import advice, amounts, checks, cost, drift, figures, partner, sentences, utility
+from jaxcpi.report import advice, amounts, calibration, checks, drift, figures, partner, sentences, utility
 from jaxcpi.report import model_file as trained
 from jaxcpi.report.page import render
 from jaxcpi.report.rerun import rerun_text
@@ -32,7 +32,7 @@ def page_values(report: Report) -> dict[str, Any]:
         "advice": advice,
         "checks": checks,
         "use": utility,
-        "costs": cost,
+        "costs": calibration,
         "drift": drift,
         "partner": partner,
         "figures": figures,
@@ -84,4 +84,4 @@ def _reproduction_fact(found: Report | None) -> list[tuple[str, str]]:
     result = "reproduces" if found["reproduced"] else "does not reproduce"
     names = {"correlation": "correlation", "slope": "slope", "mean_gap": "gap between the means"}
     figures = ", ".join(f"{name} {found[key]:z.3f}" for key, name in names.items() if found[key] is not None)
-    return [("The old model", f"An unprotected refit {result} it. On the link's scale: {figures}.")]
+    return [("The old model", f"An unprotected refit {result} it. Between their raw scores: {figures}.")]

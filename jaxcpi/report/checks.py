@@ -18,8 +18,8 @@ def proof_check_sentences(report: Report, finding: Report) -> list[str]:
     own = next(each for each in check["secrets"] if each["secret"] == finding["secret"])
     rows, models = own["rows"], own["models"]
     lines = [
-        f"Checked: an attacker who was handed the selected rows of {check['tables']:,} simulated tables scored AUC "
-        f"{_auc(rows)}. A model cannot tell more than its rows do."
+        f"Checked: {check['tables']:,} tables were resampled from yours, at values across the band. An attacker who "
+        f"was handed the selected rows of each scored AUC {_auc(rows)}. A model cannot tell more than its rows do."
     ]
     if models["verdict"] == "leaks":
         return [*lines, f"But {check['models']:,} models that were trained through the defense leak: {_auc(models)}."]

@@ -87,7 +87,7 @@ def audit_report(
 
 
 def protect_report(plan: "AuditPlan", question: "Question", protection: "Protection") -> dict[str, Any]:
-    from jaxcpi.study.protect.prior import prior_warnings
+    from jaxcpi.study.protect.calibration import prior_warnings
 
     report = audit_report("protect", plan, question, protection.outcome, protection.control)
     terms = protection.terms

@@ -71,8 +71,8 @@ def bound_sentences(report: Report) -> list[str]:
     bound, finding = min(bounds, key=lambda pair: pair[0]["rows"])
     units = "customers" if report["settings"].get("id") else "rows"
     return [
-        f"In the worst case, a model shows which rows it was trained on. A partner who knows {bound['rows']:,} of the "
-        f"table's {units} can then halve the error of a blind guess at {figure(finding)}."
+        f"If the buyer knows some of your {units}, the proof does not cover them. In the worst case, {bound['rows']:,} "
+        f"known {units} halve the error of a blind guess at {figure(finding)}. --known-rows measures the real risk."
     ]
 
 

@@ -47,6 +47,8 @@ def _lines(report: Report) -> Iterator[str]:
         if is_proved(report, finding):  # The attacks only check the code, so their table is left to the page.
             before, after = auc_text(control["leak"]), auc_text(finding["leak"])
             yield f"Attack AUC on {finding['secret']}: {before} before, {after} after. 0.5 is a coin flip."
+            if finding["verdict"] == "inconclusive":
+                yield "That interval is wide because few models were attacked. The protection rests on the proof."
             yield from wrapped(" ".join(proof_check_sentences(report, finding)))
             continue
         yield f"Attack AUC on {finding['secret']}, over {scored_on(finding['leak'])} (0.5 is a coin flip):"

@@ -76,6 +76,8 @@ def weakness(report: Report) -> list[str]:
     model, baseline = priced(report), report.get("baseline")
     if model and (fault := _fault(model["utility"], baseline)):
         advice = "The columns may say little about the label"
+        if fault.endswith("common answer"):
+            advice = "If one class is rare, judge it by its AUC. Otherwise the columns may say little about the label"
         if not report["settings"].get("estimator"):
             advice = "Try a stronger one, such as boosted trees, with --estimator"
         return [f"Warning: the protected model {fault}. {advice}."]

@@ -7,7 +7,7 @@ from typing import Any
 from jaxcpi.data.encoder import Encoder, OneHot, Scaled
 from jaxcpi.formats import usage
 from jaxcpi.share.assumptions import ASSUMPTIONS
-from jaxcpi.share.card_prior import calibration_lines
+from jaxcpi.share.card_calibration import calibration_lines
 
 _VERDICTS = {
     "no-leak-found": "The audit's attacks found no leak. That is evidence from attacks, and not a proof.",
@@ -73,7 +73,7 @@ def _kind(card: Mapping[str, Any]) -> str:
 def _protection(card: Mapping[str, Any]) -> list[str]:
     figures = [f"- {_code(figure)}, between {low} and {high}" for figure, low, high in card.get("figures", ())]
     notes = [f"- {_plain(note)}" for note in card.get("notes", ())]
-    scope = "This covers no other figure of the owner's table, and not the privacy of single rows."
+    scope = "This covers no other figure of the owner's table, such as its size, and not the privacy of single rows."
     if card.get("proof") and card.get("verdict") != "leaks":
         assumptions = [*ASSUMPTIONS.values(), *card.get("assumptions", ())]
         lines = [

@@ -119,7 +119,7 @@ def _of_mixed_rows(secrets: list[str], label: str, told: Statement) -> Statement
         return told
     if any(_is_about(secret, told.column or label) for secret in secrets):
         return None
-    return replace(told, estimate=True, assumes=("mixing the rows to the band's middle did not move it",))
+    return replace(told, estimate=True, assumes=("it is the same in the table as in the encoder's sample",))
 
 
 def _is_about(secret: str, column: str) -> bool:

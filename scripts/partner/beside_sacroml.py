@@ -21,7 +21,7 @@ from jaxcpi.attacks.membership import membership_statistic
 from jaxcpi.attacks.membership_roc import roc_curve
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.fleet.train import make_members
-from jaxcpi.study.partner.releases import observe_sets
+from jaxcpi.study.partner.fleets import observe_sets
 from jaxcpi.study.partner.rows import KNOWN, PartnerRows
 from jaxcpi.study.partner.single_rows import study_references
 from jaxcpi.study.partner.training_sets import TrainingSets

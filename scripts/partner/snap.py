@@ -20,8 +20,8 @@ from jaxcpi.attacks.membership import membership_statistic
 from jaxcpi.fleet.mesh import join
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.fleet.train import make_members
+from jaxcpi.study.partner.fleets import observe_sets
 from jaxcpi.study.partner.poison import flipped_labels
-from jaxcpi.study.partner.releases import observe_sets
 from jaxcpi.study.partner.rows import PartnerRows, table_size
 from jaxcpi.study.partner.training_sets import TrainingSets, sets_across_band
 from jaxcpi.study.session.defense_choice import FittedDefense

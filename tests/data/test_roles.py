@@ -79,7 +79,10 @@ def test_no_customer_is_on_both_sides_of_a_split():
 
 def test_an_audit_draws_whole_customers_and_equalizes_them():
     dataset = dataset_of(panel(0, 0.3, 20_000), (0.2, 0.5), id="customer")
-    plan, lengths = plan_of(dataset, StudySettings(seed=0, rows=2000)), np.bincount(dataset.customers)
+    plan, lengths = (
+        plan_of(dataset, StudySettings(seed=0, rows=2000, estimator="decision-tree")),
+        np.bincount(dataset.customers),
+    )
 
     def shares_of_customers(index):
         return np.average(dataset.cell[index], axis=1, weights=1 / lengths[dataset.customers[index]])
@@ -145,7 +148,7 @@ def test_a_sampling_weight_that_is_not_declared_gets_no_proof():
 
 def test_an_audit_of_a_case_control_sample_draws_at_the_weighted_rate():
     dataset = dataset_of(case_control(0)[0], weight="w")
-    plan = plan_of(dataset, StudySettings(seed=0, rows=2000))
+    plan = plan_of(dataset, StudySettings(seed=0, rows=2000, estimator="decision-tree"))
     index, rates = drawn(plan, NO_DEFENSE)
     assert np.average(dataset.y[index], axis=1, weights=dataset.weights[index]) == pytest.approx(rates, abs=3e-4)
     assert np.ptp(dataset.y[drawn(plan, plan.build(Runtime(), choose("equalize")).defense)[0]].sum(axis=1)) == 0

@@ -58,9 +58,7 @@ def test_the_manifest_has_every_files_hash_and_an_untouched_share_passes(share):
     assert json.loads((share / "manifest.json").read_text())["sha256"] == files and "model.txt" in files
     report = jaxcpi.scan(share)
     assert (report["proof"], report["unread"], fails(share)) == (True, [], False)
-    assert "not forgery" in report["notes"][
-        0
-    ]
+    assert "not forgery" in report["notes"][0]
 
 
 def test_a_swapped_model_fails_and_its_rate_is_not_called_the_equalized_rows(share, loans):

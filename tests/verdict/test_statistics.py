@@ -9,9 +9,9 @@ from jaxcpi.attacks.registry import ATTACKS
 from jaxcpi.data.band import choose_band
 from jaxcpi.study.audit.finding import n_leaked
 from jaxcpi.verdict.auc import auc, leak_auc
+from jaxcpi.verdict.headline import blend, calibrate, choose_headline
 from jaxcpi.verdict.interval import PoolSize, Uncertainty, uncertainty
 from jaxcpi.verdict.rule import to_settle, verdict_of
-from jaxcpi.verdict.selection import blend, calibrate, choose_headline
 from jaxcpi.verdict.utility import task_aucs
 
 BAND = choose_band(0.5)

@@ -19,7 +19,7 @@ from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.audit.stages import Stage
 from jaxcpi.study.audit.threads import on_cores
 from jaxcpi.study.session.defense_choice import DefenseChoice
-from jaxcpi.verdict.selection import Blend, ScoreCalibration, blend, calibrate, choose_headline, standardized
+from jaxcpi.verdict.headline import Blend, ScoreCalibration, blend, calibrate, choose_headline, standardized
 
 Scores = dict[str, np.ndarray]
 States = dict[str, Any]

@@ -18,10 +18,10 @@ from jaxcpi.formats.objects.place import Place
 from jaxcpi.study.audit.attacker import AttackerSet
 from jaxcpi.study.audit.observe import ViewSample
 from jaxcpi.study.audit.plan import AuditPlan
+from jaxcpi.verdict.headline import ScoreCalibration
 from jaxcpi.verdict.interval import PoolSize, Uncertainty, over_pools, pool_size
 from jaxcpi.verdict.result import AttackScore, Finding, Leak, LeakingNumber
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, to_settle, verdict_of
-from jaxcpi.verdict.selection import ScoreCalibration
 
 _SHOWN_VICTIMS = 300
 # The curve comes from another pool, so no quirk of the victims' pool can reach this.

@@ -30,8 +30,8 @@ from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.tables.spelling import listing, match
 from jaxcpi.tables.table import Table
 from jaxcpi.trainers.old_model import OldModel
+from jaxcpi.verdict.headline import calibrate
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
-from jaxcpi.verdict.selection import calibrate
 
 _UNUSUAL = 1.25
 

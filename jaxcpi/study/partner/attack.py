@@ -12,19 +12,19 @@ from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.study.audit.finding import rows_leaked, victim_pool
 from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.partner.estimator import Estimates, Readings, cross_validated, exact_readings, fit_estimator, read
+from jaxcpi.study.partner.fleets import observe_sets
 from jaxcpi.study.partner.poison import poisons
-from jaxcpi.study.partner.releases import observe_sets
 from jaxcpi.study.partner.rows import PartnerRows, known_rows, table_size
 from jaxcpi.study.partner.single_rows import References, study_references
 from jaxcpi.study.partner.training_sets import sets_across_band
 from jaxcpi.study.session.defense_choice import FittedDefense
 from jaxcpi.study.session.settings import StudySettings
 from jaxcpi.verdict.auc import leak_auc
+from jaxcpi.verdict.headline import choose_headline
 from jaxcpi.verdict.interval import over_pools
 from jaxcpi.verdict.partner import MembershipLeak, PartnerAttack
 from jaxcpi.verdict.result import Leak, ToSettle
 from jaxcpi.verdict.rule import INCONCLUSIVE, to_settle, verdict_of
-from jaxcpi.verdict.selection import choose_headline
 
 # The outsider's audit raises a false alarm in 2.5% of runs. At this level, the partner's adds 0.5%.
 _ALPHA = 0.01

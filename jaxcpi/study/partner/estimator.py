@@ -14,7 +14,7 @@ from jaxcpi.attacks.membership import member_probabilities, member_share, member
 from jaxcpi.data.groups import strata_of
 from jaxcpi.fleet.mesh import select
 from jaxcpi.study.partner.bound import candidate_values, keep_probabilities, posterior_median
-from jaxcpi.study.partner.releases import PartnerView
+from jaxcpi.study.partner.fleets import PartnerView
 from jaxcpi.study.partner.rows import PartnerRows
 from jaxcpi.study.partner.single_rows import References
 

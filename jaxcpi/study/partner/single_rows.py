@@ -13,7 +13,7 @@ from jaxcpi.attacks.membership import (
 )
 from jaxcpi.attacks.membership_roc import resampled_curves, roc_curve
 from jaxcpi.fleet.runtime import Runtime
-from jaxcpi.study.partner.releases import observe_sets
+from jaxcpi.study.partner.fleets import observe_sets
 from jaxcpi.study.partner.rows import PartnerRows
 from jaxcpi.study.partner.training_sets import reference_sets
 from jaxcpi.study.session.defense_choice import FittedDefense

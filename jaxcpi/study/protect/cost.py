@@ -11,8 +11,8 @@ from jaxcpi.data.pools import hold_out
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
+from jaxcpi.study.protect.calibration import Prior, calibrate, counted_classes
 from jaxcpi.study.protect.held_out_table import HeldOutTable
-from jaxcpi.study.protect.prior import Prior, calibrate, counted_classes
 from jaxcpi.study.protect.served import served_answers
 from jaxcpi.study.protect.shared_model import train_unprotected, training_set
 from jaxcpi.study.session.defense_choice import FittedDefense
@@ -27,6 +27,7 @@ _SHARE_HELD_OUT = 0.2
 _MOST_HELD_OUT = 100_000
 _REPEATS, _FEW_REPEATS = 5, 3
 _LARGE_TABLE = 60_000
+_REVERSED_AUC = 0.4
 
 
 class Baseline(NamedTuple):
@@ -89,8 +90,13 @@ def cost_on_test(experiment: Experiment, shared: Release, test: HeldOutTable) ->
     everything, rows = np.arange(len(experiment.dataset.y)), np.arange(len(test.truth.y))
     before = _answers(train_unprotected(experiment, everything, "unprotected"), test.dataset, rows)
     pair = _paired(test.dataset, rows, test.truth, before, served_answers(shared, test.dataset, rows))
-    names = _input_names(test.dataset)
-    return estimate_cost([pair], positive_classes(experiment.dataset), names, is_the_share=True)
+    cost = estimate_cost([pair], positive_classes(experiment.dataset), _input_names(test.dataset), is_the_share=True)
+    if cost.unprotected.auc is not None and cost.unprotected.auc < _REVERSED_AUC:
+        raise InputError(
+            f"--test: even the unprotected model has an AUC of {cost.unprotected.auc:.2f} there, so no cost can be "
+            "measured. The label's values are probably coded the other way round."
+        )
+    return cost
 
 
 def positive_classes(dataset: Dataset) -> np.ndarray:

@@ -12,9 +12,9 @@ from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.audit.run import audit_control, audit_defense, purpose_for
 from jaxcpi.study.drift.evidence import examine_drift
 from jaxcpi.study.partner.program import with_partner
+from jaxcpi.study.protect.calibration import Prior, PriorShift, calibrate
 from jaxcpi.study.protect.cost import baselines_of, cost_on_test, cost_on_twins
 from jaxcpi.study.protect.held_out_table import HeldOutTable
-from jaxcpi.study.protect.prior import Prior, PriorShift, calibrate
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense, choose
 from jaxcpi.study.session.experiment import Experiment

@@ -11,8 +11,8 @@ import jaxcpi
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.report.rerun import rerun_text
 from jaxcpi.study.partner.attack import attack_secret
+from jaxcpi.study.partner.fleets import observe_sets
 from jaxcpi.study.partner.poison import flipped_labels, marked_rows, poisons
-from jaxcpi.study.partner.releases import observe_sets
 from jaxcpi.study.partner.rows import known_rows
 from jaxcpi.study.partner.training_sets import reference_sets, sets_across_band
 from scripts.partner.false_alarms import coin_table

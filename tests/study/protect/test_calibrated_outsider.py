@@ -15,7 +15,7 @@ from jaxcpi.data.synthetic import credit_book
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.share.folder import write_share
 from jaxcpi.study.audit.plan import plan_of
-from jaxcpi.study.protect.prior import calibrate, priors_for
+from jaxcpi.study.protect.calibration import calibrate, priors_for
 from jaxcpi.study.protect.public_score import public_score
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import choose

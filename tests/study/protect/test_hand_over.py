@@ -113,6 +113,12 @@ def test_the_training_table_is_refused_as_a_test_table(folder, capsys):
     assert "in the training table too" in capsys.readouterr().err
 
 
+def test_a_test_table_with_a_reversed_label_is_refused(folder, capsys):
+    FRESH[:3000].assign(default=1 - FRESH["default"]).to_csv(folder / "reversed.csv", index=False)
+    assert protect(folder, "out", "--prior=7.5%", f"--test={folder / 'reversed.csv'}") == 2
+    assert "coded the other way round" in capsys.readouterr().err
+
+
 def test_above_max_cost_nothing_is_handed_over(folder, capsys):
     assert protect(folder, "gated", "--rows=400", "--max-cost=0.001") == 3
     report = json.loads((folder / "gated" / "report.json").read_text())

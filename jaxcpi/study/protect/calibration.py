@@ -73,6 +73,16 @@ def _parsed(given: Any, group: Group) -> float:
         raise InputError(f"--prior takes a value of {group.figure}. {error}") from None
     if not group.band.holds(value) or (group.band.unit is None and value in (0, 1)):
         raise InputError(f"--prior is {group.band.show(value)}, which is not inside the band {group.band.text}.")
+    # A round figure may be public and near the truth by chance. One that matches it to its last digits is the truth.
+    if (
+        float(f"{value:.3g}") != value
+        and abs(value - group.rate) < 0.002 * (group.band.high - group.band.low)
+        and value != group.band.middle
+    ):
+        raise InputError(
+            f"--prior is the true value of {group.figure}, and the model card would state it. Give a public figure, "
+            "or leave --prior out."
+        )
     return value
 
 

@@ -62,8 +62,8 @@ def prior_sentences(report: Report) -> list[str]:
     if shift["class_weighted"]:
         return [f"The model weighs its classes, so it keeps the scale that it would have at the prior of {values}."]
     return [
-        f"The shared model is calibrated to the public prior of {values}, and not to your true figure. Its card gives "
-        "the buyer code that moves it to their own. Set another prior with --prior."
+        f"The shared model is calibrated to the public prior of {values}. Its card states that, and gives "
+        "the buyer code that moves the model to their own figure. Set another prior with --prior."
     ]
 
 
@@ -92,9 +92,8 @@ def large_costs(report: Report) -> list[str]:
         lines.append(f"Log loss rises from {old['log_loss']:.3f} to {new['log_loss']:.3f}.")
     if large := [each for each in model["decisions"] if _is_large(each)]:
         worst = max(large, key=lambda each: each["changed"])
-        recall = (
-            "" if worst["recall"][0] is None else ", and recall goes from {:.0%} to {:.0%}".format(*worst["recall"])
-        )
+        before, after = (f"{each or 0:.0%}" for each in worst["recall"])
+        recall = "" if before == after else f", and recall goes from {before} to {after}"
         lines.append(
             f"At a cut-off of {100 * worst['cut_off']:.3g}%, {worst['changed']:.1%} of decisions change{recall}."
         )

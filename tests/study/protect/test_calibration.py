@@ -20,7 +20,7 @@ from jaxcpi.data.synthetic import credit_book
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.share.folder import write_share
 from jaxcpi.study.audit.plan import plan_of
-from jaxcpi.study.protect.prior import calibrate, prior_warnings, priors_for
+from jaxcpi.study.protect.calibration import calibrate, prior_warnings, priors_for
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.settings import StudySettings
@@ -147,6 +147,7 @@ def test_a_prior_that_is_near_the_truth_gets_a_warning():
 @pytest.mark.parametrize(
     ("secret", "prior", "message"),
     [
+        ("default=1", [BOOK["default"].mean()], "is the true value"),
         ("default=1", ["20%"], "not inside the band"),
         ("default=1", ["low"], "not a rate"),
         ("default=1", [0.04, 0.05], "once for each"),
