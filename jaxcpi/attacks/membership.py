@@ -86,7 +86,7 @@ def fit_membership_test(statistics: Statistics, is_member: Memberships) -> Membe
     degrees = counts - 1 + _PRIOR_MODELS
     variances = (squares + _PRIOR_MODELS * prior) / degrees * (1 + 1 / counts)
     trained_on, held_out = map(_StudentT, means, variances, degrees)
-    return MembershipTest(trained_on, held_out, testable)
+    return MembershipTest(trained_on, held_out, np.asarray(testable))
 
 
 def paired_memberships(generator: np.random.Generator, pairs: int, rows: int) -> Memberships:

@@ -12,7 +12,7 @@ from jaxcpi.defenses.preprocessing import input_mask, named_columns, require_tab
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Data, Draw
 from jaxcpi.fleet.recipe import Defense
-from jaxcpi.models.mlp import MLP, Params
+from jaxcpi.models.mlp import Params, has_plain_layers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,5 +46,5 @@ def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defens
     censored = input_mask(dataset, columns)
     if censored.all():
         raise InputError("censor would blank every input, and leave the model nothing to learn from.")
-    harden = Partial(disconnect, censored) if type(arena.recipe.model) is MLP else None
+    harden = Partial(disconnect, censored) if has_plain_layers(arena.recipe.model) else None
     return Defense(inputs=Partial(blank, censored), harden=harden), {"columns": columns}

@@ -29,7 +29,7 @@ from jaxcpi.fleet.raked_draw import (
     systematic_sample,
 )
 from jaxcpi.fleet.recipe import Count, Defense
-from jaxcpi.models.mlp import MLP, Params
+from jaxcpi.models.mlp import Params, has_plain_layers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +97,7 @@ def build(key: Key[Array, ""], arena: Arena, settings: Settings) -> tuple[Defens
     dataset, groups = arena.dataset, arena.dataset.groups
     select, source, details = (_by_quotas if len(groups) == 1 else _by_raking)(dataset, arena.recipe.rows)
     absent = left_out(groups, source)
-    fold = absent and type(arena.recipe.model) is MLP
+    fold = absent and has_plain_layers(arena.recipe.model)
     defense = Defense(rows=select, harden=Partial(fold_constants) if fold else None, source_rows=Count(source))
     return defense, details | {"left_out": absent}
 

@@ -13,7 +13,7 @@ from jaxcpi.extraction.replica import Replica
 from jaxcpi.extraction.run import ExtractionInfo, held_out_answers
 
 
-class LabeledRows(NamedTuple):
+class OwnerRows(NamedTuple):
     """The owner's rows, encoded for the replica, with the target's probabilities. The attacker never sees them."""
 
     x: NDArray[Any]
@@ -21,10 +21,10 @@ class LabeledRows(NamedTuple):
     labels: NDArray[np.int_] | None = None
     """The position of each row's true class, or -1 where it has none that the target knows."""
 
-    def labeled(self) -> "LabeledRows | None":
+    def labeled(self) -> "OwnerRows | None":
         if self.labels is None or not (known := self.labels >= 0).any():
             return None
-        return LabeledRows(self.x[known], self.probabilities[known], self.labels[known])
+        return OwnerRows(self.x[known], self.probabilities[known], self.labels[known])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +83,7 @@ def held_out_fidelity(info: ExtractionInfo) -> Fidelity | None:
     return _fidelity([each.replica for each in info.rounds], rows, answers) if len(rows) else None
 
 
-def owners_scores(info: ExtractionInfo, test: LabeledRows) -> OwnersScores:
+def owners_scores(info: ExtractionInfo, test: OwnerRows) -> OwnersScores:
     replicas, labeled = [each.replica for each in info.rounds], test.labeled()
     accuracy = target_accuracy = None
     if labeled is not None and labeled.labels is not None:
@@ -97,7 +97,7 @@ def owners_scores(info: ExtractionInfo, test: LabeledRows) -> OwnersScores:
     )
 
 
-def membership(replica: Replica, members: LabeledRows, others: LabeledRows) -> Membership:
+def membership(replica: Replica, members: OwnerRows, others: OwnerRows) -> Membership:
     """Membership inference on equally many labeled rows of each kind, so that guessing scores one half."""
     size = min(len(members.x), len(others.x))
     picks = [np.linspace(0, len(sample.x) - 1, size).astype(int) for sample in (members, others)]

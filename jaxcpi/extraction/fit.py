@@ -13,7 +13,7 @@ import optax
 from jaxtyping import Array, Float, Int, Key
 
 from jaxcpi.extraction.settings import Extraction
-from jaxcpi.models.mlp import MLP, Params
+from jaxcpi.models.mlp import Params, has_plain_layers
 
 _LBFGS_STEPS = 25
 _BATCH = 32
@@ -35,7 +35,7 @@ def refit(
     settings: Extraction,
 ) -> Params:
     """Continue training from ``params``, for ``effort`` times as many steps as in an ordinary round."""
-    if type(module) is MLP and not module.hidden:
+    if has_plain_layers(module) and not module.hidden:
         return _fit_with_lbfgs(params, x, labels, effort * _LBFGS_STEPS, module, settings.l2)
     steps = effort * jnp.maximum(settings.epochs * (labels >= 0).sum() // _BATCH, _FEWEST_STEPS)
     return _fit_with_adam(key, params, x, labels, steps, module, settings.learning_rate)

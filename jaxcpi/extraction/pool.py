@@ -15,7 +15,7 @@ _LARGEST = 1e15  # Squares of sums must still fit float32.
 _SAMPLE = 4000
 
 
-class Candidates(NamedTuple):
+class CandidateRows(NamedTuple):
     """Distinct rows, each with its fingerprint."""
 
     rows: NDArray[Any]
@@ -42,11 +42,11 @@ def checked_rows(values: ArrayLike, subject: str) -> NDArray[Any]:
     return rows
 
 
-def distinct(rows: NDArray[Any]) -> Candidates:
+def distinct(rows: NDArray[Any]) -> CandidateRows:
     first: dict[bytes, int] = {}
     for index, mark in enumerate(fingerprints(rows)):
         first.setdefault(mark, index)
-    return Candidates(rows if len(first) == len(rows) else rows[list(first.values())], list(first))
+    return CandidateRows(rows if len(first) == len(rows) else rows[list(first.values())], list(first))
 
 
 def sample(rows: NDArray[Any], most: int = _SAMPLE) -> NDArray[np.float32]:

@@ -17,7 +17,7 @@ from scipy.special import softmax
 from jaxcpi.errors import InputError
 from jaxcpi.extraction.pool import checked_rows, is_pixels, principal_axes, sample
 from jaxcpi.extraction.variants import grid_of
-from jaxcpi.models.mlp import MLP, Params
+from jaxcpi.models.mlp import MLP, Params, has_plain_layers
 
 # How many leading principal axes are scaled down to equal variance. Images get fewer, because their strongest axes,
 # such as brightness, strongly affect the target's answers.
@@ -79,7 +79,7 @@ def hashable(module: nn.Module) -> nn.Module:
 @partial(jax.jit, static_argnums=0)
 def logits_of(module: nn.Module, params: Params, x: Float[Array, "rows ..."]) -> Float[Array, "rows classes"]:
     """The module's logits. Networks other than MLPs run in batches, because their activations are large."""
-    if type(module) is MLP or len(x) <= _BATCH:
+    if has_plain_layers(module) or len(x) <= _BATCH:
         return module.apply({"params": params}, x)  # type: ignore[return-value]
     padded = jnp.resize(x, (math.ceil(len(x) / _BATCH), _BATCH, *x.shape[1:]))
     logits = jax.lax.map(partial(module.apply, {"params": params}), padded)

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from jaxcpi.errors import InputError
 from jaxcpi.extraction import rounds
 from jaxcpi.extraction.oracle import UNANSWERED, Answers, Meter, Oracle, fingerprints
-from jaxcpi.extraction.pool import Candidates, distinct, effective_classes, is_pixels
+from jaxcpi.extraction.pool import CandidateRows, distinct, effective_classes, is_pixels
 from jaxcpi.extraction.replica import Basis, Replica, fit_basis
 from jaxcpi.extraction.samplers import Sampler
 from jaxcpi.extraction.settings import Extraction
 from jaxcpi.extraction.variants import enlarged, sketches
-from jaxcpi.models.mlp import MLP
+from jaxcpi.models.mlp import has_plain_layers
 from jaxcpi.progress import Progress, silent
 
 _ENOUGH_CLASSES = 0.7
@@ -64,11 +64,11 @@ class QueryPool:
         self.raw, self._budget = distinct(rows), budget
 
     @cached_property
-    def prepared(self) -> Candidates:
+    def prepared(self) -> CandidateRows:
         return distinct(sketches(self.raw.rows, max(_SKETCHED_IMAGES, 2 * self._budget)))
 
     @cached_property
-    def enlarged(self) -> Candidates:
+    def enlarged(self) -> CandidateRows:
         rows = enlarged(self.raw.rows, self._budget)
         return self.raw if rows is self.raw.rows else distinct(rows)
 
@@ -106,7 +106,7 @@ def extract_many(
     for choice in sorted(set(prepared)):
         runs = [run for run, chosen in enumerate(prepared) if chosen == choice]
         # Every round scores the whole pool, which only a dense replica does cheaply.
-        enlarge = type(attacker.module) is MLP and attacker.settings.prepare is None
+        enlarge = has_plain_layers(attacker.module) and attacker.settings.prepare is None
         candidates = pool.prepared if choice else pool.enlarged if enlarge else pool.raw
         histories = _run_rounds(keys[np.array(runs)], [meters[run] for run in runs], candidates, attacker, progress)
         for run, history in zip(runs, histories, strict=True):
@@ -142,11 +142,11 @@ def _initial_queries(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacke
     validation = min(math.ceil(attacker.validation * budget / attacker.budget), budget - 1)
     first = attacker.settings.first_queries(budget - validation, classes)
 
-    def ask(candidates: Candidates, count: int, held_out: bool = False) -> None:
+    def ask(candidates: CandidateRows, count: int, held_out: bool = False) -> None:
         unasked = generator.permutation(np.flatnonzero(~candidates.among(meter.asked)))
         meter.ask(candidates.rows[unasked[: max(0, min(count, meter.left))]], held_out)
 
-    def variety(candidates: Candidates) -> float:
+    def variety(candidates: CandidateRows) -> float:
         def labels() -> list[int]:
             members, marks = set(candidates.prints), fingerprints(answers.rows)
             return [y for mark, y in zip(marks, answers.labels, strict=True) if mark in members and y != UNANSWERED]
@@ -170,7 +170,7 @@ def _initial_queries(key: Key[Array, ""], meter: Meter, pool: QueryPool, attacke
 
 
 def _run_rounds(
-    keys: Key[Array, " runs"], meters: list[Meter], candidates: Candidates, attacker: Extractor, progress: Progress
+    keys: Key[Array, " runs"], meters: list[Meter], candidates: CandidateRows, attacker: Extractor, progress: Progress
 ) -> list[list[Round]]:
     """Alternate between selecting queries and training the replicas (lines 4 to 18 of Algorithm 1)."""
     module, settings = attacker.module, attacker.settings

@@ -15,7 +15,7 @@ from jaxcpi.data.encoder import Encoder, fit_encoder
 from jaxcpi.data.images import BRIGHT, holds_arrays, read_images
 from jaxcpi.data.inputs import read_inputs
 from jaxcpi.errors import InputError
-from jaxcpi.extraction.fidelity import LabeledRows
+from jaxcpi.extraction.fidelity import OwnerRows
 from jaxcpi.extraction.oracle import Oracle, fingerprints
 from jaxcpi.extraction.pictures import picture_for
 from jaxcpi.extraction.pool import checked_rows
@@ -52,7 +52,7 @@ class Served(NamedTuple):
     oracle: Oracle
     encode: Callable[[Any], NDArray[Any]] | None = None
     """Encodes further data of the same kind as the pool."""
-    sample: Callable[[Any], LabeledRows] | None = None
+    sample: Callable[[Any], OwnerRows] | None = None
     """Loads the owner's rows with the target's probabilities, for evaluation. The attacker never gets these."""
     table: bool = False
 
@@ -102,10 +102,10 @@ def _folder(path: Path, pool: Any, serving: Serving, progress: Progress) -> Serv
     def probabilities(x: NDArray[Any]) -> NDArray[np.float32]:
         return checked(forward(layers, x), path)
 
-    def sample(source: Any) -> LabeledRows:
+    def sample(source: Any) -> OwnerRows:
         x, table = encode(source), read_table(source, serving.reading)
         label = serving.label or find_name(stored.label, list(table.kinds))
-        return LabeledRows(x, probabilities(x), _true_classes(table, label, classes, progress))
+        return OwnerRows(x, probabilities(x), _true_classes(table, label, classes, progress))
 
     rows = stored.encoder.transform(_report_notices(read_inputs(pool, stored.encoder, serving.reading), progress))
     return Served(rows, classes, lambda x: _labels(probabilities(x), classes), encode, sample)
@@ -142,10 +142,10 @@ def _onnx(path: Path, pool: Any, serving: Serving, progress: Progress) -> Served
     encoder = fit_encoder(table, columns, np.arange(len(table)))
     rows, encode = encoder.transform(table), _encoding(encoder, serving)
 
-    def sample(source: Any) -> LabeledRows:
+    def sample(source: Any) -> OwnerRows:
         x, other = encode(source), read_table(source, serving.reading)
         found = _checked(model.probabilities(other, columns=columns), classes)
-        return LabeledRows(x, found, _true_classes(other, serving.label, classes, progress))
+        return OwnerRows(x, found, _true_classes(other, serving.label, classes, progress))
 
     oracle = _table_oracle(rows, lambda places: _labels(model.probabilities(table, places, columns=columns), classes))
     return Served(rows, classes, oracle, encode, sample)
@@ -174,12 +174,12 @@ def _onnx_arrays(model: Any, classes: tuple[Any, ...], pool: Any, serving: Servi
     def probabilities(x: NDArray[Any]) -> NDArray[np.float32]:
         return _checked(model.run_matrix(x if picture is None else picture.served(x)), classes)
 
-    def sample(source: Any) -> LabeledRows:
+    def sample(source: Any) -> OwnerRows:
         values, names = _array(source, "The owner's data", serving.label or "")
         x, truth = convert(values), None
         if names is not None:
             truth = _true_classes(read_table(pd.DataFrame({"y": names})), "y", classes, progress)
-        return LabeledRows(x, probabilities(x), truth)
+        return OwnerRows(x, probabilities(x), truth)
 
     rows = convert(given)
     if picture is not None and len(rows):

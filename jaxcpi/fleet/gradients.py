@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcpi.fleet.cpu.lookups import Coded
 from jaxcpi.fleet.cpu.workarounds import materialized, transposed
-from jaxcpi.models.mlp import MLP, Params
+from jaxcpi.models.mlp import Params, has_plain_layers
 
 Clip = Float[Array, ""] | float | None
 
@@ -52,7 +52,7 @@ def logits_of(model: nn.Module, params: Params, x: Array) -> Float[Array, "rows 
 
 
 def choose_learner(model: nn.Module) -> Learner:
-    return dense_learner() if type(model) is MLP else autodiff_learner(model)
+    return dense_learner() if has_plain_layers(model) else autodiff_learner(model)
 
 
 def autodiff_learner(model: nn.Module) -> Learner:

@@ -35,7 +35,7 @@ _MOST_FIGURES = 500
 _NEIGHBORHOOD = 0.1
 
 
-class Comparison(NamedTuple):
+class PredictionComparison(NamedTuple):
     outcome: str
     """``same``, ``different``, or ``not run`` if not even the original gives predictions."""
     reason: str = ""
@@ -49,17 +49,19 @@ class Remnant(NamedTuple):
     value: float
 
 
-def compare_predictions(kind: str, original: Path, cleaned: Path) -> Comparison:
+def compare_predictions(kind: str, original: Path, cleaned: Path) -> PredictionComparison:
     """Run both files on the same made-up rows, in a child process.
 
     Raises:
         Aborted: If that takes too much time or memory, or crashes.
     """
     if (verifier := _verifier(kind)) is None:
-        return Comparison("not run", "jaxcpi cannot run this format")
+        return PredictionComparison("not run", "jaxcpi cannot run this format")
     arguments = [kind, os.path.abspath(original), os.path.abspath(cleaned)]
     size = max(original.stat().st_size, cleaned.stat().st_size)
-    return Comparison(*call_limited(__name__, "_compare", arguments, [verifier.__name__, *verifier.LIBRARIES], size))
+    return PredictionComparison(
+        *call_limited(__name__, "_compare", arguments, [verifier.__name__, *verifier.LIBRARIES], size)
+    )
 
 
 def _verifier(kind: str) -> ModuleType | None:
@@ -69,29 +71,31 @@ def _verifier(kind: str) -> ModuleType | None:
     return import_module(f"{folder}.verify") if has_one else None
 
 
-def _compare(kind: str, original: str, cleaned: str) -> Comparison:
+def _compare(kind: str, original: str, cleaned: str) -> PredictionComparison:
     verifier: Any = _verifier(kind)
     try:
         rows = verifier.made_up_rows(Path(original))
         before = verifier.predict(Path(original), rows)
     except ModuleNotFoundError as error:
-        return Comparison("not run", f"{error.name} is not installed")
+        return PredictionComparison("not run", f"{error.name} is not installed")
     except Exception as error:  # The libraries' errors share no other base.
-        return Comparison("not run", f"the original does not run here on made-up rows ({_cause(error)})")
+        return PredictionComparison("not run", f"the original does not run here on made-up rows ({_cause(error)})")
     try:
         after = verifier.predict(Path(cleaned), rows)
     except Exception as error:
-        return Comparison("different", f"it does not run ({_cause(error)})")
+        return PredictionComparison("different", f"it does not run ({_cause(error)})")
     if [np.shape(each) for each in before] != [np.shape(each) for each in after]:
-        return Comparison("different", "its outputs have other shapes")
+        return PredictionComparison("different", "its outputs have other shapes")
     for old, new in zip(map(np.asarray, before), map(np.asarray, after), strict=True):
         if old.dtype.kind == "f":
             allowed = verifier.TOLERANCE * abs(old[np.isfinite(old)]).max(initial=1)
             if not (close := np.isclose(new, old, rtol=0, atol=allowed, equal_nan=True)).all():
-                return Comparison("different", f"it gives {new[~close][0]:.7g} in place of {old[~close][0]:.7g}")
+                return PredictionComparison(
+                    "different", f"it gives {new[~close][0]:.7g} in place of {old[~close][0]:.7g}"
+                )
         elif not np.array_equal(old, new):
-            return Comparison("different", "it gives other labels")
-    return Comparison("same")
+            return PredictionComparison("different", "it gives other labels")
+    return PredictionComparison("same")
 
 
 def _cause(error: Exception) -> str:

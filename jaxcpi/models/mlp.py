@@ -45,3 +45,11 @@ def init_params(key: Key[Array, ""], model: nn.Module, x: Float[Array, "rows ...
 def logistic(classes: int = 2) -> MLP:
     """Multinomial logistic regression."""
     return MLP(hidden=(), classes=classes)
+
+
+def has_plain_layers(model: Any) -> bool:
+    """Whether its parameters are exactly ``layer0``, ``layer1`` and so on, with ReLU between them.
+
+    Code that works on those layers directly asks this first. A subclass may compute something else from them.
+    """
+    return type(model) is MLP

@@ -9,10 +9,10 @@ from jaxcpi.report.document import audit_report, plain
 if TYPE_CHECKING:
     from jaxcpi.data.groups import Question
     from jaxcpi.study.audit.plan import AuditPlan
-    from jaxcpi.study.compare import Candidate, CandidateResult, Comparison
+    from jaxcpi.study.compare import Candidate, CandidateResult, ComparedDefenses
 
 
-def comparison_report(plan: "AuditPlan", question: "Question", sweep: "Comparison") -> dict[str, Any]:
+def comparison_report(plan: "AuditPlan", question: "Question", sweep: "ComparedDefenses") -> dict[str, Any]:
     """The audit of the best defense, with ``recommended``, ``compared`` and ``skipped`` added."""
     best = sweep.best
     extra = {

@@ -33,7 +33,7 @@ class CandidateResult(NamedTuple):
     """For the setup and the audit. Shadows and compiled programs count for the first trial that needs them."""
 
 
-class Comparison(NamedTuple):
+class ComparedDefenses(NamedTuple):
     trials: tuple[CandidateResult, ...]
     """The control comes first."""
     skipped: tuple[tuple[Candidate, str], ...]
@@ -83,7 +83,7 @@ def _read(text: str, quick: bool, named: bool) -> Iterator[Candidate]:
         yield from (Candidate(name, None, form, named) for form in entry.forms)
 
 
-def compare(plan: AuditPlan, runtime: Runtime, field: Sequence[Candidate]) -> Comparison:
+def compare(plan: AuditPlan, runtime: Runtime, field: Sequence[Candidate]) -> ComparedDefenses:
     """The field starts with the control."""
     runtime.progress("Comparing defenses", 0, len(field))
     start, control = time.perf_counter(), audit_control(plan, runtime)
@@ -95,7 +95,7 @@ def compare(plan: AuditPlan, runtime: Runtime, field: Sequence[Candidate]) -> Co
         except InputError as error:
             skipped.append((candidate, str(error)))
     runtime.progress("Comparing defenses", len(field), len(field))
-    return Comparison(tuple(trials), tuple(skipped))
+    return ComparedDefenses(tuple(trials), tuple(skipped))
 
 
 def _run(plan: AuditPlan, runtime: Runtime, candidate: Candidate, control: AuditRun) -> CandidateResult:

@@ -36,7 +36,7 @@ from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
 _UNUSUAL = 1.25
 
 
-class Estimate(NamedTuple):
+class RateEstimate(NamedTuple):
     rate: float
     interval: tuple[float, float]
     """It holds 90% of the true rates of the third of the victims whose estimates are nearest to this one."""
@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
 
 def estimate_rates(
     plan: AuditPlan, runtime: Runtime, control: AuditRun, answers: Sequence[np.ndarray]
-) -> list[Estimate]:
+) -> list[RateEstimate]:
     """From the model's answers to each secret's queries, [variants, queries, classes]."""
     estimates, viewer = [], Viewer(views_for(plan, choose("none")), None)
     for secret, (attacker_sets, given) in enumerate(zip(control.attacker_sets, answers, strict=True)):
@@ -65,7 +65,7 @@ def estimate_rates(
         usual, own = (np.reshape(each, (len(each), -1)) for each in (usual, own))
         spreads, distance = (np.sqrt(((each - usual.mean(axis=0)) ** 2).mean(axis=1)) for each in (usual, own))
         unusual = bool(distance[0] > _UNUSUAL * spreads.max())
-        estimates.append(Estimate(float(np.mean(readings)), (min(ends), max(ends)), unusual))
+        estimates.append(RateEstimate(float(np.mean(readings)), (min(ends), max(ends)), unusual))
     return estimates
 
 

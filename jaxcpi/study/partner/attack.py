@@ -15,7 +15,7 @@ from jaxcpi.study.partner.estimator import Estimates, Readings, cross_validated,
 from jaxcpi.study.partner.fleets import observe_sets
 from jaxcpi.study.partner.poison import poisons
 from jaxcpi.study.partner.rows import PartnerRows, known_rows, table_size
-from jaxcpi.study.partner.single_rows import References, study_references
+from jaxcpi.study.partner.single_rows import ReferenceModels, study_references
 from jaxcpi.study.partner.training_sets import sets_across_band
 from jaxcpi.study.session.defense_choice import FittedDefense
 from jaxcpi.study.session.settings import StudySettings
@@ -46,7 +46,7 @@ class PartnerResult(NamedTuple):
 
 class _Candidate(NamedTuple):
     partner: PartnerRows
-    references: References | None
+    references: ReferenceModels | None
     shadows: Readings
     estimates: Estimates
     """Cross-validated, for the shadows."""
@@ -115,7 +115,7 @@ def _candidates(plan: AuditPlan, runtime: Runtime, built: FittedDefense, secret:
     settings = plan.settings
     models = settings.shadows or (32 if settings.quick else 64)
 
-    def candidate(partner: PartnerRows, references: References | None) -> _Candidate:
+    def candidate(partner: PartnerRows, references: ReferenceModels | None) -> _Candidate:
         sets = sets_across_band(partner, built, "shadows", models)
         shadows = read(partner, observe_sets(partner, runtime, built, sets, "the partner's shadows"), references)
         return _Candidate(partner, references, shadows, cross_validated(partner, shadows, built.choice.has_proof))

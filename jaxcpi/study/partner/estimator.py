@@ -16,7 +16,7 @@ from jaxcpi.fleet.mesh import select
 from jaxcpi.study.partner.bound import candidate_values, keep_probabilities, posterior_median
 from jaxcpi.study.partner.fleets import PartnerView
 from jaxcpi.study.partner.rows import PartnerRows
-from jaxcpi.study.partner.single_rows import References
+from jaxcpi.study.partner.single_rows import ReferenceModels
 
 _FOLDS = 4
 _FLOOR = 1e-7
@@ -41,7 +41,7 @@ class Estimates(NamedTuple):
 Estimator = Callable[[Readings], Estimates]
 
 
-def read(partner: PartnerRows, view: PartnerView, references: References | None) -> Readings:
+def read(partner: PartnerRows, view: PartnerView, references: ReferenceModels | None) -> Readings:
     """Known rows are read by the membership test, and written ones by the model's confidence in their labels."""
     if references is not None:
         ratios = references.test.log_ratios(membership_statistic(view.on_rows, partner.labels, references.floor))
@@ -106,7 +106,7 @@ def _confidence(probabilities: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 def _regression(partner: PartnerRows, features: np.ndarray, target: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Forward stepwise regression, which finds the one stored number that counts the marks."""
-    terms = statements.fit(partner.plan.key("partner regression"), features, target)
+    terms = statements.fit(partner.plan.key("partner regression"), features, target)  # type: ignore[arg-type]
     intercept = target.mean() - statements.score(terms, features).mean()
     return lambda others: statements.score(terms, others) + intercept
 

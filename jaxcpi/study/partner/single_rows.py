@@ -23,7 +23,7 @@ _LOW_RATE = 0.01
 _CURVE_POINTS = 41
 
 
-class References(NamedTuple):
+class ReferenceModels(NamedTuple):
     """What the reference models taught about the known rows."""
 
     test: MembershipTest
@@ -32,13 +32,13 @@ class References(NamedTuple):
     leak: MembershipLeak
 
 
-def study_references(partner: PartnerRows, runtime: Runtime, built: FittedDefense, models: int) -> References:
+def study_references(partner: PartnerRows, runtime: Runtime, built: FittedDefense, models: int) -> ReferenceModels:
     sets = reference_sets(partner, built, models)
     view = observe_sets(partner, runtime, built, sets, "reference models")
     floor, is_member = smallest_answer(view.on_rows), view.trained_on > 0
     statistics = membership_statistic(view.on_rows, partner.labels, floor)
     leak = membership_leak(partner.plan.generator("partner bootstrap"), statistics, is_member, sets.index.shape[1])
-    return References(fit_membership_test(statistics, is_member), floor, leak)
+    return ReferenceModels(fit_membership_test(statistics, is_member), floor, leak)
 
 
 def membership_leak(
@@ -51,7 +51,7 @@ def membership_leak(
     resampled = [
         [each.auc, each.at(_LOW_RATE), *each.at(rates)] for each in resampled_curves(generator, scores, is_member)
     ]
-    low, high = np.quantile(resampled, [0.025, 0.975], axis=0).tolist()
+    low, high = np.quantile(np.array(resampled, float), [0.025, 0.975], axis=0).tolist()
     return MembershipLeak(
         auc=curve.auc,
         auc_interval=(low[0], high[0]),

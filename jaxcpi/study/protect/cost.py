@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.pools import hold_out
+from jaxcpi.errors import InputError
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release

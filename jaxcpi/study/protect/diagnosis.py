@@ -26,7 +26,7 @@ _SCALES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-class Comparison(NamedTuple):
+class RefitComparison(NamedTuple):
     old: OldModel
     dataset: Dataset
     rows: np.ndarray
@@ -66,7 +66,7 @@ def observed(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
     )
 
 
-def likely_cause(comparison: Comparison) -> str | None:
+def likely_cause(comparison: RefitComparison) -> str | None:
     """The evidence and the remedy, if the gap points to a fault that the owner can mend."""
     tests = (
         [_offset, _customers] if comparison.reproduced else [_offset, _weights, _scale, _customers, _unexplained_mean]
@@ -74,7 +74,7 @@ def likely_cause(comparison: Comparison) -> str | None:
     return next(filter(None, (test(comparison) for test in tests)), None)
 
 
-def _spare_columns(comparison: Comparison) -> Iterator[tuple[str, pd.Series]]:
+def _spare_columns(comparison: RefitComparison) -> Iterator[tuple[str, pd.Series]]:
     """The columns that are neither inputs nor the label, in all labeled rows."""
     dataset = comparison.dataset
     assert dataset.table is not None
@@ -83,14 +83,14 @@ def _spare_columns(comparison: Comparison) -> Iterator[tuple[str, pd.Series]]:
             yield name, dataset.table.frame[name].iloc[dataset.rows]
 
 
-def _spare_numbers(comparison: Comparison) -> Iterator[tuple[str, np.ndarray]]:
+def _spare_numbers(comparison: RefitComparison) -> Iterator[tuple[str, np.ndarray]]:
     for name, cells in _spare_columns(comparison):
         values = pd.to_numeric(cells.iloc[comparison.rows].astype(object), errors="coerce").to_numpy(float)
         if cells.dtype.kind != "M" and np.isfinite(values).all() and np.ptp(values) > 0:
             yield name, values
 
 
-def _offset(comparison: Comparison) -> str | None:
+def _offset(comparison: RefitComparison) -> str | None:
     """With the right offset, the old model has the label's mean, and fits better than any rescaling of it does."""
     old, dataset, labels = comparison.old, comparison.dataset, comparison.labels[:, -1]
     if len(dataset.classes) > 2:
@@ -124,7 +124,7 @@ def _offset(comparison: Comparison) -> str | None:
     )
 
 
-def _weights(comparison: Comparison) -> str | None:
+def _weights(comparison: RefitComparison) -> str | None:
     """Under the weights that a model was trained with, its mean answer is the label's mean."""
     if comparison.same_mean:
         return None
@@ -142,7 +142,7 @@ def _weights(comparison: Comparison) -> str | None:
     return f"{comparison.means} That gap is what {quoted(name)} would make as row weights. Add --weight {quoted(name)}."
 
 
-def _scale(comparison: Comparison) -> str | None:
+def _scale(comparison: RefitComparison) -> str | None:
     if comparison.dataset.classes:
         return None
     labels, before, after = (each[:, 0] for each in (comparison.labels, comparison.before, comparison.after))
@@ -166,7 +166,7 @@ def _scale(comparison: Comparison) -> str | None:
     return None
 
 
-def _customers(comparison: Comparison) -> str | None:
+def _customers(comparison: RefitComparison) -> str | None:
     """If a customer's rows lie on both sides of the split, early stopping comes far too late."""
     old, dataset = comparison.old, comparison.dataset
     if not old.stopped_early or dataset.customers is not None or comparison.rounds < 3 * old.rounds:
@@ -196,7 +196,7 @@ def _likeness(dataset: Dataset, groups: np.ndarray) -> float:
     return float((within - by_chance) / max(1 - by_chance, 1e-9))
 
 
-def _unexplained_mean(comparison: Comparison) -> str | None:
+def _unexplained_mean(comparison: RefitComparison) -> str | None:
     gap = np.abs(comparison.level(comparison.before) - comparison.level(comparison.after)).max()
     if comparison.same_mean or comparison.old.signature.link == "identity" or gap < _FAR_APART:
         return None

@@ -14,7 +14,7 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.formats.links import to_link
 from jaxcpi.formats.release import Release
-from jaxcpi.study.protect.diagnosis import Comparison, likely_cause, observed
+from jaxcpi.study.protect.diagnosis import RefitComparison, likely_cause, observed
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.trainers.old_model import OldModel, sample_of
 from jaxcpi.trainers.trainer import TrainingSet
@@ -82,7 +82,7 @@ def reproduce(experiment: Experiment, old: OldModel) -> Reproduction:
     same_slope = abs(slopes[0]) <= 1.5 * np.abs(slopes[1:]).max() + 0.1
     reproduced = bool(same_mean and same_shape and same_slope)
 
-    comparison = Comparison(
+    comparison = RefitComparison(
         old, dataset, asked, answers[0], answers[1], old.rounds_of(refits[0]), reproduced, same_mean
     )
     causes = old.doubts or tuple(filter(None, [likely_cause(comparison)]))

@@ -24,7 +24,7 @@ class ProofViolation(NamedTuple):
     """Those that it gives away outright."""
 
 
-class Figure(NamedTuple):
+class TableFigure(NamedTuple):
     words: str
     value: float
     secret: int | None = None
@@ -105,16 +105,18 @@ def _is_common(value: float) -> bool:
     return is_round(value, 2, rounding=1e-9)
 
 
-def _figures(dataset: Dataset, rows: np.ndarray) -> Iterator[Figure]:
+def _figures(dataset: Dataset, rows: np.ndarray) -> Iterator[TableFigure]:
     for secret, group in enumerate(dataset.groups):
         cells = group.cells[rows]
         cells = cells[~np.isnan(cells)]
-        yield Figure(group.figure.replace("rows with ", "", 1), group.measure(rows) if len(cells) else 0, secret, True)
+        yield TableFigure(
+            group.figure.replace("rows with ", "", 1), group.measure(rows) if len(cells) else 0, secret, True
+        )
         if np.isin(cells, (0, 1)).all() and len(cells):
             yield from _of_group(group.text, cells == 1, secret)
     if dataset.target is not None:
-        yield Figure(f"the mean of {dataset.label}", dataset.target.values[rows].mean(), None, True)
-        yield Figure(f"the standard deviation of {dataset.label}", dataset.target.values[rows].std())
+        yield TableFigure(f"the mean of {dataset.label}", dataset.target.values[rows].mean(), None, True)
+        yield TableFigure(f"the standard deviation of {dataset.label}", dataset.target.values[rows].std())
     for label, name in enumerate(dataset.classes):
         yield from _of_group(f"{dataset.label}={name}", dataset.y[rows] == label, None)
     if dataset.table is None or dataset.rows is None:
@@ -123,16 +125,16 @@ def _figures(dataset: Dataset, rows: np.ndarray) -> Iterator[Figure]:
         cells = dataset.table.frame[name].iloc[dataset.rows[rows]]
         if dataset.table.kinds[name] == "category":
             for text, share in cells.value_counts(normalize=True).head(_MOST_CATEGORIES).items():
-                yield Figure(f"the share of {name}={text}", share)
+                yield TableFigure(f"the share of {name}={text}", share)
         elif dataset.table.kinds[name] == "number":
-            yield Figure(f"the mean of {name}", cells.mean())
+            yield TableFigure(f"the mean of {name}", cells.mean())
             for words, lost in (("standard deviation", 0), ("sample standard deviation", 1)):
-                yield Figure(f"the {words} of {name}", cells.std(ddof=lost))
-            yield Figure(f"the variance of {name}", cells.var(ddof=0))
+                yield TableFigure(f"the {words} of {name}", cells.std(ddof=lost))
+            yield TableFigure(f"the variance of {name}", cells.var(ddof=0))
 
 
-def _of_group(text: str, inside: np.ndarray, secret: int | None) -> Iterator[Figure]:
+def _of_group(text: str, inside: np.ndarray, secret: int | None) -> Iterator[TableFigure]:
     for name, mask in ((text, inside), (f"not {text}", ~inside)):
         if 0 < (rate := float(mask.mean())) < 1:
             forms = dict(forms_of_rate(rate), count=float(mask.sum()))
-            yield from (Figure(f"the {form} of {name}", value, secret, True) for form, value in forms.items())
+            yield from (TableFigure(f"the {form} of {name}", value, secret, True) for form, value in forms.items())
