@@ -38,12 +38,17 @@ FLAGS = [
 
 def parsed(tmp_path, text, *more, encoding="utf-8"):
     (tmp_path / "c.toml").write_text(text, encoding=encoding)
-    return vars(parse_arguments(["protect", "t.csv", "--config", str(tmp_path / "c.toml"), *more])) | {"config": None}
+    return vars(parse_arguments(["protect", "t.csv", "--config", str(tmp_path / "c.toml"), *more])) | {
+        "config": None,
+        "run": None,
+    }
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_file_means_what_its_flags_mean(tmp_path, encoding):
-    assert parsed(tmp_path, TABLES, encoding=encoding) == vars(parse_arguments(["protect", "t.csv", *FLAGS]))
+    assert parsed(tmp_path, TABLES, encoding=encoding) == vars(parse_arguments(["protect", "t.csv", *FLAGS])) | {
+        "run": None
+    }
 
 
 def test_flags_override_the_file_and_a_secret_takes_its_band_with_it(tmp_path):

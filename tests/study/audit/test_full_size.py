@@ -28,7 +28,7 @@ def test_the_shared_model_has_all_rows_that_the_proof_allows_and_its_cost_is_tru
     fresh = loan_book(np.random.default_rng(5), 40_000, effect=2.0)
     result = jaxcpi.protect(loans, **ASKED, estimator=small_trees(), **FEW)
     model = result.to_dict()["model"]
-    assert model["rows"] == 7200 and model["unprotected"].keys() == model["utility"].keys()
+    assert model["rows"] == 7200 and model["unprotected"].keys() == {*model["utility"], "calibration"}
     x, y = (frame.astype(dict.fromkeys(frame.select_dtypes("str"), "category")) for frame in (loans, fresh))
     own = small_trees().set_params(n_jobs=1).fit(x.drop(columns="accepts"), x["accepts"])
     scores = own.predict_proba(y.drop(columns="accepts"))[:, 1], result.model.predict_proba(fresh)[:, 1]
@@ -59,7 +59,7 @@ def test_the_shared_rows_are_the_same_in_number_also_at_the_edge_of_the_band(loa
 def test_a_defense_without_a_proof_is_shared_at_the_audited_size_and_pays_for_that(loans):
     result = jaxcpi.protect(loans, **ASKED, estimator=small_trees(), defense="resample", rows=100, **FEW)
     model = result.to_dict()["model"]
-    assert model["rows"] <= 100 and model["cost"][0]["interval"][0] > 0.02
+    assert model["rows"] <= 100 and model["cost"][0]["value"] > 0.04
 
 
 def planted(rows, seed):
