@@ -151,7 +151,9 @@ def _start(forest):
 
 def check(library, seeds, folder):
     counts = sum((tally(library, seed, folder) for seed in seeds), Counter())
-    assert counts["hard"] > 4 * len(seeds) and counts["compared"] == counts["cleaned"], counts
+    # XGBoost stores sums of Hessians and not counts, so few of its statements are hard.
+    assert counts["hard"] > (2 if library == "xgboost" else 4) * len(seeds), counts
+    assert counts["compared"] == counts["cleaned"], counts
     assert counts["missed"] <= 0.05 * counts["estimates"], counts
     return counts
 
