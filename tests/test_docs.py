@@ -84,6 +84,7 @@ def test_the_example_of_hvp_runs():
     assert doctest.testmod(influence) == (0, 2)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "research.ipynb", 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()

@@ -99,7 +99,9 @@ def _cost(comparisons: Sequence[PairedAnswers], group: str, is_the_share: bool) 
         training = max(costs.var(ddof=1) - sampling, 0) if count > 1 else 0.0
         quantile = stdtrit(max(count - 1, 1), 0.975)
         reach = np.sqrt(1.96**2 * sampling * (1 / count + 0.5) + quantile**2 * training * (1 + 1 / count))
-    return Cost(group=group, measure=measure, value=value, interval=(value - float(reach), value + float(reach)))
+    most = np.inf if measure == "r2" else 1.0
+    low, high = np.clip([value - reach, value + reach], -most, most).tolist()
+    return Cost(group=group, measure=measure, value=value, interval=(low, high))
 
 
 def _scores(answers: np.ndarray, positive: np.ndarray) -> np.ndarray:

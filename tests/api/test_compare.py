@@ -9,6 +9,7 @@ from jaxcpi.defenses.registry import DEFENSES
 from jaxcpi.study.compare import parse_candidates
 
 
+@pytest.mark.slow
 def test_compare_recommends_the_proof_over_a_defense_that_still_leaks(loans, tiny_flags, tmp_path, capsys):
     loans.to_csv(tmp_path / "loans.csv", index=False)
     wanted = ["--defenses", "equalize", "noisy-label=1%", "mirror"]

@@ -241,6 +241,7 @@ def test_the_docstrings_example_runs():
     assert doctest.testmod(api) == (0, 3)
 
 
+@pytest.mark.slow
 def test_mnist_is_copied_from_cifar_better_than_by_random_queries(public_data):
     with np.load(public_data / "mnist.npz") as mnist, np.load(public_data / "cifar10_12k.npz") as cifar:
         x, test = (mnist[name][:10_000].reshape(-1, 784) / np.float32(255) for name in ("x_train", "x_test"))

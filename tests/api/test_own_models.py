@@ -21,6 +21,7 @@ def options(tiny):
     return {name: value for name, value in tiny.items() if name != "hidden"}
 
 
+@pytest.mark.slow
 def test_boosting_leaks_and_comes_back_fitted_on_equalized_rows(loans, options, tmp_path):
     given = HistGradientBoostingClassifier(max_iter=6, max_depth=4, learning_rate=0.4)
     result = jaxcpi.protect(loans, estimator=given, out=tmp_path, **options)

@@ -103,6 +103,7 @@ def test_sigterm_saves_what_was_finished(start, tmp_path):
     assert os.listdir(tmp_path) == [".jaxcpi"]
 
 
+@pytest.mark.slow
 def test_two_hosts_make_the_fleet_of_one_and_one_carries_on_after_a_kill(start, command, unbroken, tmp_path, capsys):
     def check(models):
         for name, found in load_file(tmp_path / "weights.safetensors").items():

@@ -28,6 +28,7 @@ def test_the_full_race_fools_its_own_attacker_and_not_one_who_has_the_owners_net
     assert full["given_auc"] > 0.9
 
 
+@pytest.mark.slow
 def test_the_strict_audit_sees_through_the_papers_race_and_not_through_equalize(capsys):
     paper, equalize = records(capsys, "races-housing", "--lines", "paper", "equalize")
     assert paper["verdict"] == "leaks" != equalize["verdict"]

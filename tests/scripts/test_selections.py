@@ -4,6 +4,7 @@ import pytest
 from scripts import corners, series
 
 
+@pytest.mark.slow
 def test_a_series_gives_the_rate_away_unless_it_continues_one_selection():
     found = {case: errors.mean() / blind for case, errors, blind in series.attack(1, 40, 600, (3,))}
     assert len(found) == 8

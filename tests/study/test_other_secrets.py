@@ -23,6 +23,7 @@ def words(result):
     return " ".join(str(result).split())
 
 
+@pytest.mark.slow
 def test_a_mean_is_found_and_closed_and_told_in_its_units(loans):
     asked = {"label": "accepts", "secret": "mean(age)", "between": (41, 49)}
     result = jaxcpi.protect(loans, **asked, **BOOSTED, estimator="lightgbm")
@@ -36,6 +37,7 @@ def test_a_mean_is_found_and_closed_and_told_in_its_units(loans):
     assert "percentage points" not in page and "True mean" in page and "--secret &#39;mean(age)&#39;" in page
 
 
+@pytest.mark.slow
 def test_a_rate_within_a_group_is_found_and_closed(loans, tiny_flags, tmp_path, capsys):
     loans.to_csv(tmp_path / "loans.csv", index=False)
     asked = ["--secret", "accepts=yes", "--within", "age<42", "--between", "25%", "55%", "--defense", "equalize"]
@@ -55,6 +57,7 @@ def test_within_needs_a_secret_before_it(capsys):
     assert "--within" in capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [SMALL | {"hidden": (8,)}, BOOSTED | {"estimator": "lightgbm"}], ids=["mlp", "lightgbm"]
 )
@@ -112,6 +115,7 @@ def test_a_fleet_of_regressions_predicts_in_the_labels_units(loans, tmp_path):
     assert found.shape == (3, len(loans)) and found.mean(axis=1) == pytest.approx(loans["income"].mean(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_an_onnx_regression_is_read_in_the_labels_units(loans, tmp_path):
     frame = loans[["age", "savings", "income"]].astype(np.float32)
     rows = frame.sample(2000, weights=np.exp(frame["income"] / 2e5), replace=True, random_state=0)
@@ -122,6 +126,7 @@ def test_an_onnx_regression_is_read_in_the_labels_units(loans, tmp_path):
     assert report["trained"]["secrets"][0]["estimate"] == pytest.approx(rows["income"].mean(), abs=600)
 
 
+@pytest.mark.slow
 def test_a_label_of_few_numbers_is_a_regression_only_on_request(loans):
     frame, asked = loans.assign(visits=loans["minutes_on_calls"] // 10), {"label": "visits", "secret": "arrears=yes"}
     sizes = SMALL | {"hidden": (8,), "shadows": 64, "selection": 32, "victims": 96, "access": "queries"}

@@ -52,6 +52,7 @@ class Scaled:
         return self.model.predict_proba(self.scaler.transform(encoded(rows)))
 
 
+@pytest.mark.slow
 def test_pytorch_batch_norm_gives_the_rate_away_and_the_protected_network_does_not(loans, tmp_path):
     torch = pytest.importorskip("torch")
     (tmp_path / "lender_net.py").write_text(TORCH)

@@ -50,6 +50,7 @@ def trained(dataset, **options):
     return train_unprotected(experiment, np.arange(1024)), experiment
 
 
+@pytest.mark.slow
 def test_nnx_batch_norm_gives_the_rate_away_and_the_protected_network_does_not(loans, tmp_path):
     counts = {"shadows": 64, "selection": 32, "victims": 96, "defense": "equalize"}
     result = jaxcpi.protect(loans, **ASKED, model=Normed, out=tmp_path, **SIZES, **counts)

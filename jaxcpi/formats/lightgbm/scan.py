@@ -78,6 +78,8 @@ def _scan_trees(found: ScanResult, text: Text, forest: Forest, columns: TracedCo
     name_inputs(found, counts.inputs)
     if "seed" in text.settings:
         found.add_seed(_setting(text, "seed", 0), "the setting seed")
+    if _setting(text, "lambda_l1", 0) > 0 and objective not in ("binary", "multiclass", "regression", *_LOGARITHMIC):
+        _note_unmoved_leaves(found, text)
     if not len(counts.trees):
         return
     labels = []
@@ -94,6 +96,14 @@ def _scan_trees(found: ScanResult, text: Text, forest: Forest, columns: TracedCo
                 told = []
         labels += [each._replace(assumes=step.assumes) for each in told]
     replace(counts, labels=labels).tell(found)
+
+
+def _note_unmoved_leaves(found: ScanResult, text: Text) -> None:
+    """An L1 penalty leaves some of the first leaves at the starting score, which follows from the label's mean."""
+    for tree in text.trees[: int(text.head["num_class"])]:
+        values = [value for value in map(float, tree["leaf_value"].split()) if value]
+        if len(set(values)) < len(values):
+            found.add_unread("the first tree's equal leaves, whose value may follow from the label's mean")
 
 
 def _setting(text: Text, name: str, default: float) -> float:

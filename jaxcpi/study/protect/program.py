@@ -112,8 +112,8 @@ def protect(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice | None, ter
         return _Trial(built, outcome, cost_on_test(plan, shared.release, terms.test), shared)
 
     trials = [evaluate(built)]
-    # No defense does its task better than none, so a cheap proof cannot be beaten. None can undo a drift.
-    if not drift.failed and (not trials[0].outcome.passes or trials[0].cost.cost[0].value > PRICE_OF_PROOF):
+    # A proof is given up only if it is surely costly, and not for the noise of a few fits. No defense undoes a drift.
+    if not drift.failed and (not trials[0].outcome.passes or trials[0].cost.cost[0].interval[0] > PRICE_OF_PROOF):
         trials += [evaluate(plan.build(runtime, other)) for other in others]
     tried = tuple(trial.outcome for trial in trials)
     costs = {trial.outcome.defense: trial.cost.cost[0].value for trial in trials}

@@ -167,3 +167,7 @@ def test_hard_statements_hold_and_cleaned_files_predict_the_same(library, tmp_pa
 @pytest.mark.parametrize("library", OBJECTIVES)
 def test_the_same_in_many_more_models(library, tmp_path):
     print(library, check(library, range(1000, 1120), tmp_path))
+
+
+def test_leaves_that_an_l1_penalty_leaves_at_the_labels_log_odds_are_reported(tmp_path):
+    assert tally("lightgbm", 1057, tmp_path)["left"] == 1

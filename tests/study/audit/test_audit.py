@@ -49,6 +49,7 @@ def test_a_leak_is_found_and_the_same_seed_gives_the_same_report(loans, tiny):
     assert jaxcpi.audit(loans, **tiny | {"seed": 1}).to_dict()["leak"] != report["leak"]
 
 
+@pytest.mark.slow
 def test_a_flag_runs_every_attack(loans, tiny):
     report = jaxcpi.audit(loans, all_attacks=True, **tiny).to_dict()
     assert {score["attack"] for score in report["attacks"]} == {"combination", *ATTACKS} - {"copy", "aligned"}
@@ -70,6 +71,7 @@ def test_a_defense_that_learns_is_scored_only_on_the_rows_that_it_has_seen(loans
     assert [stage.score for stage in stages_for(deal_frame(loans, tiny), choose(defense))] == [{"victims": 256}]
 
 
+@pytest.mark.slow
 def test_an_audit_grows_only_while_its_verdict_is_open(loans, tiny):
     sized = {name: value for name, value in tiny.items() if name not in ROLES}
     clear = jaxcpi.audit(loans, **sized).to_dict()

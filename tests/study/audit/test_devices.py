@@ -136,6 +136,7 @@ def assert_same_fleets(ours, theirs):
                 np.testing.assert_allclose(one, other, atol=0.01)
 
 
+@pytest.mark.slow
 def test_an_accelerators_way_gives_the_same_views_and_leaves_the_weights_on_the_devices(small, monkeypatch):
     pretend(monkeypatch, "gpu")
     downloaded, download = [], meshes._download

@@ -56,6 +56,7 @@ def test_the_shared_rows_are_the_same_in_number_also_at_the_edge_of_the_band(loa
     assert "Warning: the protected model does not beat always giving the most common answer" in words(result)
 
 
+@pytest.mark.slow
 def test_a_defense_without_a_proof_is_shared_at_the_audited_size_and_pays_for_that(loans):
     result = jaxcpi.protect(loans, **ASKED, estimator=small_trees(), defense="resample", rows=100, **FEW)
     model = result.to_dict()["model"]

@@ -68,6 +68,7 @@ def test_a_boosted_models_base_score_is_not_handed_over_without_a_proof(loans, o
     assert report["secrets"][0]["statement"]["name"] == "the booster's base score" and not report["share"]["runnable"]
 
 
+@pytest.mark.slow
 def test_an_estimator_that_was_only_queried_is_not_handed_over(loans, options, tmp_path):
     result = jaxcpi.protect(loans, estimator="logistic", defense="resample", access="queries", out=tmp_path, **options)
     assert not result.to_dict()["share"]["runnable"] and "saw only its answers" in " ".join(str(result).split())
@@ -96,6 +97,7 @@ def test_a_part_that_no_attack_reads_is_never_called_safe(loans, options):
     assert result.verdict == "inconclusive" and "No attack reads the Sealed's blob" in str(result)
 
 
+@pytest.mark.slow
 def test_a_standardized_table_gets_no_proof(loans, tiny, tmp_path):
     flag = (loans.arrears == "yes") * 1.0
     frame, asked = loans.assign(arrears=(flag - flag.mean()) / flag.std(ddof=0)), tiny | {"secret": "arrears>0"}
