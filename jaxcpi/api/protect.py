@@ -47,7 +47,8 @@ def protect(
     """Audit a defense, then train one model on the real table through it. The arguments are those of ``audit``.
 
     ``"auto"`` takes ``equalize``. Only if that surely costs over 0.01 task AUC is a network also raced with the fleet
-    form of ``dshare``. If none passes, ``result.model`` is None. With ``out``, its ``share`` is the only part to hand over.
+    form of ``dshare``. If none passes, ``result.model`` is None. With ``out``, its ``share`` is the only part to hand
+    over.
 
     Args:
         prior: Where the label's rate or mean is secret, the public value to which the model is calibrated. The default
