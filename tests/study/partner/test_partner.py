@@ -117,7 +117,7 @@ def test_a_leak_to_the_partner_is_leaks_and_the_share_is_not_stamped_as_proved(t
     assert (report["verdict"], report["proof"], report["passes"]) == ("leaks", False, False)
     assert report["leak"]["attack"] == "known-rows" and report["membership"]["auc_interval"][0] > 0.6
     assumption = next(each for each in report["assumptions"] if each["name"] == "unknown_rows")
-    assert assumption["status"] == "failed" and "knows 17 of the table's rows" in assumption["evidence"]
+    assert assumption["status"] == "failed" and "17 known rows halve" in assumption["evidence"]
     assert "to a partner who knows 300 of the rows" in text and "does not cover this partner" in text
     assert "Does the model give away single rows?" in result.to_html() and "known_rows=300" in rerun_text(report)
     assert "no guarantee" in (tmp_path / "out/share/MODEL_CARD.md").read_text()

@@ -147,7 +147,7 @@ def test_a_prior_that_is_near_the_truth_gets_a_warning():
 @pytest.mark.parametrize(
     ("secret", "prior", "message"),
     [
-        ("default=1", [BOOK["default"].mean()], "is the true value"),
+        ("default=1", [BOOK["default"].mean() + 1e-6], "is the true value"),
         ("default=1", ["20%"], "not inside the band"),
         ("default=1", ["low"], "not a rate"),
         ("default=1", [0.04, 0.05], "once for each"),
