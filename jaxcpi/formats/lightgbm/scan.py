@@ -78,8 +78,8 @@ def _scan_trees(found: ScanResult, text: Text, forest: Forest, columns: TracedCo
     name_inputs(found, counts.inputs)
     if "seed" in text.settings:
         found.add_seed(_setting(text, "seed", 0), "the setting seed")
-    if _setting(text, "lambda_l1", 0) > 0 and objective not in ("binary", "multiclass", "regression", *_LOGARITHMIC):
-        _note_unmoved_leaves(found, text)
+    if not len(counts.trees) or objective not in ("binary", "multiclass", "regression", *_LOGARITHMIC):
+        _note_unmoved_leaves(found, text, objective)
     if not len(counts.trees):
         return
     labels = []
@@ -98,8 +98,16 @@ def _scan_trees(found: ScanResult, text: Text, forest: Forest, columns: TracedCo
     replace(counts, labels=labels).tell(found)
 
 
-def _note_unmoved_leaves(found: ScanResult, text: Text) -> None:
-    """An L1 penalty leaves some of the first leaves at the starting score, which follows from the label's mean."""
+def _note_unmoved_leaves(found: ScanResult, text: Text, objective: str) -> None:
+    """A first leaf that training did not move holds the starting score, which follows from the label's mean.
+
+    An L1 penalty does that to several leaves, and quantized gradients, whose sum can be exactly 0, to any one.
+    """
+    if _setting(text, "use_quantized_grad", 0):
+        found.add_unread("the first tree's leaves, one of which may hold the label's mean under quantized gradients")
+    # Under these objectives the figure is read exactly, and a cleaned file is searched for it.
+    if not _setting(text, "lambda_l1", 0) or objective in ("binary", "regression", *_LOGARITHMIC):
+        return
     for tree in text.trees[: int(text.head["num_class"])]:
         values = [value for value in map(float, tree["leaf_value"].split()) if value]
         if len(set(values)) < len(values):

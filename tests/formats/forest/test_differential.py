@@ -169,5 +169,6 @@ def test_the_same_in_many_more_models(library, tmp_path):
     print(library, check(library, range(1000, 1120), tmp_path))
 
 
-def test_leaves_that_an_l1_penalty_leaves_at_the_labels_log_odds_are_reported(tmp_path):
-    assert tally("lightgbm", 1057, tmp_path)["left"] == 1
+@pytest.mark.parametrize("seed", [1057, 1064, 1068, 1085])
+def test_first_leaves_that_stay_at_the_starting_score_are_reported(tmp_path, seed):
+    assert tally("lightgbm", seed, tmp_path)["left"] == 1
