@@ -8,15 +8,13 @@ from jaxcpi.api.options import Options, request_of
 from jaxcpi.api.result import Result, write_report
 from jaxcpi.errors import InputError
 from jaxcpi.formats.registry import FORMATS, kind_of, model_file_in
-from jaxcpi.report.assumptions import assumption_records
-from jaxcpi.report.document import audit_report, plain
-from jaxcpi.study.audit.plan import check_auditable, plan_for_job
+from jaxcpi.report.document import audit_report, checks_fields, plain
+from jaxcpi.study.audit.plan import plan_for_job
 from jaxcpi.study.audit.program import audit_of
-from jaxcpi.study.drift.evidence import check_across, examine_drift
-from jaxcpi.study.partner.program import check_partner, with_partner
+from jaxcpi.study.drift.evidence import examine_drift
+from jaxcpi.study.partner.program import with_partner
 from jaxcpi.study.protect.checks import check_before_audit
 from jaxcpi.study.session.defense_choice import choose
-from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.study.session.provenance import provenance_of
 from jaxcpi.study.session.workspace import open_workspace
 from jaxcpi.verdict.rule import LEAKS
@@ -65,32 +63,17 @@ def audit(
                 "--known-rows nor --poison."
             )
         options |= {"model": None, "access": "queries"}
-    reproduction = None
-
-    def check(experiment: Experiment) -> None:
-        nonlocal reproduction
-        check_auditable(experiment)
-        check_across(experiment)
-        check_partner(experiment)
-        reproduction = check_before_audit(experiment)
-
     request = request_of("audit", data, label, secret, options, **choice.particulars)
-    with open_workspace(request, check) as (experiment, runtime, out):
+    with open_workspace(request, check_before_audit) as (experiment, runtime, out, reproduction):
         found = audit_of(plan_for_job(experiment, runtime), runtime, choice, file, handed_over)
         outcome = with_partner(found.plan, runtime, choice, found.outcome)
         found = found._replace(outcome=outcome, control=outcome if choice.name == "none" else found.control)
         drift = examine_drift(found.plan)
         report = audit_report("audit", found.plan, request.question, drift.applied_to(found.outcome), found.control)
         report |= plain(found.more | drift.fields)
-        if reproduction is not None:
-            report["reproduction"] = plain(reproduction)
         if drift.failed:  # An audited file has a verdict of its own.
             report |= {"verdict": LEAKS, "passes": False}
-        if choice.proof is not None:
-            report["assumptions"] = assumption_records(
-                report,
-                choice.proof.assumptions(found.plan.dataset),
-            )
+        report |= checks_fields(report, found.plan, reproduction, choice.proof)
         report["provenance"] = provenance_of(found.plan, {"table": data, "model": file or options.get("model")})
         if out is not None:
             write_report(out, report)

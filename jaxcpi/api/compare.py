@@ -47,7 +47,7 @@ def compare(
     field = study.parse_candidates(as_tuple(defenses), bool(options.get("quick")))
     # Each defense's fleets are stored under its own name, so a run with other defenses may share the folder.
     request = request_of("compare", data, label, secret, options)
-    with open_workspace(request, check_auditable) as (experiment, runtime, out):
+    with open_workspace(request, check_auditable) as (experiment, runtime, out, _):
         plan = plan_for_job(experiment, runtime)
         result = Comparison(comparison_report(plan, request.question, study.compare(plan, runtime, field)))
         if out is not None:

@@ -13,14 +13,11 @@ from jaxcpi.data.band import Rate
 from jaxcpi.data.series.chain import carried_over, open_earlier
 from jaxcpi.errors import InputError
 from jaxcpi.formats.hyperparameters import libraries_of
-from jaxcpi.report.assumptions import assumption_records
-from jaxcpi.report.document import plain, protect_report
-from jaxcpi.study.audit.plan import check_auditable, plan_for_job
-from jaxcpi.study.drift.evidence import check_across
-from jaxcpi.study.partner.program import check_partner
+from jaxcpi.report.document import checks_fields, protect_report
+from jaxcpi.study.audit.plan import plan_for_job
 from jaxcpi.study.protect import program as study
 from jaxcpi.study.protect.calibration import priors_for
-from jaxcpi.study.protect.checks import check_before_protect
+from jaxcpi.study.protect.checks import check_audit_flags, check_before_protect
 from jaxcpi.study.protect.hand_over import hand_over
 from jaxcpi.study.protect.held_out_table import read_held_out
 from jaxcpi.study.protect.series import continuation_of, keep_record
@@ -69,13 +66,9 @@ def protect(
     choice = None if defense == "auto" else choose(defense, strength, defense_settings)
     if max_cost is not None and not (isinstance(max_cost, Real) and 0 <= max_cost < 1):
         raise InputError(f"--max-cost is a loss of AUC or R², from 0 to below 1, such as 0.01, and not {max_cost!r}.")
-    terms, reproduction = study.HandOverTerms(), None
 
-    def check(experiment: Experiment) -> None:
-        nonlocal terms, reproduction
-        check_auditable(experiment)
-        check_across(experiment)
-        check_partner(experiment)
+    def check(experiment: Experiment) -> tuple[study.HandOverTerms, dict[str, Any] | None]:
+        check_audit_flags(experiment)
         terms = study.HandOverTerms(
             priors=priors_for(experiment.dataset, as_tuple(prior)),
             test=None if test is None else read_held_out(test, experiment.dataset),
@@ -84,25 +77,20 @@ def protect(
         )
         study.candidates(experiment, choice, terms)
         continuation_of(experiment)
-        reproduction = check_before_protect(experiment)
+        return terms, check_before_protect(experiment)
 
     particulars = choice.particulars if choice else {"defense": "auto"}
     if earlier is not None:
         particulars["earlier release"] = "digest " + earlier.identity
     request = request_of("protect", data, label, secret, given, **particulars)
     request = request._replace(question=replace(request.question, after=earlier))
-    with open_workspace(request, check) as (experiment, runtime, out):
+    with open_workspace(request, check) as (experiment, runtime, out, (terms, reproduction)):
         plan = plan_for_job(experiment, runtime)
         protection = study.protect(plan, runtime, choice, terms)
         report, shared, share = protect_report(plan, request.question, protection), protection.handed_over, None
-        report["settings"]["after"] = None if earlier is None else str(earlier.address)
-        if reproduction is not None:
-            report["reproduction"] = plain(reproduction)
-        further = [] if protection.proof is None else protection.proof.assumptions(plan.dataset)
-        if protection.proof is not None:
-            report["assumptions"] = assumption_records(report, further)
+        report |= checks_fields(report, plan, reproduction, protection.proof)
         if out is not None:
-            share = hand_over(out / "share", plan, protection, further)
+            share = hand_over(out / "share", plan, protection)
             report["share"] = None if share is None else share._asdict()
         if shared is not None and protection.outcome.defense == "equalize":
             report["series"] = keep_record(plan, shared.training.index, out, request.out)

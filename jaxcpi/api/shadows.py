@@ -46,8 +46,7 @@ def shadows(
     if references is not None:
         particulars |= {"number of references": trained, "approximation": asdict(method)}
 
-    with open_workspace(
-        request_of("shadows", data, label, secret, options, **particulars), check_storable
-    ) as workspace:
-        made = store_shadows(*workspace, choice, total, trained, method)
+    request = request_of("shadows", data, label, secret, options, **particulars)
+    with open_workspace(request, check_storable) as (experiment, runtime, out, _):
+        made = store_shadows(experiment, runtime, out, choice, total, trained, method)
     return {"format": 1, "out": str(options["out"]), **made}

@@ -13,8 +13,8 @@ from jaxcpi.report.utility import dearest_group, priced, weakness
 _NEAR = 1.25
 
 
-def assumptions(within: str | None, unit: str | None) -> list[str]:
-    """What the proof takes for granted about a secret, besides the table's size and the band."""
+def _unlisted_assumptions(within: str | None, unit: str | None) -> list[str]:
+    """What the proof takes for granted about a secret, for a stored report that does not list its assumptions."""
     lines = []
     if unit is not None:
         lines.append(
@@ -31,11 +31,9 @@ def assumptions(within: str | None, unit: str | None) -> list[str]:
 
 def warnings(report: Report) -> list[str]:
     """What could change the decision to hand the model over. It goes on the first screen."""
-    share = report.get("share") or {}
-    stored_rows = share["notes"][:1] if share.get("holds_rows") else []
     differences = report.get("reproduction", {}).get("warnings", ())
     return [
-        *stored_rows,
+        *_stored_rows(report),
         *differences,
         *report.get("warnings", ()),
         *drift_warnings(report),
@@ -43,6 +41,11 @@ def warnings(report: Report) -> list[str]:
         *large_costs(report),
         *weakness(report),
     ]
+
+
+def _stored_rows(report: Report) -> list[str]:
+    share = report.get("share") or {}
+    return share["notes"][:1] if share.get("holds_rows") else []
 
 
 def cautions(report: Report) -> list[str]:
@@ -62,8 +65,8 @@ def cautions(report: Report) -> list[str]:
                 f"{figure.replace('the', 'The true', 1)}, {amount(finding['rate'], finding)}, is outside the band that "
                 "was audited."
             )
-        if report["proof"] and "assumptions" not in report:  # Reports of earlier releases do not list them.
-            lines += assumptions(finding.get("asked", {}).get("within"), band.get("unit"))
+        if report["proof"] and "assumptions" not in report:
+            lines += _unlisted_assumptions(finding.get("asked", {}).get("within"), band.get("unit"))
         leak = finding["leak"]
         if leak["auc_interval"][0] > 0.5 and leak["error_points"] > 0.99 * leak["blind_error_points"]:
             lines.append(
@@ -99,7 +102,7 @@ def cautions(report: Report) -> list[str]:
         )
     elif report["settings"].get("known_seed") is False and not report["proof"] and report["verdict"] != "leaks":
         lines.append("The attacker did not know the seed of the training. If yours is fixed, add --known-seed.")
-    lines += [note for note in (report.get("share") or {}).get("notes", ()) if note not in warnings(report)]
+    lines += (report.get("share") or {}).get("notes", ())[len(_stored_rows(report)) :]
     lines += early_stop_notes(report)
     if report["settings"]["quick"] and not report["proof"]:
         lines.append("This was a quick run, with fewer and smaller models. Larger models can leak more.")

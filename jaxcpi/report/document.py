@@ -13,6 +13,7 @@ from jaxcpi.storage.address import Address, is_folder, locate
 
 if TYPE_CHECKING:
     from jaxcpi.data.groups import Question
+    from jaxcpi.defenses.proof import Proof
     from jaxcpi.study.audit.plan import AuditPlan
     from jaxcpi.study.protect.program import Protection
     from jaxcpi.verdict.result import Outcome
@@ -96,6 +97,7 @@ def protect_report(plan: "AuditPlan", question: "Question", protection: "Protect
             "prior": [each.value for each in terms.priors if each.given],
             "test": terms.test_name,
             "max_cost": terms.max_cost,
+            "after": None if question.after is None else str(question.after.address),
         }
     )
     extra = {
@@ -109,6 +111,18 @@ def protect_report(plan: "AuditPlan", question: "Question", protection: "Protect
         "passes": protection.outcome.passes and not protection.over_max_cost,
     }
     return report | plain(extra)  # type: ignore[no-any-return]
+
+
+def checks_fields(
+    report: Mapping[str, Any], plan: "AuditPlan", reproduction: Mapping[str, Any] | None, proof: "Proof | None"
+) -> dict[str, Any]:
+    """Whether a refit reproduces the old model, and which of the proof's assumptions ``report`` has checked."""
+    from jaxcpi.report.assumptions import assumption_records
+
+    found = {} if reproduction is None else {"reproduction": plain(reproduction)}
+    if proof is not None:
+        found["assumptions"] = assumption_records(report, proof.assumptions(plan.dataset))
+    return found
 
 
 def _model_fields(plan: "AuditPlan", protection: "Protection") -> dict[str, Any]:

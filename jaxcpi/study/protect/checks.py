@@ -16,6 +16,9 @@ from jaxcpi.errors import InputError
 from jaxcpi.formats.release import SHARE_FILES, Release
 from jaxcpi.formats.served import answers_from_folder
 from jaxcpi.share.folder import write_share
+from jaxcpi.study.audit.plan import check_auditable
+from jaxcpi.study.drift.evidence import check_across
+from jaxcpi.study.partner.program import check_partner
 from jaxcpi.study.protect.reproduction import reproduce, unprotected_fit
 from jaxcpi.study.session.experiment import Experiment
 
@@ -23,6 +26,13 @@ _CHECKED_ROWS = 2000
 _TOLERANCE = 1e-3
 # ONNX's trees compare in float32, so a value on a threshold can take the other branch.
 _MOST_DIFFERING = 0.01
+
+
+def check_audit_flags(experiment: Experiment) -> None:
+    """Refuse a table that cannot be audited as the flags ask. It trains nothing, so it comes first."""
+    check_auditable(experiment)
+    check_across(experiment)
+    check_partner(experiment)
 
 
 def check_before_protect(experiment: Experiment) -> dict[str, Any] | None:
@@ -49,6 +59,7 @@ def check_before_protect(experiment: Experiment) -> dict[str, Any] | None:
 
 def check_before_audit(experiment: Experiment) -> dict[str, Any] | None:
     """The report's ``reproduction``, as above. An audit hands nothing over, so every finding is only a warning."""
+    check_audit_flags(experiment)
     old = experiment.trainer.release_info.replaces
     return None if old is None else reproduce(experiment, old).to_dict()
 

@@ -12,8 +12,7 @@ from jaxcpi.study.protect.public_score import public_score
 from jaxcpi.verdict.result import Outcome
 
 
-def hand_over(folder: Path, plan: AuditPlan, protection: Protection, assumptions: list[str]) -> Share | None:
-    """``assumptions`` are those of the proof that only this table needs."""
+def hand_over(folder: Path, plan: AuditPlan, protection: Protection) -> Share | None:
     if (shared := protection.handed_over) is None:
         return None
     outcome, groups = protection.outcome, plan.dataset.groups
@@ -31,7 +30,7 @@ def hand_over(folder: Path, plan: AuditPlan, protection: Protection, assumptions
         ],
     }
     if protection.proof is not None and outcome.proof:
-        score = public_score(plan.trainer, shared.training)
+        score, assumptions = public_score(plan.trainer, shared.training), protection.proof.assumptions(plan.dataset)
         card |= {"guarantee": protection.proof.guarantee, "assumptions": assumptions, "score": score}
     if shared.shift is not None:
         card["prior"] = asdict(shared.shift)

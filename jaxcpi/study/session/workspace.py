@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 
@@ -34,6 +34,8 @@ _RESULTS = {
     "protect": (*_REPORTS, RECORD, *(f"share/{name}" for name in SHARE_FILES)),
 }
 
+Checked = TypeVar("Checked")
+
 
 class Request(NamedTuple):
     """One call of ``audit``, ``protect``, ``compare`` or ``shadows``."""
@@ -51,27 +53,29 @@ class Request(NamedTuple):
     A user's own defense goes under ``"custom defense"``."""
 
 
-class Workspace(NamedTuple):
+class Workspace(NamedTuple, Generic[Checked]):
     experiment: Experiment
     runtime: Runtime
     out: Path | None
     """Where this process writes the results, if anywhere. They move to the user's folder when the block ends."""
+    checked: Checked
+    """What the check of the input returned."""
 
 
 @contextmanager
-def open_workspace(request: Request, check: Callable[[Experiment], Any]) -> Iterator[Workspace]:
+def open_workspace(request: Request, check: Callable[[Experiment], Checked]) -> Iterator[Workspace[Checked]]:
     """``check`` refuses bad input. It runs before anything is written."""
     first, question = hosts.is_first(), request.question
     progress = request.progress if first else silent
     folder = None if request.out is None else JobFolder(request.out, progress)
     experiment = _prepare(request, folder)
     with hosts.together():
-        check(experiment)
+        checked = check(experiment)
     for notice in (*experiment.dataset.notices, outside_band(experiment.dataset.groups)):
         if notice:
             progress(notice, 0, 0)
     if folder is None and jax.process_count() == 1:
-        yield Workspace(experiment, Runtime(progress=progress), None)
+        yield Workspace(experiment, Runtime(progress=progress), None, checked)
         return
 
     job = identify(request.command, experiment, question, request.particulars)
@@ -80,7 +84,7 @@ def open_workspace(request: Request, check: Callable[[Experiment], Any]) -> Iter
         if other != jobs[0]:
             raise hosts.SharedError(f"Host {host} was given another job: {differences(other, jobs[0])}.")
     if folder is None:
-        yield Workspace(experiment, Runtime(progress=progress), None)
+        yield Workspace(experiment, Runtime(progress=progress), None, checked)
         return
 
     checkpoints = Checkpoints(folder.checkpoints, job, progress, folder.claim.confirm if first else None)
@@ -89,7 +93,7 @@ def open_workspace(request: Request, check: Callable[[Experiment], Any]) -> Iter
             progress(f"No checkpoints are kept, because a later run could not tell if {unknown[0]} is the same.", 0, 0)
         with hosts.if_lost(checkpoints.saver.flush), _saving(checkpoints, folder):
             runtime = Runtime(progress=progress, store=no_store if unknown else checkpoints)
-            yield Workspace(experiment, runtime, folder.staged)
+            yield Workspace(experiment, runtime, folder.staged, checked)
             with hosts.together():
                 if first:
                     folder.publish()
