@@ -21,7 +21,7 @@ from jaxcpi.formats.release import Release
 from jaxcpi.share.card_calibration import calibration_lines
 from jaxcpi.study.protect.calibration import calibrate, priors_for
 from jaxcpi.study.protect.cost import baselines_of, cost_on_twins
-from jaxcpi.study.protect.shared_model import train_shared, train_unprotected
+from jaxcpi.study.protect.shared_model import train_shared, unprotected_set
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.experiment import make_experiment
 from jaxcpi.study.session.settings import StudySettings
@@ -89,7 +89,9 @@ def coverage(args: argparse.Namespace) -> None:
             made = Protected(kind, seed, args.rows, args.between, args.quick)
             baselines = baselines_of(made.experiment, Runtime())
             stated = cost_on_twins(made.experiment, made.defense, made.priors, baselines).cost[0]
-            unprotected = train_unprotected(made.experiment, np.arange(args.rows))
+            unprotected = made.experiment.trainer.release(
+                unprotected_set(made.experiment, np.arange(args.rows), "unprotected")
+            )
             old, new = (roc_auc_score(fresh["default"], risk(each, fresh)) for each in (unprotected, made.shared))
             rows.append((old - new, stated.value, *stated.interval))
         real, value, low, high = np.transpose(rows)

@@ -13,6 +13,7 @@ from jaxcpi.data.band import Rate
 from jaxcpi.data.series.chain import carried_over, open_earlier
 from jaxcpi.errors import InputError
 from jaxcpi.formats.hyperparameters import libraries_of
+from jaxcpi.report import plots
 from jaxcpi.report.document import checks_fields, protect_report
 from jaxcpi.study.audit.plan import plan_for_job
 from jaxcpi.study.protect import program as study
@@ -86,6 +87,8 @@ def protect(
     request = request._replace(question=replace(request.question, after=earlier))
     with open_workspace(request, check) as (experiment, runtime, out, (terms, reproduction)):
         plan = plan_for_job(experiment, runtime)
+        if out is not None:
+            plots.preload()
         protection = study.protect(plan, runtime, choice, terms)
         report, shared, share = protect_report(plan, request.question, protection), protection.handed_over, None
         report |= checks_fields(report, plan, reproduction, protection.proof)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -49,7 +50,7 @@ def choose_queries(
     watched = np.sort(secret_inputs[np.argsort(-np.abs(gap[secret_inputs]), kind="stable")[:_MOST_SECRET_INPUTS]])
     directions = np.vstack([watched[:, None] == np.arange(len(gap)), gap, flat.mean(axis=0)]).astype(np.float32)
     source = np.stack([chosen, *donors]).astype(np.int32)
-    return Queries(*map(jnp.asarray, (variants, y[chosen], inside[chosen], source, basis, directions)))
+    return Queries(*jax.device_put((variants, y[chosen], inside[chosen], source, basis, directions)))
 
 
 def round_count(count: int) -> int:

@@ -13,6 +13,7 @@ from jaxcpi.data.band import Band
 from jaxcpi.data.groups import Group, row_shares
 from jaxcpi.data.margins import corners_of, patterns_of, secret_margins
 from jaxcpi.fleet.bits import random_words, remainder
+from jaxcpi.fleet.mesh import alone
 from jaxcpi.fleet.raked_draw import (
     CustomerRows,
     DeviceMargins,
@@ -167,8 +168,11 @@ def level_repeats(pool: Pool, bands: Sequence[Band]) -> Pool:
     """
     if pool.customers is not None:
         return pool._replace(customers=(level_repeats(pool.customers[0], bands), pool.customers[1]))
-    corners = jnp.array(corners_of(bands), np.float32)
-    return pool._replace(repeats=jax.device_put(np.max(_repeats(pool, jax.vmap(pool.shares)(corners)))))
+    return pool._replace(repeats=alone(_most_repeats)(pool, np.array(corners_of(bands), np.float32)))
+
+
+def _most_repeats(pool: Pool, rates: Float[Array, "corners secrets"]) -> Float[Array, ""]:
+    return _repeats(pool, jax.vmap(pool.shares)(rates)).max()
 
 
 def _repeats(pool: Pool, shares: Float[Array, "... cells"]) -> Float[Array, "..."]:

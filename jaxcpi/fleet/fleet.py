@@ -13,7 +13,7 @@ from jaxtyping import Array, Key
 
 from jaxcpi.fleet.backend import backend_of
 from jaxcpi.fleet.cpu.kernel import KERNEL_OPTIONS, fits_kernel, fits_lookups
-from jaxcpi.fleet.cpu.lookups import Coded, code_rows
+from jaxcpi.fleet.cpu.lookups import Coded, coded_table
 from jaxcpi.fleet.draw import Data, Pool
 from jaxcpi.fleet.mesh import (
     DeviceChunk,
@@ -136,7 +136,7 @@ def _for_training(job: Job) -> Job:
 def _coded(job: Job) -> Coded | None:
     """The table with its categories as codes, if a kernel could look them up."""
     plain = job.defense.inputs is None and job.data.x.ndim == 2
-    return code_rows(np.asarray(job.data.x)) if plain and fits_lookups(job.recipe) else None
+    return coded_table(job.data.x) if plain and fits_lookups(job.recipe) else None
 
 
 def stream_hardened(job: Job, members: Member, trained: Iterable[Params], mesh: Mesh) -> Iterator[tuple[Params, Any]]:

@@ -61,9 +61,9 @@ def _shard_map(function: ChunkFunction, mesh: Mesh | AbstractMesh) -> Any:
 
 
 @cache
-def alone(function: Callable[..., Any]) -> Any:
+def alone(function: Callable[..., Any], options: Options = QUICK_TO_COMPILE) -> Any:
     """``function``, jitted for a single model, where compiling takes longer than running."""
-    return jax.jit(function, compiler_options=default_backend().compiler_options(QUICK_TO_COMPILE))
+    return jax.jit(function, compiler_options=default_backend().compiler_options(options))
 
 
 def map_chunks(

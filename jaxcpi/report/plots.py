@@ -4,11 +4,13 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from markupsafe import Markup
 
 from jaxcpi.report.text import printable
+from jaxcpi.threads import in_background
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +37,11 @@ _STYLE: dict[Any, Any] = {
     "ytick.color": MUTED,
     "legend.frameon": False,
 }
+
+
+def preload() -> None:
+    """Import Matplotlib while the models train. With its list of fonts, that can take a second."""
+    in_background(lambda: import_module("matplotlib.figure"))
 
 
 def plot(draw: Callable[["Axes"], Any], description: str, size: tuple[float, float] = (3.8, 3.0)) -> Markup:

@@ -49,9 +49,9 @@ from jaxcpi.trainers.trainer import (
     check_for_estimator,
 )
 from jaxcpi.trainers.trial import TrialFit, try_out
-from jaxcpi.trainers.workers import in_workers, workers_are_local
+from jaxcpi.trainers.workers import in_workers, start_workers, worker_count, workers_are_local
 
-_MODELS_PER_TASK = 8
+_MOST_MODELS_PER_TASK, _TASKS_PER_WORKER = 8, 6
 # On fewer rows threads gain little, and on a busy machine they wait for each other a hundred times as long.
 _ROWS_FOR_THREADS = 50_000
 _ASKED_OWN_ROWS = 500
@@ -136,6 +136,9 @@ class HostTrainer:
 
         return in_workers(task(*fit) for fit in fits)
 
+    def warm_up(self) -> None:
+        start_workers(self.fitter)
+
     def _seed_for(self, training_set: TrainingSet) -> int:
         """A release may tell its seed. One that follows from the selected rows alone tells nothing else."""
         if self.release_info.known_seed:
@@ -185,7 +188,7 @@ class HostTrainer:
 
         shapes = [each.source.shape for each in request.asked]
         ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
-        local, each = workers_are_local(), _MODELS_PER_TASK if request.job.recipe.rows < _ROWS_FOR_THREADS else 2
+        local, each = workers_are_local(), _models_per_task(count(members), request.job.recipe.rows)
         for answers, numbers in in_workers(map(task, split(members, each))):
             if (target := self.dataset.target) is not None:
                 answers = np.asarray(to_probabilities(target.scaled(answers)))
@@ -213,10 +216,8 @@ def host_trainer(dataset: Dataset, training: Training, fit: Fit, form: InputForm
             cuts.setdefault(name, []).append(value)
     fitter = Fitter(fit, class_values(dataset), columns, names, cuts)
     trial = try_out(fitter, x, dataset)
-    places, known = (
-        list(trial.places),
-        training.known_seed or trial.holds_seed or (False if trial.seed_matters else None),
-    )
+    known = training.known_seed or trial.holds_seed or (False if trial.seed_matters else None)
+    places = list(trial.places)
 
     def place(column: int) -> Place:
         return places[column] if column < len(places) else Place("", "model", "numbers that few models have")
@@ -230,6 +231,13 @@ def host_trainer(dataset: Dataset, training: Training, fit: Fit, form: InputForm
         release_info=ReleaseInfo(("answers", "numbers", "aligned"), place, known, trial.constants, tuple(trial.unread)),
         settings={"model": training.name, "estimator": training.name, "own": None, "hidden": None},
     )
+
+
+def _models_per_task(models: int, rows: int) -> int:
+    """Few enough that the workers finish together. The number is even, which keeps twins in one task."""
+    if rows >= _ROWS_FOR_THREADS:
+        return 2
+    return min(2 * max(models // (2 * _TASKS_PER_WORKER * worker_count()), 1), _MOST_MODELS_PER_TASK)
 
 
 def _draws(job: Job, members: Member) -> tuple[np.ndarray, np.ndarray]:

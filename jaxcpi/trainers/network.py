@@ -14,9 +14,9 @@ from jaxcpi.data.trial import trial_rows
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.draw import Draw, data_of
 from jaxcpi.fleet.gradients import task_loss
-from jaxcpi.fleet.mesh import alone
 from jaxcpi.fleet.recipe import Defense
-from jaxcpi.fleet.train import batches, train_model
+from jaxcpi.fleet.single import train_single
+from jaxcpi.fleet.train import batches
 from jaxcpi.formats.flax.release import NetworkRelease, network_name
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.release import release_fields
@@ -96,7 +96,7 @@ class NetworkTrainer:
         data = data_of(dataset)
         draw = Draw(*jax.device_put((training_set.index.astype(np.int32), training_set.labels)))
         order = batches(order_key, len(training_set.index), recipe)
-        params = alone(train_model)(train_key, data, draw, order, recipe, defense)
+        params = train_single(train_key, data, draw, order, recipe, defense)
         if defense.harden is not None:
             rates = np.array([group.rate for group in dataset.groups], np.float32)
             params, _ = _call(defense.harden, harden_key, params, draw, rates, data)

@@ -19,6 +19,15 @@ class ParallelTrainer(Protocol):
     def held_out_answers(self, fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
         """The same as ``answers_in_turn``, but faster."""
 
+    def warm_up(self) -> None:
+        """Start the workers, without waiting for them."""
+
+
+def warm_up(trainer: "Trainer") -> None:
+    """Call this when many fits are to come, and this process has other work to do first."""
+    if isinstance(trainer, ParallelTrainer):
+        trainer.warm_up()
+
 
 def held_out_answers(trainer: "Trainer", fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
     """For each fit, the answers of the model that ``trainer.release`` would make."""

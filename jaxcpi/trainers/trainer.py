@@ -1,6 +1,6 @@
 """What a trainer is: it makes many releases for a fleet, or one to hand over."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import flax.linen as nn
@@ -99,7 +99,7 @@ class TrainingSet(NamedTuple):
     labels: np.ndarray
     recipe: Recipe
     defense: Defense
-    keys: Key[Array, "3"]
+    keys: Sequence[Key[Array, ""]]
     """For the order of rows, for training and for hardening."""
 
 

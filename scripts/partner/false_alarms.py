@@ -1,13 +1,13 @@
 """How often the partner's attacks find a leak of a coin flip that no model sees. There is no defense.
 
-python -m scripts.partner.false_alarms --runs 50 --seed 1
+python -m scripts.partner.false_alarms --runs 60 --seed 1
 """
 
 import argparse
 
 import numpy as np
 import pandas as pd
-from sklearn.tree import DecisionTreeClassifier
+from sklearn.ensemble import RandomForestClassifier
 
 from jaxcpi.data.synthetic import loan_book
 from jaxcpi.verdict.rule import LEAKS
@@ -24,11 +24,12 @@ def coin_table(seed: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--runs", type=int, default=50)
+    parser.add_argument("--runs", type=int, default=60)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
-    # A full tree on few rows learns the quirks of its pool, which is what makes false alarms.
-    options = {"label": "accepts", "secret": "coin=heads", "drop": "coin", "estimator": DecisionTreeClassifier()}
+    # Deep trees on few rows learn the quirks of their pool, which is what makes false alarms. One tree would not do:
+    # it always gives the same answers on its own rows.
+    options = {"label": "accepts", "secret": "coin=heads", "drop": "coin", "estimator": RandomForestClassifier(5)}
     for flag in ("known_rows", "poison"):
         seeds = range(1000 * args.seed, 1000 * args.seed + args.runs)
         found = [

@@ -152,3 +152,9 @@ jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count())
 """
     assert run_python(code) == "True\n3\n"
+
+
+def test_a_study_of_networks_does_not_wait_for_libraries_that_it_does_not_use():
+    code = "import sys, jaxcpi.api.audit, jaxcpi.api.protect; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "jaxcpi.api.protect" in loaded and not {"sklearn", "scipy.stats", "scipy.optimize"} & set(loaded)

@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 import jaxcpi
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
-from jaxcpi.study.protect.shared_model import train_unprotected
+from jaxcpi.study.protect.shared_model import unprotected_set
 from jaxcpi.study.session.experiment import make_experiment
 from jaxcpi.study.session.settings import StudySettings
 
@@ -47,7 +47,7 @@ def dataset(loans):
 
 def trained(dataset, **options):
     experiment = make_experiment(dataset, StudySettings(**SIZES | options))
-    return train_unprotected(experiment, np.arange(1024)), experiment
+    return experiment.trainer.release(unprotected_set(experiment, np.arange(1024), "unprotected")), experiment
 
 
 @pytest.mark.slow

@@ -4,12 +4,13 @@ import os
 import select
 import subprocess
 import sys
+import time
 
 import pytest
 from joblib import cpu_count, delayed
 
 from jaxcpi import InputError
-from jaxcpi.trainers.workers import in_workers
+from jaxcpi.trainers.workers import in_workers, start_workers
 
 pytestmark = pytest.mark.skipif(cpu_count() < 2 or os.name != "posix", reason="needs worker processes and POSIX")
 PARENT = """
@@ -29,6 +30,40 @@ def test_a_worker_that_dies_gives_one_message_and_the_next_job_runs():
     with pytest.raises(InputError, match=r"^A worker process died[^\n]*out of memory[^\n]*$"):
         list(in_workers([delayed(os._exit)(9)]))
     assert list(in_workers(delayed(abs)(number) for number in (-1, -2))) == [1, 2]
+
+
+def sign_in(folder):
+    (folder / str(os.getpid())).touch()
+
+
+class Arrival:
+    """Signs in from the process that unpickles it."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __reduce__(self):
+        return sign_in, (self.folder,)
+
+
+def appears(find):
+    for _ in range(1200):
+        if found := find():
+            return found
+        time.sleep(0.1)
+    return None
+
+
+def test_workers_that_were_started_ahead_are_the_ones_that_fit(tmp_path):
+    start_workers(Arrival(tmp_path))
+    early = int(appears(lambda: list(tmp_path.iterdir()))[0].name)
+    assert list(in_workers([delayed(os.getpid)()])) != [os.getpid()]
+    os.kill(early, 0)  # This raises if the workers were replaced.
+
+
+def test_tasks_run_before_their_results_are_asked_for(tmp_path):
+    results = in_workers([delayed(os.mkdir)(tmp_path / "made")])
+    assert appears((tmp_path / "made").exists) and list(results) == [None]
 
 
 @pytest.mark.slow

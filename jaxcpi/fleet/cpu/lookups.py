@@ -1,5 +1,6 @@
 """Rows whose categories are codes, so that a first layer looks their weights up instead of multiplying by zeros."""
 
+import weakref
 from typing import NamedTuple
 
 import jax
@@ -64,6 +65,19 @@ def _row(array: Array, at: Array) -> Array:
 
 def _put_row(array: Array, at: Array, row: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(array, row, at, 0, allow_negative_indices=False)
+
+
+_CODED: dict[int, Coded | None] = {}
+
+
+def coded_table(x: Array) -> Coded | None:
+    """``code_rows``, once for as long as a device's array lives. All the fleets of a study share one."""
+    if not isinstance(x, jax.Array):
+        return code_rows(x)
+    if id(x) not in _CODED:
+        _CODED[id(x)] = code_rows(np.asarray(x))
+        weakref.finalize(x, _CODED.pop, id(x), None)
+    return _CODED[id(x)]
 
 
 def code_rows(x: np.ndarray) -> Coded | None:

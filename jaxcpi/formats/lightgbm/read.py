@@ -2,6 +2,8 @@
 
 import json
 import re
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -177,8 +179,13 @@ def _bit_sets(tree: dict[str, str], count: int) -> list[list[int]]:
     ends, words = ([int(word) for word in line.split(" ")] for line in lines)
     fits = len(ends) == count + 1 and ends == sorted(ends) and (ends[0], ends[-1]) == (0, len(words))
     require(fits and _WHOLE.fullmatch("".join(lines)), "a tree's sets of categories do not add up")
-    packed = np.array(words, "<u4")
-    return [set_bits(packed[ends[place] : ends[place + 1]]) for place in range(count)]
+    return [list(_categories(*words[start:end])) for start, end in pairwise(ends)]
+
+
+@lru_cache(4096)
+def _categories(*words: int) -> list[int]:
+    """The same few sets come again and again in a model's trees."""
+    return set_bits(np.array(words, "<u4"))
 
 
 def _linear_leaves(tree: dict[str, str], features: int) -> np.ndarray:

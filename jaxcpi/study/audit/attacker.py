@@ -17,8 +17,8 @@ from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.study.audit.observe import FleetViews, ViewSample
 from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.audit.stages import Stage
-from jaxcpi.study.audit.threads import on_cores
 from jaxcpi.study.session.defense_choice import DefenseChoice
+from jaxcpi.threads import on_cores
 from jaxcpi.verdict.headline import Blend, ScoreCalibration, blend, calibrate, choose_headline, standardized
 
 Scores = dict[str, np.ndarray]

@@ -10,9 +10,10 @@ from jaxcpi.study.audit.attribution import where_it_leaks
 from jaxcpi.study.audit.finding import ScoredSecret, judge
 from jaxcpi.study.audit.observe import FleetViews, observe_all
 from jaxcpi.study.audit.plan import AuditPlan
-from jaxcpi.study.audit.selected_rows import attack_selected_rows, combine, proof_check_of
+from jaxcpi.study.audit.selected_rows import attack_selected_rows, combine, first_selections, proof_check_of
 from jaxcpi.study.audit.stages import Purpose, Stage, StopOn, stages_for
 from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense, choose
+from jaxcpi.threads import in_background
 from jaxcpi.verdict.result import Finding, Outcome
 from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, worst
 from jaxcpi.verdict.sequential import leaks_clearly, states_exactly
@@ -61,6 +62,7 @@ def _audit(
     choice, secrets = built.choice, range(len(plan.dataset.groups))
     stages = stages_for(plan, choice, purpose)
     looks = sum(stage.stop_on is StopOn.VERDICT for stage in stages)
+    selections = in_background(lambda: first_selections(plan, built)) if choice.has_proof and plan.crossed else None
 
     def judged(stage: Stage, fleets: Mapping[str, FleetViews], secret: int) -> ScoredSecret:
         victims = {role: fleets[role].first(secret, models) for role, models in stage.score.items()}
@@ -93,8 +95,8 @@ def _audit(
             replace(findings[s], where=where_it_leaks(plan, s, stage, fleets, choice.has_proof)) for s in secrets
         ]
     proof_check = None
-    if choice.has_proof and plan.crossed:
-        rows = attack_selected_rows(plan, runtime, built)
+    if selections is not None:
+        rows = attack_selected_rows(plan, runtime, built, selections.result())
         proof_check, few_models = proof_check_of(rows, findings), stage.stop_on is StopOn.NO_ALARM
         findings = [combine(*pair, few_models) for pair in zip(rows.findings, findings, strict=True)]
     outcome = replace(_outcome(plan, built, stage, fleets, findings), proof_check=proof_check)

@@ -18,7 +18,7 @@ from jaxcpi.fleet.mesh import select
 from jaxcpi.fleet.row_draws import draw_training_rows
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.objects.place import Place
-from jaxcpi.progress import silent
+from jaxcpi.progress import Progress, silent
 from jaxcpi.study.audit.attacker import AttackerSet, fit_attackers
 from jaxcpi.study.audit.finding import judge
 from jaxcpi.study.audit.observe import FleetViews
@@ -44,9 +44,23 @@ class RowCheck(NamedTuple):
     """How many the attacker read from each selection."""
 
 
-def attack_selected_rows(plan: AuditPlan, runtime: Runtime, built: FittedDefense) -> RowCheck:
-    """The audit's own attacks on stored numbers, selection and interval, with statistics of the rows as the numbers."""
+class Selections(NamedTuple):
+    statistics: RowStatistics
+    tables: dict[str, FleetViews]
+    """Those statistics of the selections from each pool's tables."""
+
+
+def first_selections(plan: AuditPlan, built: FittedDefense) -> Selections:
+    """What the attack's first stage reads. This uses one local device, so it can run while models train."""
     statistics = RowStatistics(plan.dataset, plan.generator("row statistics"))
+    return Selections(statistics, _simulate(plan, silent, built, statistics, _TABLES[0], 0, {}))
+
+
+def attack_selected_rows(
+    plan: AuditPlan, runtime: Runtime, built: FittedDefense, first: Selections | None = None
+) -> RowCheck:
+    """The audit's own attacks on stored numbers, selection and interval, with statistics of the rows as the numbers."""
+    statistics, tables = first or first_selections(plan, built)
     secrets, quiet = range(len(plan.dataset.groups)), replace(runtime, progress=silent)
 
     def place(column: int) -> Place:
@@ -57,9 +71,9 @@ def attack_selected_rows(plan: AuditPlan, runtime: Runtime, built: FittedDefense
         finding = judge(plan, secret, attackers, victims, True, len(_TABLES), place).finding
         return replace(finding, leak=replace(finding.leak, attack=SELECTED_ROWS), to_settle=None)
 
-    tables: dict[str, FleetViews] = {}
     for size in _TABLES:
-        tables, counts = _simulate(plan, runtime, built, statistics, size, 0, tables), dict.fromkeys(ROLES, size)
+        tables = _simulate(plan, runtime.progress, built, statistics, size, 0, tables)
+        counts = dict.fromkeys(ROLES, size)
         stage = Stage(counts, counts, counts)
         attackers = [fit_attackers(plan, quiet, s, built.choice, stage, tables, None, _ATTACKS) for s in secrets]
         findings = [judged(secret, attackers[secret], tables) for secret in secrets]
@@ -67,17 +81,17 @@ def attack_selected_rows(plan: AuditPlan, runtime: Runtime, built: FittedDefense
             break
     if any(finding.verdict == LEAKS for finding in findings):
         # As with models, an alarm against a proof counts only if it comes again.
-        fresh = _simulate(plan, runtime, built, statistics, size, 1, {})
+        fresh = _simulate(plan, runtime.progress, built, statistics, size, 1, {})
         findings = [
-            replace(judged(secret, attackers[secret], fresh), first_run=first.leak) if first.verdict == LEAKS else first
-            for secret, first in enumerate(findings)
+            replace(judged(secret, attackers[secret], fresh), first_run=each.leak) if each.verdict == LEAKS else each
+            for secret, each in enumerate(findings)
         ]
     return RowCheck(findings, len(statistics.names))
 
 
 def _simulate(
     plan: AuditPlan,
-    runtime: Runtime,
+    progress: Progress,
     built: FittedDefense,
     statistics: RowStatistics,
     size: int,
@@ -87,14 +101,14 @@ def _simulate(
     """The statistics of ``size`` selections on each pool. ``before`` has the first ones."""
     title, found = f"Selecting rows from simulated tables ({built.choice.name})", {}
     for place, role in enumerate(ROLES):
-        runtime.progress(title, place * size, len(ROLES) * size)
+        progress(title, place * size, len(ROLES) * size)
         job, members = plan.fleet_plan(role, built.defense, size, run, twins=False)
         known = [before[role].views[0][view_name(stored_numbers)]] if role in before else []
         draws = draw_training_rows(job, select(members, slice(sum(map(len, known)), None)))
         numbers = np.concatenate([*known, *map(statistics, _batches(draws, _ROWS_AT_ONCE // plan.recipe.rows + 1))])
         views = [{view_name(stored_numbers): numbers}] * len(plan.dataset.groups)
         found[role] = FleetViews(np.asarray(members.rates), views, None)
-    runtime.progress(title, len(ROLES) * size, len(ROLES) * size)
+    progress(title, len(ROLES) * size, len(ROLES) * size)
     return found
 
 

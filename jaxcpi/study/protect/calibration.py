@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import softmax
 
 from jaxcpi.data.band import parse_rate
@@ -113,6 +112,8 @@ def prior_weights(dataset: Dataset, rows: np.ndarray, priors: Sequence[Prior]) -
         for gap in gaps:
             logs = np.log(np.maximum(weights, 1e-300))
             if gap.min() < 0 < gap.max():
+                from scipy.optimize import brentq  # Slow to import, and seldom needed.
+
                 tilt = brentq(lambda t, logs=logs, gap=gap: softmax(logs + t * gap) @ gap, -1e4, 1e4)
                 weights = softmax(logs + tilt * gap)
     raise InputError("The training rows cannot have all of these priors at once. Give others, with --prior.")

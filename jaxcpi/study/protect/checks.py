@@ -7,7 +7,7 @@
 
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,8 +19,13 @@ from jaxcpi.share.folder import write_share
 from jaxcpi.study.audit.plan import check_auditable
 from jaxcpi.study.drift.evidence import check_across
 from jaxcpi.study.partner.program import check_partner
-from jaxcpi.study.protect.reproduction import reproduce, unprotected_fit
+from jaxcpi.study.protect.shared_model import unprotected_fit
 from jaxcpi.study.session.experiment import Experiment
+from jaxcpi.trainers.side_by_side import warm_up
+
+if TYPE_CHECKING:
+    from jaxcpi.study.protect.reproduction import Reproduction
+    from jaxcpi.trainers.old_model import OldModel
 
 _CHECKED_ROWS = 2000
 _TOLERANCE = 1e-3
@@ -42,9 +47,10 @@ def check_before_protect(experiment: Experiment) -> dict[str, Any] | None:
         InputError: If the gap to the old model points to a fault that a flag mends, unless ``--allow-different`` is
             given. Also if a trial share does not work.
     """
+    warm_up(experiment.trainer)
     record, trial = None, None
     if (old := experiment.trainer.release_info.replaces) is not None:
-        found = reproduce(experiment, old)
+        found = _reproduce(experiment, old)
         if found.causes and not experiment.settings.allow_different:
             raise InputError(f"{' '.join(found.causes)} To go on with a model that differs, add --allow-different.")
         record, trial = found.to_dict(), found.refit
@@ -60,8 +66,15 @@ def check_before_protect(experiment: Experiment) -> dict[str, Any] | None:
 def check_before_audit(experiment: Experiment) -> dict[str, Any] | None:
     """The report's ``reproduction``, as above. An audit hands nothing over, so every finding is only a warning."""
     check_audit_flags(experiment)
+    warm_up(experiment.trainer)
     old = experiment.trainer.release_info.replaces
-    return None if old is None else reproduce(experiment, old).to_dict()
+    return None if old is None else _reproduce(experiment, old).to_dict()
+
+
+def _reproduce(experiment: Experiment, old: "OldModel") -> "Reproduction":
+    from jaxcpi.study.protect.reproduction import reproduce  # It imports scikit-learn, which a network does not need.
+
+    return reproduce(experiment, old)
 
 
 def check_share(folder: Path, release: Release, experiment: Experiment) -> None:

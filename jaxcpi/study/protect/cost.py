@@ -1,21 +1,19 @@
 """Measuring what protection costs, against the same trainer on all the rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcpi.data.dataset import Dataset
 from jaxcpi.data.pools import hold_out
 from jaxcpi.errors import InputError
-from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
 from jaxcpi.study.protect.calibration import Prior, calibrate, counted_classes
 from jaxcpi.study.protect.held_out_table import HeldOutTable
 from jaxcpi.study.protect.served import served_answers
-from jaxcpi.study.protect.shared_model import train_unprotected, training_set
+from jaxcpi.study.protect.shared_model import training_set, unprotected_set
 from jaxcpi.study.session.defense_choice import FittedDefense
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.trainers.side_by_side import held_out_answers
@@ -49,18 +47,13 @@ def baselines_of(experiment: Experiment, runtime: Runtime, repeats: int | None =
     # Training sets of one size share a network's compiled program.
     size = min(len(train) for train, _ in splits)
     splits = [(train[:size], test) for train, test in splits]
-    fits = [(_unprotected_set(experiment, train, f"unprotected {n}"), test) for n, (train, test) in enumerate(splits)]
+    fits = [(unprotected_set(experiment, train, f"unprotected {n}"), test) for n, (train, test) in enumerate(splits)]
     baselines: list[Baseline] = []
     runtime.progress(stage, 0, repeats)
     for (train, test), answers in zip(splits, held_out_answers(experiment.trainer, fits), strict=True):
         baselines.append(Baseline(train, test, answers))
         runtime.progress(stage, len(baselines), repeats)
     return baselines
-
-
-def _unprotected_set(experiment: Experiment, rows: np.ndarray, purpose: str) -> TrainingSet:
-    index, keys = experiment.generator(purpose).permutation(rows), jax.random.split(experiment.key(purpose), 3)
-    return TrainingSet(experiment.dataset, index, experiment.dataset.labels[index], experiment.recipe, NO_DEFENSE, keys)
 
 
 def cost_on_twins(
@@ -75,11 +68,11 @@ def cost_on_twins(
 
     # Writing a model is slow, and one twin is enough to show what its file does to the answers.
     first, rows = next(fits)
-    answers = [served_answers(twin(first), dataset, rows)]
     if priors:  # Calibration changes the model itself, so that has to be in this process.
-        answers += [_answers(twin(training), dataset, test) for training, test in fits]
+        others: Iterable[np.ndarray] = (_answers(twin(training), dataset, test) for training, test in fits)
     else:
-        answers += held_out_answers(trainer, fits)
+        others = held_out_answers(trainer, fits)
+    answers = [served_answers(twin(first), dataset, rows), *others]
     pairs = [
         _paired(dataset, test, truth_of(dataset, test), before, after)
         for (_, test, before), after in zip(baselines, answers, strict=True)
@@ -89,7 +82,8 @@ def cost_on_twins(
 
 def cost_on_test(experiment: Experiment, shared: Release, test: HeldOutTable) -> CostEstimate:
     everything, rows = np.arange(len(experiment.dataset.y)), np.arange(len(test.truth.y))
-    before = _answers(train_unprotected(experiment, everything, "unprotected"), test.dataset, rows)
+    unprotected = experiment.trainer.release(unprotected_set(experiment, everything, "unprotected"))
+    before = _answers(unprotected, test.dataset, rows)
     pair = _paired(test.dataset, rows, test.truth, before, served_answers(shared, test.dataset, rows))
     cost = estimate_cost([pair], positive_classes(experiment.dataset), _input_names(test.dataset), is_the_share=True)
     if cost.unprotected.auc is not None and cost.unprotected.auc < _REVERSED_AUC:

@@ -4,20 +4,17 @@ If it cannot, something about the training is missing, and the protected model w
 reasons that have nothing to do with protection.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcpi.data.dataset import Dataset
-from jaxcpi.fleet.recipe import NO_DEFENSE
 from jaxcpi.formats.links import to_link
 from jaxcpi.formats.release import Release
 from jaxcpi.study.protect.diagnosis import RefitComparison, likely_cause, observed
+from jaxcpi.study.protect.shared_model import unprotected_fit
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.trainers.old_model import OldModel, sample_of
-from jaxcpi.trainers.trainer import TrainingSet
 
 _MOST_ROWS = 400_000
 _SCALES = {"identity": "in the label's units", "log": "on the logarithm's scale", "logit": "in log-odds"}
@@ -88,13 +85,6 @@ def reproduce(experiment: Experiment, old: OldModel) -> Reproduction:
     causes = old.doubts or tuple(filter(None, [likely_cause(comparison)]))
     warnings = () if reproduced else (_gap_sentence(old, found, usual, explained=bool(causes)),)
     return Reproduction(found, usual, reproduced and not causes, causes, warnings, refits[0])
-
-
-def unprotected_fit(experiment: Experiment, rows: np.ndarray, **changes: Any) -> Release:
-    """``changes`` are to the recipe of a network."""
-    dataset, keys = experiment.dataset, jax.random.split(experiment.key("trial"), 3)
-    recipe = replace(experiment.recipe, **changes)
-    return experiment.trainer.release(TrainingSet(dataset, rows, dataset.labels[rows], recipe, NO_DEFENSE, keys))
 
 
 def _error_of_mean(dataset: Dataset, link: str) -> float:

@@ -1,6 +1,7 @@
 """The one model that is handed over, trained on the real table just as the audited ones were on their draws."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -36,7 +37,7 @@ def training_set(experiment: Experiment, built: FittedDefense, rows: np.ndarray,
     A proof holds at any size, so its model gets all the rows that it allows. Any other gets as many as were audited.
     """
     dataset, defense = experiment.dataset, built.defense
-    keys, generator = jax.random.split(experiment.key(purpose), 4), experiment.generator(purpose)
+    keys, generator = experiment.keys(purpose, 4), experiment.generator(purpose)
     if (proof := built.choice.proof) is not None:
         audited = defense.source_rows or experiment.recipe.rows
         size = len(rows) if experiment.settings.rows is None else min(len(rows), audited)
@@ -65,15 +66,16 @@ def _shuffled_by_customer(generator: np.random.Generator, dataset: Dataset, rows
     return rows[np.argsort(places[dataset.customers[rows]], kind="stable")]
 
 
-def train_unprotected(experiment: Experiment, rows: np.ndarray, purpose: str = "unprotected") -> Release:
-    """What the owner would otherwise ship."""
-    index, keys = (
-        experiment.generator(purpose).permutation(rows),
-        jax.random.split(experiment.key(purpose), 3),
-    )
-    return experiment.trainer.release(
-        TrainingSet(experiment.dataset, index, experiment.dataset.labels[index], experiment.recipe, NO_DEFENSE, keys)
-    )
+def unprotected_set(experiment: Experiment, rows: np.ndarray, purpose: str) -> TrainingSet:
+    """What the owner would otherwise train on."""
+    index, keys = experiment.generator(purpose).permutation(rows), experiment.keys(purpose, 3)
+    return TrainingSet(experiment.dataset, index, experiment.dataset.labels[index], experiment.recipe, NO_DEFENSE, keys)
+
+
+def unprotected_fit(experiment: Experiment, rows: np.ndarray, **changes: Any) -> Release:
+    """A trial on the rows in the order given. ``changes`` are to the recipe of a network."""
+    dataset, keys, recipe = experiment.dataset, experiment.keys("trial", 3), replace(experiment.recipe, **changes)
+    return experiment.trainer.release(TrainingSet(dataset, rows, dataset.labels[rows], recipe, NO_DEFENSE, keys))
 
 
 def release_dataset(dataset: Dataset, index: np.ndarray) -> Dataset:

@@ -39,6 +39,11 @@ class Experiment:
     def key(self, purpose: str) -> Key[Array, ""]:
         return alone(_derive_key)(np.uint32(self.settings.seed), np.uint32(zlib.crc32(purpose.encode())))  # type: ignore[no-any-return]
 
+    def keys(self, purpose: str, count: int) -> tuple[Key[Array, ""], ...]:
+        """Several keys. One program derives any number, where ``jax.random.split`` compiles anew for each."""
+        key = self.key(purpose)
+        return tuple(alone(jax.random.fold_in)(key, np.uint32(place)) for place in range(count))
+
     def generator(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, zlib.crc32(purpose.encode())])
 
