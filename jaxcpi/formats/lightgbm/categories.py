@@ -33,7 +33,7 @@ def category_lists(infos: Sequence[str], declared: Sequence[int], lists: Sequenc
     low, high = (np.array([extreme(each) for each in ends]) for extreme in (min, max))
     is_declared = np.isin(np.arange(len(infos)), declared)
     split_as_categories = ~as_numbers & ~constant
-    whole = (low >= 0) & (low % 1 == 0) & (high % 1 == 0)
+    whole = (low >= 0) & (low == np.floor(low)) & (high == np.floor(high))
     # [lists, inputs]. Cleaning leaves no range. A list can have categories that no training row has.
     loose = np.where(as_numbers, (whole & (high < sizes)) | np.isinf(high), high < sizes)
     tight = loose & np.where(as_numbers, (low == 0) & (high == sizes - 1), split_as_categories | is_declared)
