@@ -137,6 +137,7 @@ def drawn(plan, defense, models):
     return np.asarray(jax.jit(jax.vmap(member_rows, (None, 0)))(job, members).index), np.asarray(members.rates)
 
 
+@pytest.mark.slow
 def test_twelve_secrets_are_drawn_at_their_rates_and_equalized_to_their_anchors():
     more = {"score<600": (0.17, 0.23), "debt_ratio>0.5": (0.08, 0.14), "card_use>0.7": (0.05, 0.11)}
     bands = BANDS | more | {"channel=online": (0.47, 0.53)}

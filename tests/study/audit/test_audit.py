@@ -115,6 +115,7 @@ def test_a_shift_that_all_victims_share_does_not_change_the_attackers_error(loan
     assert jaxcpi.audit(loans, **tiny).to_dict()["leak"]["error_points"] == pytest.approx(before["error_points"])
 
 
+@pytest.mark.slow
 def test_a_defense_that_only_flips_the_unaware_attackers_answer_still_leaks(loans, tiny):
     """Each model is trained at the rate mirrored in the band's middle, so an attacker who does not know is wrong."""
 

@@ -79,6 +79,7 @@ def small_start(monkeypatch):
     monkeypatch.setattr(settings.StudySettings, "sizes", lambda self, preset, rows: sizes(self, small, rows))
 
 
+@pytest.mark.slow
 def test_a_leak_that_shows_only_at_the_real_size_is_found(loans, small_start):
     told = []
     result = jaxcpi.audit(loans[:8000], **ASKED, train=planted, progress=lambda stage, *_: told.append(stage))
