@@ -22,12 +22,12 @@ PARTNER_ATTACKS = {
 }
 
 
-def leaks_to_partner(finding: Report) -> bool:
-    return bool(finding.get("partner")) and finding["partner"]["verdict"] == "leaks"
-
-
-def leaks_only_to_partner(finding: Report) -> bool:
-    return leaks_to_partner(finding) and finding["partner"]["outsider_verdict"] != "leaks"
+def partner_decides(finding: Report) -> bool:
+    """Whether the verdict is ``leaks`` or ``inconclusive`` only because of the partner."""
+    partner = finding.get("partner")
+    if not partner or partner["outsider_verdict"] == "leaks" or partner["verdict"] == "no-leak-found":
+        return False
+    return bool(finding["leak"]["attack"] == partner["attack"])
 
 
 def who(partner: Report) -> str:
@@ -35,19 +35,20 @@ def who(partner: Report) -> str:
 
 
 def partner_claim(finding: Report, model: str) -> str:
-    """What follows the title where ``leaks_only_to_partner``."""
+    """What follows the title where ``partner_decides``."""
     little = "a little about " if finding["slight"] else ""
-    return f"{model} gives away {little}{figure(finding)} to {who(finding['partner'])}."
+    claim = f"{model} gives away {little}{figure(finding)} to {who(finding['partner'])}."
+    return claim if finding["verdict"] == "leaks" else f"this audit can neither show nor rule out that {claim}"
 
 
 def partner_causes(finding: Report) -> list[str]:
-    if leaks_only_to_partner(finding) and finding.get("known_rows_bound"):
+    if partner_decides(finding) and finding.get("known_rows_bound"):
         return [
             "The proof assumes an outsider who knows none of the rows, so it does not cover this partner. The "
             "attacks of such an outsider did not contradict it."
         ]
-    if leaks_only_to_partner(finding):
-        return ["The attacks of an outsider, who knows none of the rows, did not show this leak."]
+    if partner_decides(finding):
+        return ["The attacks of an outsider, who knows none of the rows, did not show a leak."]
     return [partner_sentence(finding)] if finding.get("partner") else []
 
 
@@ -70,9 +71,10 @@ def bound_sentences(report: Report) -> list[str]:
         return []
     bound, finding = min(bounds, key=lambda pair: pair[0]["rows"])
     units = "customers" if report["settings"].get("id") else "rows"
+    advice = "" if finding.get("partner") else " --known-rows measures the real risk."
     return [
         f"If the buyer knows some of your {units}, the proof does not cover them. In the worst case, {bound['rows']:,} "
-        f"known {units} halve the error of a blind guess at {figure(finding)}. --known-rows measures the real risk."
+        f"known {units} halve the error of a blind guess at {figure(finding)}.{advice}"
     ]
 
 
@@ -111,12 +113,14 @@ def partner_notes(report: Report) -> list[str]:
 
 
 def partner_next_step(report: Report) -> str | None:
-    if not any(map(leaks_only_to_partner, report["secrets"])):
+    findings = [each for each in report["secrets"] if partner_decides(each) and each["verdict"] == report["verdict"]]
+    if not findings:
         return None
-    return (
-        "Do not give such a model to that partner. Remove every row that it knows or supplied from the table, and "
-        "run `jaxcpi protect` on the rest."
-    )
+    remedy = "every row that it knows or supplied from the table, and run `jaxcpi protect` on the rest."
+    if report["verdict"] == "leaks":
+        return f"Do not give such a model to that partner. Remove {remedy}"
+    victims = max(each["to_settle"]["victims"] for each in findings)
+    return f"Do not give such a model to that partner yet. Run again with `--victims {victims}`, or remove {remedy}"
 
 
 def exposes_rows(membership: Report) -> bool:

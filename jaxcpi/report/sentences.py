@@ -2,7 +2,7 @@
 
 from jaxcpi.report.amounts import band_text, error_unit, figure, noun, points
 from jaxcpi.report.drift import drift_causes, drift_claim, leaks_by_drift
-from jaxcpi.report.partner import leaks_only_to_partner, partner_causes, partner_claim
+from jaxcpi.report.partner import partner_causes, partner_claim, partner_decides
 from jaxcpi.report.second_opinion import second_opinion
 from jaxcpi.report.text import Report
 
@@ -38,7 +38,7 @@ def verdict_claim(report: Report, finding: Report) -> str:
     weights = report["settings"]["access"] == "weights"
     if leaks_by_drift(report, finding):
         return drift_claim(report, finding)
-    if leaks_only_to_partner(finding):
+    if partner_decides(finding):
         return partner_claim(finding, f"a model trained {how}")
     if finding["verdict"] == "leaks":
         reach = "has it" if weights else "can query it"

@@ -11,7 +11,7 @@ from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.verdict.partner import KnownRowsBound, PartnerLeak
 from jaxcpi.verdict.result import AttackScore, Finding, Outcome
-from jaxcpi.verdict.rule import LEAKS, severity, worst
+from jaxcpi.verdict.rule import INCONCLUSIVE, LEAKS, NO_LEAK, severity, worst
 
 _SHOWN_VICTIMS = 300
 
@@ -32,7 +32,8 @@ def with_partner(
 ) -> Outcome:
     """The outcome with a proof's bound on known rows, and with the partner's attacks if the flags ask for them.
 
-    A leak to the partner voids the proof. A defense that is not yet set up is set up only for those attacks.
+    No proof covers the partner, so the proof stands only if its attacks find no leak. An open result is not enough.
+    A defense that is not yet set up is set up only for those attacks.
     """
     choice = defense.choice if isinstance(defense, FittedDefense) else defense
     findings, membership, built = [], None, None
@@ -46,18 +47,21 @@ def with_partner(
             result = attack_secret(plan, runtime, built, secret, settle=finding.verdict != LEAKS)
             finding, membership = _merged(finding, result, plan.settings.tolerance), membership or result.membership
         findings.append(finding)
-    leaks = any(each.partner is not None and each.partner.verdict == LEAKS for each in findings)
+    cleared = all(each.partner is None or each.partner.verdict == NO_LEAK for each in findings)
     return replace(
         outcome,
         verdict=worst([outcome.verdict, *(each.verdict for each in findings)]),
-        proof=outcome.proof and not leaks,
+        proof=outcome.proof and cleared,
         secrets=tuple(findings),
         membership=membership,
     )
 
 
 def _merged(outsider: Finding, result: PartnerResult, tolerance: float) -> Finding:
-    """The partner's attack becomes the headline if its verdict is worse, or if both leak and it comes nearer."""
+    """The partner's attack becomes the headline if its verdict is worse, or if both leak and it comes nearer.
+
+    Where both are open, a proof answers for the outsider, so only the partner's question remains.
+    """
     leak = result.leak
     partner = PartnerLeak(
         verdict=result.verdict,
@@ -75,7 +79,8 @@ def _merged(outsider: Finding, result: PartnerResult, tolerance: float) -> Findi
         tried=result.tried,
     )
     is_nearer = result.verdict == LEAKS and leak.error_points < outsider.leak.error_points
-    if severity(result.verdict) <= severity(outsider.verdict) and not is_nearer:
+    is_open_alone = result.verdict == outsider.verdict == INCONCLUSIVE and outsider.known_rows_bound is not None
+    if severity(result.verdict) <= severity(outsider.verdict) and not (is_nearer or is_open_alone):
         return replace(outsider, partner=partner)
     shown = slice(0, None, 2 * (len(result.rates) // (2 * _SHOWN_VICTIMS)) + 1)
     return replace(

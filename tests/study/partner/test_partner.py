@@ -123,6 +123,17 @@ def test_a_leak_to_the_partner_is_leaks_and_the_share_is_not_stamped_as_proved(t
     assert "no guarantee" in (tmp_path / "out/share/MODEL_CARD.md").read_text()
 
 
+def test_a_partners_test_that_stays_open_hands_nothing_over(table, tmp_path):
+    options = OPTIONS | {"estimator": DummyClassifier(), "quick": True}
+    result = jaxcpi.protect(table, **options, known_rows=20, out=tmp_path / "out")
+    report, text = result.to_dict(), " ".join(str(result).split())
+    assert (report["verdict"], report["proof"], report["passes"]) == ("inconclusive", False, False)
+    assert report["leak"]["attack"] == "known-rows" and not (tmp_path / "out/share").exists()
+    assert text.startswith("Inconclusive: this audit can neither show nor rule out") and "Protected" not in text
+    assert "to a partner who knows 20 of the rows" in text and "that partner yet. Run again with `--victims" in text
+    assert jaxcpi.audit(table, **options | {"victims": 1024}, defense="equalize", known_rows=20).to_dict()["passes"]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"poison": 1500}, "at most half"), ({"known_rows": 0}, "known.rows"), ({"poison": 10, "id": "id"}, "--id")],
