@@ -74,7 +74,8 @@ def dearest_group(report: Report) -> list[str]:
 def weakness(report: Report) -> list[str]:
     """A warning where the audited models, or the shared one, have learned too little."""
     model, baseline = priced(report), report.get("baseline")
-    if model and (fault := _fault(model["utility"], baseline)):
+    # The baseline shares its test rows with the audited models. The shared model's other rows may just be harder.
+    if model and (fault := _fault(model["utility"], baseline if _is_behind(report["utility"], baseline) else None)):
         advice = "The columns may say little about the label"
         if fault.endswith("common answer"):
             advice = "If one class is rare, judge it by its AUC. Otherwise the columns may say little about the label"
@@ -89,6 +90,12 @@ def weakness(report: Report) -> list[str]:
     return []
 
 
+def _is_behind(utility: Report, baseline: Report | None) -> bool:
+    if not baseline or not measure_of(baseline) == measure_of(utility) != "rmse":
+        return False
+    return utility_score(utility) < utility_score(baseline) - _BEHIND
+
+
 def _fault(utility: Report, baseline: Report | None) -> str | None:
     if utility.get("rmse") is not None:
         if (utility["r2"] or 0) < _WEAK_R2:
@@ -97,11 +104,7 @@ def _fault(utility: Report, baseline: Report | None) -> str | None:
         utility["auc"] or 0
     ) < _WEAK_AUC:
         return f"{'barely beats' if gain > 0 else 'does not beat'} always giving the most common answer"
-    if (
-        baseline
-        and measure_of(baseline) == measure_of(utility) != "rmse"
-        and utility_score(utility) < utility_score(baseline) - _BEHIND
-    ):
+    if baseline and _is_behind(utility, baseline):
         figures = f"{measure_name(utility)} {utility_score(utility):.3f} against {utility_score(baseline):.3f}"
         return f"is worse than a plain linear one ({figures})"
     return None
