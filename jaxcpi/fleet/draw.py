@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 from jaxcpi.data.band import Band
 from jaxcpi.data.groups import Group, row_shares
 from jaxcpi.data.margins import corners_of, patterns_of, secret_margins
+from jaxcpi.errors import InputError
 from jaxcpi.fleet.bits import random_words, remainder
 from jaxcpi.fleet.mesh import alone
 from jaxcpi.fleet.raked_draw import (
@@ -100,6 +101,11 @@ def make_data(x: ArrayLike, y: ArrayLike, cell: ArrayLike, *, quantity: bool = F
 
     With ``quantity``, ``y`` is a regression's label, and the loss is half the squared error.
     """
+    x, y, cell = np.asarray(x), np.asarray(y), np.asarray(cell)
+    if not x.shape[:1] == y.shape[:1] == cell.shape[:1]:
+        raise InputError(f"x, y and cell need the same rows, but their shapes are {x.shape}, {y.shape}, {cell.shape}.")
+    if not quantity and y.dtype.kind == "f" and (y != np.floor(y)).any():
+        raise InputError("y must hold class numbers. For a regression's label, give quantity=True.")
     return Data(
         *jax.device_put(
             (np.asarray(x, np.float32), np.asarray(y, np.float32 if quantity else np.int32), np.asarray(cell, np.int32))

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Key
 
+from jaxcpi.errors import InputError
 from jaxcpi.fleet.backend import backend_of
 from jaxcpi.fleet.cpu.kernel import KERNEL_OPTIONS, fits_kernel, fits_lookups
 from jaxcpi.fleet.cpu.lookups import Coded, coded_table
@@ -28,7 +29,8 @@ from jaxcpi.fleet.mesh import (
 )
 from jaxcpi.fleet.recipe import NO_DEFENSE, Defense, Recipe
 from jaxcpi.fleet.train import Job, Member, harden_members, make_members, train_in_turn, train_members, visiting_order
-from jaxcpi.models.mlp import Params
+from jaxcpi.models.cnn import CNN
+from jaxcpi.models.mlp import MLP, Params
 
 # In an arms race, each model has an attacker of its own, with its gradients and moments.
 _HARDENING_BYTES = 3 << 20
@@ -52,6 +54,7 @@ def train_fleet(
     Called directly, it trains in chunks on all devices and returns NumPy arrays. Under ``jit`` or ``vmap``, it becomes
     part of your program, and trains all models at once on one device unless you give ``mesh`` or ``chunk``. With a
     traced key, a GPU or TPU shuffles the batches with ``jax.random``, so its models meet their rows in another order.
+    Only a direct call can check that the rates and the labels are in range.
 
     Args:
         key: Seeds the draws of rows, the initializations and the order of batches.
@@ -67,9 +70,23 @@ def train_fleet(
     # Under jit, any operation gives a tracer, even on arguments that are constants.
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((job, rates, jax.random.key_data(key)))):
         return _train_traced(job, jnp.asarray(rates, jnp.float32), mesh, chunk)
-    members, mesh = make_members(np.asarray(rates)), mesh or default_mesh()
+    _check(job, rates := np.asarray(rates))
+    members, mesh = make_members(rates), mesh or default_mesh()
     size = chunk or chunk_size(job, mesh, count(members))
     return join(params for params, _ in stream_defended(job, members, size, mesh))
+
+
+def _check(job: Job, rates: np.ndarray) -> None:
+    """JAX clamps what is out of range, so such input would train the wrong models without a word."""
+    if not rates.ndim or not rates.size or not np.isfinite(rates).all():
+        raise InputError("rates must be a list with one finite rate for each model.")
+    if not job.pool.mixes and job.pool.raked is None and not 0 <= rates.min() <= rates.max() <= 1:
+        raise InputError(f"rates are shares from 0 to 1, but these go from {rates.min():g} to {rates.max():g}.")
+    y, model = np.asarray(job.data.y), job.recipe.model
+    if type(model) in (MLP, CNN) and y.dtype.kind == "i" and not 0 <= y.min() <= y.max() < model.classes:
+        raise InputError(
+            f"The model has {model.classes} classes, which count from 0, but the labels go from {y.min()} to {y.max()}."
+        )
 
 
 def _train_traced(job: Job, rates: Array, mesh: Mesh | None, chunk: int | None) -> Params:
