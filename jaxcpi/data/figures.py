@@ -40,7 +40,7 @@ def all_figures(
     for column in columns:
         for secret, smaller_side in _secrets(table, rows, column, column == classes):
             if smaller_side < FEWEST_ROWS:
-                yield SkippedFigure(secret, f"It rests on {smaller_side:,} rows, and needs {FEWEST_ROWS}.")
+                yield SkippedFigure(secret, f"It needs {FEWEST_ROWS} rows on each side, and has {smaller_side:,}.")
                 continue
             try:
                 yield figure_of(table, rows, Question(secrets=(secret,)))

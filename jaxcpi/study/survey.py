@@ -118,9 +118,6 @@ def survey_table(
     progress("Surveying", total := len(questions) or len(model.inputs) + 1, total)
     confidence = 1 - (1 - _CONFIDENCE) / max(len(measured), 1)  # Bonferroni's adjustment.
     leaks = [_with_auc(described, found, model.size, confidence) for described, found in measured]
-    notices = list(table.notices)
-    if len(model.rows) < len(table):
-        notices.append(f"{len(table) - len(model.rows):,} rows have no {quoted(model.label)} and are left out.")
     return SurveyResult(
         label=model.label,
         model=model.family,
@@ -130,8 +127,29 @@ def survey_table(
         confidence=_CONFIDENCE,
         figures=tuple(sorted(leaks, key=lambda each: (-each.auc_interval[0], -each.auc))),
         skipped=tuple(skipped),
-        notices=tuple(notices),
+        notices=(*table.notices, *_notices(table, model, () if questions else drop)),
     )
+
+
+def _notices(table: Table, model: SurveyedModel, unsurveyed: Sequence[str]) -> Iterator[str]:
+    if len(model.rows) < len(table):
+        yield f"{len(table) - len(model.rows):,} rows have no {quoted(model.label)} and are left out."
+    if model.family == "multiclass" and table.kinds[model.label] == "number":
+        yield _taken_as_classes(model.label, len(model.regression.y))
+    if model.size > len(model.rows):
+        yield (
+            "The model has more rows than the table, which magnifies the table's chance patterns. "
+            "Go by the intervals, and not by the estimates."
+        )
+    if unsurveyed:
+        yield (
+            f"The figures of {', '.join(quoted(table.column(name)) for name in unsurveyed)} are not surveyed. A column "
+            "that is no input can still leak, sometimes more than as an input. Name its figure with --secret."
+        )
+
+
+def _taken_as_classes(label: str, classes: int) -> str:
+    return f"The numbers in {quoted(label)} are taken as {classes:,} classes. For a quantity, add --task regression."
 
 
 def _counted(items: Sequence[Any], progress: Progress) -> Iterator[Any]:
@@ -146,9 +164,12 @@ def surveyed_model(table: Table, label: str, size: int | None, drop: Sequence[st
     dropped = {label, *map(table.column, drop)}
     encoder = fit_encoder(table, [name for name in table.kinds if name not in dropped], rows)
     if len(rows) < (needed := _ROWS_PER_WEIGHT * len(y) * (encoder.width + 1)):
+        advice = "Leave out some columns with --drop. Each category takes a weight."
+        if family == "multiclass" and table.kinds[label] == "number":
+            advice = _taken_as_classes(label, len(y))
         raise InputError(
             f"A survey of a model with {needed // _ROWS_PER_WEIGHT:,} weights needs {needed:,} rows, and the table has "
-            f"{len(rows):,}. Leave out columns with many categories, with --drop."
+            f"{len(rows):,}. {advice}"
         )
     x, size = encoder.transform(table, None if len(rows) == len(table) else rows), size or len(rows)
     return SurveyedModel(label, family, _regression(x, y, size), rows, encoder.columns, size)

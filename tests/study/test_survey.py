@@ -91,6 +91,15 @@ def test_a_table_with_too_few_rows_for_its_inputs_is_refused(loans):
         jaxcpi.survey(loans.iloc[:25], label="accepts")
 
 
+def test_what_a_survey_leaves_out_or_assumes_is_noted(loans):
+    table = loans.iloc[:2000].assign(grade=np.arange(2000) % 3, day=np.arange(2000) % 90)
+    plain = jaxcpi.survey(table, label="grade", drop=["arrears", "day"], rows=5000)
+    assert len(plain["notices"]) == 3
+    assert all(words in str(plain["notices"]) for words in ("3 classes", "more rows than the table", "arrears"))
+    with pytest.raises(jaxcpi.InputError, match=r"90 classes\. For a quantity, add --task regression"):
+        jaxcpi.survey(table, label="day", task="classification")
+
+
 def test_the_bands_auc_is_that_of_a_score_with_this_signal():
     generator = np.random.default_rng(0)
     values = generator.random(200_000)
