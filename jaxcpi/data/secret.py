@@ -101,7 +101,8 @@ def _longest_condition(pieces: list[str], table: Table) -> tuple[Secret, int]:
             return _condition("&".join(pieces[:count]), table), count
     # Without a sign in what follows, the & is part of a name or a value, and the message should quote all of it.
     count = next((place for place in range(1, len(pieces)) if _SIGN.search(pieces[place])), len(pieces))
-    return _condition("&".join(pieces[: count if _SIGN.search(pieces[0]) else None]), table), count
+    is_whole = _SIGN.search(pieces[0]) or MEAN.fullmatch(pieces[0])
+    return _condition("&".join(pieces[: count if is_whole else None]), table), count
 
 
 def _condition(text: str, table: Table) -> Secret:

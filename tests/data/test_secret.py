@@ -97,6 +97,7 @@ def test_conditions_are_joined_by_an_ampersand_unless_a_value_holds_it(text, row
         ("age>40 & uint=sales", "no column 'uint'"),
         ("age>40 &", "does not say which rows"),
         ("age>40 & mean(age)", "use --within"),
+        ("mean(age) & age>40", "use --within"),
     ],
 )
 def test_a_fault_in_one_condition_is_named(text, message):
