@@ -1,7 +1,6 @@
 """``--config FILE``: a TOML file whose keys are the flags' names. Flags on the command line override it."""
 
 import argparse
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -45,6 +44,8 @@ def with_config(command: argparse.ArgumentParser, words: Sequence[str]) -> list[
 
 
 def _read(path: str) -> dict[str, Any]:
+    import tomllib  # Only here, so that other runs start sooner.
+
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST + 1)

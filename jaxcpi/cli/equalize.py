@@ -6,8 +6,6 @@ import json
 from jaxcpi.cli.display import remark, show
 from jaxcpi.cli.flags import add_secret_arguments, within_of
 from jaxcpi.cli.reading import add_reading_arguments, read_options
-from jaxcpi.report.series import series_sentences
-from jaxcpi.report.terminal import wrapped
 
 HELP = "Select rows that are safe to train on, with any training code."
 
@@ -34,6 +32,8 @@ def run(args: argparse.Namespace) -> int:
     from jaxcpi.data.assumptions import extra_assumptions
     from jaxcpi.data.selection import left_out
     from jaxcpi.data.series.chain import RECORD
+    from jaxcpi.report.series import series_sentences
+    from jaxcpi.report.terminal import wrapped
 
     options = {"within": within_of(args)} | {name: getattr(args, name) for name in ("between", "id", "weight", "drop")}
     chosen = choose_rows(

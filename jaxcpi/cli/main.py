@@ -31,14 +31,14 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
-def build_parser() -> _Parser:
+def build_parser(names: Sequence[str] = COMMANDS) -> _Parser:
     parser = _Parser(
         prog="jaxcpi",
         description="Find out whether a model gives away a confidential figure, and get one that does not.",
     )
     parser.commands = {}
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name in COMMANDS:
+    for name in names:
         module = importlib.import_module(f"jaxcpi.cli.{name}")
         # Abbreviations would turn every flag added later into a break of someone's script.
         command = commands.add_parser(name, help=module.HELP, description=module.HELP, allow_abbrev=False)
@@ -53,7 +53,8 @@ def build_parser() -> _Parser:
 
 
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
-    parser = build_parser()
+    # A command does not wait for the other commands' imports.
+    parser = build_parser(words[:1] if words and words[0] in COMMANDS else COMMANDS)
     if words and words[0] in _CONFIGURED:
         words = [words[0], *with_config(parser.commands[words[0]], words[1:])]
     return parser.parse_args(words)

@@ -132,7 +132,7 @@ from jaxcpi.cli.main import COMMANDS, main
 for words in ([], *([name] for name in COMMANDS)):
     with contextlib.suppress(SystemExit):
         main([*words, "--help"])
-print(sorted({"jax", "pandas"} & set(sys.modules)))
+print(sorted({"jax", "numpy", "pandas"} & set(sys.modules)))
 """
     shown = run_python(code)
     assert "--secret" in shown and shown.endswith("[]\n")
