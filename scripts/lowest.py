@@ -4,10 +4,12 @@ import re
 import tomllib
 from pathlib import Path
 
+_TOOLING = ("test", "newest", "dev")
+
 
 def pins(text: str) -> list[str]:
     project = tomllib.loads(text)["project"]
-    extras = {name: own for name, own in project["optional-dependencies"].items() if name not in ("test", "dev")}
+    extras = {name: own for name, own in project["optional-dependencies"].items() if name not in _TOOLING}
     wanted = [*project["dependencies"], *(each for own in extras.values() for each in own)]
     bounds = (re.match(r"([\w.-]+)(?:\[.*?\])?>=([\w.]+)", each) for each in wanted)
     return sorted({f"{bound[1]}=={bound[2]}" for bound in bounds if bound})

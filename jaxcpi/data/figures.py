@@ -38,7 +38,10 @@ def all_figures(
 ) -> Iterator[Figure | SkippedFigure]:
     """The figures of ``columns``. The numbers in the column ``classes`` are taken as categories."""
     for column in columns:
-        for secret, smaller_side in _secrets(table, rows, column, column == classes):
+        if not (secrets := list(_secrets(table, rows, column, column == classes))):
+            dated = table.kinds[column] == "date"
+            yield SkippedFigure(column, "Dates are not surveyed." if dated else "It has the same value in every row.")
+        for secret, smaller_side in secrets:
             if smaller_side < FEWEST_ROWS:
                 yield SkippedFigure(secret, f"It needs {FEWEST_ROWS} rows on each side, and has {smaller_side:,}.")
                 continue

@@ -23,6 +23,14 @@ def found(table):
     return jaxcpi.survey(table, label="accepts")
 
 
+def test_an_input_without_a_figure_is_listed_as_skipped(table):
+    days = np.datetime64("2020-01-01") + np.random.default_rng(0).integers(300, size=len(table))
+    wider = table.assign(term=36, product="loan", opened=days.astype("datetime64[s]"))
+    reasons = {each["secret"]: each["reason"] for each in jaxcpi.survey(wider, label="accepts")["skipped"]}
+    assert reasons["term"] == reasons["product"] == "It has the same value in every row."
+    assert reasons["opened"] == "Dates are not surveyed."
+
+
 def test_every_figure_is_ranked_by_the_lower_end_of_its_interval(found):
     figures = {each["secret"]: each for each in found["figures"]}
     assert len(figures) == 14  # Five means, three channels, four regions, arrears and the label.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 from optax import tree
 
@@ -76,12 +77,15 @@ def influence(
 ) -> tuple[Params, SolveInfo]:
     """Eq. 8: Δ = −H⁻¹ (Σ ∇l(z′) − Σ ∇l(z)) / |D|, when the rows ``old`` (z) are replaced by ``new`` (z′).
 
-    H is estimated on ``sample``, and |D| is ``recipe.rows``.
+    H is estimated on ``sample``, and |D| is ``recipe.rows``. To only remove or add rows, leave one side empty.
     """
 
+    def loss(weights: Params, rows: Rows) -> Float[Array, ""]:
+        x, labels = rows
+        return cross_entropy(logits_of(recipe.model, weights, x), labels).sum() if len(labels) else jnp.zeros(())
+
     def gain(weights: Params) -> Float[Array, ""]:
-        before, after = (cross_entropy(logits_of(recipe.model, weights, x), labels).sum() for x, labels in (old, new))
-        return (before - after) / recipe.rows
+        return (loss(weights, old) - loss(weights, new)) / recipe.rows
 
     with jax.default_matmul_precision("highest"):
         operator = curvature(recipe.model, params, sample, solver.curvature, solver.damping + recipe.l2)

@@ -61,6 +61,18 @@ def test_each_solve_under_vmap_reports_its_own_end():
     np.testing.assert_allclose(found[np.array([0, 4])], [[0.5] * 20, [0] * 20])
 
 
+def test_removing_rows_and_adding_others_add_up_to_replacing_them(point):
+    rows, params, *_ = point
+    old, new, none = (Rows(*(each[part] for each in rows)) for part in (slice(10), slice(10, 20), slice(0)))
+    recipe, solver = Recipe(model=MODEL, rows=100), Solver(curvature="gauss-newton", damping=1, tolerance=1e-5)
+    removed, added, replaced = (
+        ravel_pytree(influence(params, rows, *change, recipe, solver)[0])[0]
+        for change in ((old, none), (none, new), (old, new))
+    )
+    assert np.linalg.norm(removed) > 0
+    assert np.linalg.norm(removed + added - replaced) < 1e-3 * np.linalg.norm(replaced)
+
+
 @pytest.mark.parametrize("kind", ["exact", "gauss-newton"])
 def test_the_influence_step_predicts_retraining_of_a_convex_model(data, kind):
     x, y, rows, l2 = np.asarray(data.x), np.asarray(data.y), 1500, 0.01
