@@ -38,6 +38,11 @@ class LazyArray:
     dtype: np.dtype[Any]
     read: Callable[[range], np.ndarray]
 
+    @property
+    def size(self) -> int:
+        """The number of elements, which early releases of Orbax 0.12 ask for."""
+        return math.prod(self.shape)
+
     @classmethod
     def of(cls, array: np.ndarray) -> "LazyArray":
         return cls(array.shape, array.dtype, lambda rows: array[rows.start : rows.stop])
@@ -116,7 +121,7 @@ def _checkpointer() -> Any:
                     info, use_ocdbt=True, process_index=0, dtype=value.dtype, **shapes
                 )
                 spec["metadata"]["compressor"] = None  # Weights hardly compress.
-                stored = await tensorstore.open(spec, create=True, context=info.ts_context)
+                stored = await tensorstore.open(spec, create=True, dtype=value.dtype, context=info.ts_context)
                 for start in range(0, rows, block):
                     part = range(start, min(start + block, rows))
                     await stored[part.start : part.stop].write(value.read(part))
