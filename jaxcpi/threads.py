@@ -1,15 +1,28 @@
 """Using the cores that one thread leaves idle."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager
+from functools import lru_cache
+from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 8
+
+
+def thread_limit(threads: int | None, user_api: str | None = None) -> AbstractContextManager[Any]:
+    """threadpoolctl's ``threadpool_limits``, but it looks for libraries only after an import, since that is slow."""
+    return _libraries(len(sys.modules)).limit(limits=threads, user_api=user_api)  # type: ignore[no-any-return]
+
+
+@lru_cache(1)
+def _libraries(_imported_modules: int) -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -17,7 +30,7 @@ def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> Itera
 
     One thread for each job also keeps the results the same on any number of cores.
     """
-    with threadpool_limits(1):
+    with thread_limit(1):
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
         try:
             yield from pool.map(function, items)

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from threadpoolctl import threadpool_limits
 
 from jaxcpi.fleet.backend import QUICK_TO_COMPILE, Backend, Options, backend_of, default_backend
 from jaxcpi.progress import Progress
+from jaxcpi.threads import thread_limit
 
 AXIS = "models"
 
@@ -124,7 +124,7 @@ def compiling(
         jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=whole, weak_type=a.weak_type), shared),
         jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype, sharding=sliced), chunk),
     )
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as thread:
+    with thread_limit(1, "blas"), ThreadPoolExecutor(1) as thread:
         compiled = thread.submit(lowered.compile)
         yield
         compiled.result()

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from scipy.special import softmax
-from threadpoolctl import threadpool_limits
 
 from jaxcpi.errors import InputError, OwnCodeError
+from jaxcpi.threads import thread_limit
 
 INSTALLED = re.compile(r"[/\\](site-packages|dist-packages|python3\.\d+)[/\\]|^<(frozen|string)")
 
@@ -96,7 +96,7 @@ def answers_of(fitted: Any, x: Any, values: np.ndarray) -> np.ndarray:
 @contextmanager
 def quietly(threads: int | None = 1) -> Iterator[None]:
     """One thread, since each core has a worker, and none of the chatter that a thousand fits would repeat."""
-    with threadpool_limits(threads), warnings.catch_warnings(), redirect_stdout(io.StringIO()):
+    with thread_limit(threads), warnings.catch_warnings(), redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         yield
 
