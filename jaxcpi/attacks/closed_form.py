@@ -8,7 +8,7 @@ varies with the covariance H⁻¹ΣH⁻¹/n. So the best linear attacker reads t
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ _MOST_NEWTON_STEPS, _MOST_CG_STEPS, _CG_TOLERANCE = 50, 500, 0.01
 _STEP_LENGTHS, _LARGEST_LAST_STEP = (1.0, 0.3, 0.05), 1e-3
 _STEPS_PER_HESSIAN, _LONG_STEP = 3, 0.005
 """Forming the Hessian costs several times the rest of a step, so it is reused while the steps are short."""
+_BLOCK_ROWS = 2048
 _JITTER = 1e-6
 _PSEUDO_ROWS = 0.25
 """Added to each gradient's sum of squared residuals. A small category whose rows all have one label would otherwise
@@ -77,9 +78,9 @@ def needs_conjugate_gradients(regression: Regression) -> bool:
 
 
 @cache
-def compiled_separation(family: Family, wide: bool) -> Callable[..., tuple[Separation, Weights]]:
+def compiled_separation(family: Family, wide: bool) -> Any:
     """``separation`` under ``jit``, with the options that compile fastest."""
-    return alone(partial(separation, family=family, wide=wide))  # type: ignore[no-any-return]
+    return alone(partial(separation, family=family, wide=wide))
 
 
 @jax.default_matmul_precision("highest")  # TPUs would multiply in bfloat16.
@@ -170,7 +171,8 @@ def _with_pseudo_rows(residuals: Array, slopes: Array, family: Family) -> Array:
 
 def _inverse_covariance(gradients: _Gradients, shares: Array, family: Family, wide: bool) -> Solver:
     x, squares = gradients.x, gradients.residuals**2
-    first, second = _sum_rows(jnp.stack([shares, shares**2]), x**2)
+    powers = jnp.stack([shares, shares**2])
+    first, second = jax.lax.map(lambda values: powers @ values**2, x).T  # x**2 would be a copy of the table.
     noise = shares @ squares[0] if family == "ridge" else 1.0
     # second / first is the typical share of the rows that have an input.
     damping = noise * (_PSEUDO_ROWS * second / jnp.maximum(first, 1e-30) + _JITTER) * jnp.ones((len(squares), 1))
@@ -179,13 +181,31 @@ def _inverse_covariance(gradients: _Gradients, shares: Array, family: Family, wi
             lambda batch: gradients.summed(shares * gradients.along(batch)) + damping * batch,
             _sum_rows(squares * shares, x**2) + damping,
         )
-    scaled = gradients.matrix() * jnp.sqrt(shares)
-    return _by_inverse(jnp.linalg.inv(_sum_rows(scaled, scaled) + jnp.diag(damping.ravel())))
+
+    def matrix(x: Array, residuals: Array, basis: Array) -> Array:
+        return _Gradients(x, residuals, basis, gradients.explained).matrix()
+
+    covariance = _gram(matrix, shares, x, gradients.residuals, gradients.basis)
+    return _by_inverse(jnp.linalg.inv(covariance + jnp.diag(damping.ravel())))
+
+
+def _gram(vectors: Callable[..., Array], shares: Float[Array, " rows"], *arrays: Float[Array, "_ rows"]) -> Array:
+    """Outer products of the rows' ``vectors(*arrays)``, summed with ``shares``, in blocks that fit a CPU's cache."""
+
+    def block(start: Any, size: int) -> Array:
+        own, *parts = (jax.lax.dynamic_slice_in_dim(each, start, size, axis=-1) for each in (shares, *arrays))
+        scaled = vectors(*parts) * jnp.sqrt(own)
+        return _sum_rows(scaled, scaled)
+
+    size = min(_BLOCK_ROWS, len(shares))
+    blocks, left = divmod(len(shares), size)
+    last = block(blocks * size, left)
+    return jax.lax.fori_loop(0, blocks, lambda index, total: total + block(index * size, size), last)  # type: ignore[no-any-return]
 
 
 def _sum_rows(coefficients: Float[Array, "*batch rows"], x: Float[Array, "inputs rows"]) -> Array:
     """``coefficients @ x.T``, in a form for which XLA does not transpose the table."""
-    flat = coefficients.reshape(-1, x.shape[1])
+    flat = jax.lax.collapse(coefficients, 0, coefficients.ndim - 1)
     if len(flat) == 2:  # Two products with a vector take a third of the time of one with a matrix.
         return jnp.stack([x @ each for each in flat]).reshape(*coefficients.shape[:-1], len(x))
     return jnp.einsum("in,bn->ib", x, flat).T.reshape(*coefficients.shape[:-1], len(x))
@@ -220,7 +240,7 @@ def _hessian_product(x: Array, answers: Array, shares: Array, directions: Batch,
 
 def _hessian(x: Array, answers: Array, shares: Array, family: Family) -> Float[Array, "weights weights"]:
     if family != "multiclass":
-        return _sum_rows(_curvatures(answers, family) * shares * x, x)
+        return _gram(lambda part: part, _curvatures(answers, family)[0] * shares, x)
     blocks = _sum_rows((shares * answers)[:, None] * x, x)
     scaled = ((jnp.sqrt(shares) * answers)[:, None] * x).reshape(-1, x.shape[1])
     return jax.scipy.linalg.block_diag(*blocks) - _sum_rows(scaled, scaled)

@@ -26,6 +26,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.progress import Progress, silent
 from jaxcpi.tables.spelling import quoted
 from jaxcpi.tables.table import Table
+from jaxcpi.threads import thread_limit
 from jaxcpi.verdict.predicted_auc import Estimate, band_auc, true_separation
 
 _PROBES = 16
@@ -232,24 +233,33 @@ def separations(
     signs = 2 * np.random.default_rng(0).integers(2, size=(_PROBES, rows), dtype=np.int8).astype(np.float32) - 1
     as_it_is = Tilt(np.full(rows, 1 / rows, np.float32), signs[0])  # type: ignore[arg-type]
     signs, zeros = jax.device_put((signs, np.zeros((len(regression.y), len(regression.x)), np.float32)))
-    separation = compiled_separation(model.family, needs_conjugate_gradients(regression))
+    # Tracing would only take turns with this thread. Compiling runs beside it.
+    program = compiled_separation(model.family, needs_conjugate_gradients(regression))
+    lowered = program.lower(regression, as_it_is, zeros, signs)
+
+    def prepare() -> tuple[Any, Any]:
+        separation = lowered.compile()
+        return separation, separation(regression, as_it_is, zeros, signs)[1]
 
     def measure(figure: Figure | SkippedFigure) -> tuple[Figure | SkippedFigure, Separation | None]:
         if isinstance(figure, SkippedFigure):
             return figure, None
-        return figure, jax.device_get(separation(regression, tilt_of(figure), start.result(), signs)[0])
+        tilt, (separation, start) = tilt_of(figure), prepared.result()
+        return figure, jax.device_get(separation(regression, tilt, start, signs)[0])
 
     threads, pending = ThreadPoolExecutor(_THREADS), deque[Future[Any]]()
-    try:
-        start = threads.submit(lambda: separation(regression, as_it_is, zeros, signs)[1])
-        for figure in figures:
-            pending.append(threads.submit(measure, figure))
-            if len(pending) > max(_THREADS, _ROWS_AHEAD // rows):
+    # After each small inversion, the threads of BLAS would spin on the cores that XLA needs.
+    with thread_limit(1, "blas"):
+        try:
+            prepared = threads.submit(prepare)
+            for figure in figures:
+                pending.append(threads.submit(measure, figure))
+                if len(pending) > max(_THREADS, _ROWS_AHEAD // rows):
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        threads.shutdown(cancel_futures=True)
+        finally:
+            threads.shutdown(cancel_futures=True)
 
 
 def predicted_auc(dataset: Dataset, figure: Figure, size: int, confidence: float) -> Estimate | None:
