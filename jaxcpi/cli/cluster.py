@@ -10,6 +10,7 @@ from typing import Any, NoReturn, TextIO
 
 from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.aborts import on_lost_host
+from jaxcpi.cli.display import remark
 from jaxcpi.cli.stopping import Stopped, stop_under_way
 from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
@@ -115,7 +116,7 @@ def run_on_hosts(args: argparse.Namespace) -> int:
             try:
                 code = int(args.run(args))
             except SharedError as error:
-                print(f"jaxcpi: {printable(str(error))}", file=sys.stderr)
+                remark(f"jaxcpi: {error}")
                 code = 2
             jax.distributed.shutdown()
             _LEAVING.acquire()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jaxcpi.cli.stdout import write_result
+from jaxcpi.cli.stdout import write_remark, write_result
 from jaxcpi.progress import Progress
 from jaxcpi.report.text import printable
 
@@ -30,7 +30,7 @@ def _lines() -> Progress:
         now = time.monotonic()
         if stage not in last_shown or done >= total or now - last_shown[stage] > _SECONDS_BETWEEN_LINES:
             last_shown[stage] = now
-            print(printable(stage) + (f": {done:,}/{total:,}" if total else ""), file=sys.stderr, flush=True)
+            remark(stage + (f": {done:,}/{total:,}" if total else ""))
 
     return tell
 
@@ -70,4 +70,4 @@ def show_result(result: Any, as_json: bool) -> None:
 
 
 def remark(text: str) -> None:
-    print(printable(text), file=sys.stderr)
+    write_remark(printable(text))

@@ -1,10 +1,9 @@
 """``jaxcpi extract``."""
 
 import argparse
-import sys
 
 from jaxcpi.api.runtime import speed_up
-from jaxcpi.cli.display import progress_display, show
+from jaxcpi.cli.display import progress_display, remark, show
 from jaxcpi.cli.reading import add_reading_arguments, read_options
 from jaxcpi.report.text import printable
 
@@ -66,10 +65,10 @@ def run(args: argparse.Namespace) -> int:
         )
     if args.json:
         for warning in result.warnings:
-            print(printable(warning), file=sys.stderr)
+            remark(warning)
         show(json_text(document(result)).removesuffix("\n"))
     else:
         show("\n".join(map(printable, summary(result))))
     if args.out is not None:
-        print(printable(f"Wrote report.html and report.json to {args.out}."), file=sys.stderr)
+        remark(f"Wrote report.html and report.json to {args.out}.")
     return 0

@@ -2,10 +2,10 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Iterator
 from typing import Any
 
+from jaxcpi.cli.display import remark, show
 from jaxcpi.cli.flags import _Within, within_of
 from jaxcpi.cli.reading import add_reading_arguments, read_options
 from jaxcpi.report.text import printable
@@ -39,12 +39,10 @@ def run(args: argparse.Namespace) -> int:
     source = result.pop("source")
     if args.json:
         for notice in source["notices"]:
-            print(printable(notice), file=sys.stderr)
-        print(json.dumps(result, indent=2))
+            remark(notice)
+        show(json.dumps(result, indent=2))
     else:
-        text = "\n".join(printable(line) for line in _lines(result, source))
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
+        show("\n".join(printable(line) for line in _lines(result, source)))
     return 0
 
 

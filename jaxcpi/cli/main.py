@@ -3,13 +3,15 @@
 import argparse
 import gc
 import importlib
+import os
+import signal
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxcpi.cli.cluster import add_cluster_arguments, run_on_hosts
 from jaxcpi.cli.config import add_config_argument, with_config
-from jaxcpi.cli.stdout import with_reserved_stdout
+from jaxcpi.cli.stdout import with_reserved_stdout, write_remark
 from jaxcpi.cli.stopping import Stopped, stoppable
 from jaxcpi.errors import InputError
 from jaxcpi.report.text import printable
@@ -63,6 +65,9 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
 def program() -> NoReturn:
     """``main`` as a whole process. Collecting garbage among JAX's many objects would add a second to every run."""
     gc.set_threshold(100_000)
+    # OpenBLAS reads this as it loads. After a product its threads would spin for a while, on cores that have work.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Another Ctrl-C while Python shuts down would print a traceback.
     code = main()
     gc.freeze()
     sys.exit(code)
@@ -76,9 +81,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(run_on_hosts(args) if args.command in _TRAINING else args.run(args))
     except InputError as error:
         for line in getattr(error, "trace", "").splitlines():
-            print(printable(line), file=sys.stderr)
-        print(f"jaxcpi: {printable(str(error))}", file=sys.stderr)
+            write_remark(printable(line))
+        write_remark(f"jaxcpi: {printable(str(error))}")
         return 2
     except Stopped as stop:
-        print(stop.message(args.out if args and args.command in _TRAINING else None), file=sys.stderr)
+        write_remark(stop.message(args.out if args and args.command in _TRAINING else None))
         return stop.code

@@ -1,11 +1,9 @@
 """``jaxcpi predict``."""
 
 import argparse
-import sys
 
-from jaxcpi.cli.display import progress_display
+from jaxcpi.cli.display import progress_display, remark
 from jaxcpi.cli.reading import add_reading_arguments, read_options
-from jaxcpi.report.text import printable
 
 HELP = "Run a shared model or a fleet on new rows."
 
@@ -23,5 +21,5 @@ def run(args: argparse.Namespace) -> int:
     with progress_display() as progress:
         made = predict_to_file(args.folder, args.data, args.out, reading=read_options(args), progress=progress)
     models = "" if made.models is None else f" from {made.models:,} models"
-    print(printable(f"Wrote predictions for {made.rows:,} rows{models} to {args.out}."), file=sys.stderr)
+    remark(f"Wrote predictions for {made.rows:,} rows{models} to {args.out}.")
     return 0

@@ -23,8 +23,15 @@ def with_reserved_stdout(run: Command) -> Command:
 
 
 def write_result(text: str) -> None:
+    _write(_reserved[-1] if _reserved else sys.stdout, text)
+
+
+def write_remark(text: str) -> None:
+    _write(sys.stderr, text)
+
+
+def _write(stream: TextIO, text: str) -> None:
     """Print whatever the terminal's encoding. A reader that stops early, as ``head`` does, is no error."""
-    stream = _reserved[-1] if _reserved else sys.stdout
     encoding = stream.encoding or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
