@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.naive_bayes import GaussianNB
+from sklearn.tree import DecisionTreeClassifier
 
 import jaxcpi
 from tests.format2.write import OPTIONS, SIZES
@@ -18,6 +19,7 @@ TABLE = FORMAT_2 / "table.csv"
 JOBS = {
     "network": {"hidden": (), "epochs": 2, "rows": 64},
     "estimator": {"estimator": GaussianNB()},
+    "tree": {"estimator": DecisionTreeClassifier(max_depth=3)},
     "file": {"model": FORMAT_2 / "old.txt"},
 }
 

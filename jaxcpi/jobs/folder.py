@@ -11,7 +11,7 @@ from jaxcpi.errors import InputError
 from jaxcpi.jobs import objects
 from jaxcpi.jobs.claim import Claim
 from jaxcpi.jobs.pieces import RECORD, remove_unfinished
-from jaxcpi.jobs.records import read_record, write_record
+from jaxcpi.jobs.records import FORMAT, read_record, write_record
 from jaxcpi.jobs.results import check_free, publish
 from jaxcpi.jobs.scratch import remove_abandoned, scratch_path
 from jaxcpi.progress import Progress
@@ -52,9 +52,10 @@ class JobFolder:
         """The job that the folder belongs to, if any."""
         return self._record().get("job")
 
-    def began_in_format_1(self) -> bool:
+    def first_format(self) -> int:
+        """The format of checkpoints in which the job began."""
         record = self._record()
-        return bool(record.get("began", record.get("format")) == 1)
+        return int(record.get("began", record.get("format", FORMAT)))
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -80,7 +81,7 @@ class JobFolder:
             if is_file(self._job) and read_record(self._job) is None:
                 self.remark(f"The checkpoint {self._job} is damaged, and is written again.")
             remove_unfinished(self.checkpoints)
-            write_record(self._job, {"job": dict(job), **({"began": 1} if self.began_in_format_1() else {})})
+            write_record(self._job, {"job": dict(job), "began": self.first_format()})
             if isinstance(self._private, Path):
                 for path in self._private.glob(f"{PARTIAL}*"):
                     path.unlink(missing_ok=True)

@@ -12,6 +12,7 @@ import pandas as pd
 from joblib import parallel_config
 
 from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.forest.figures import Focus
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.objects.walk import StoredContents, stored_in
 from jaxcpi.formats.sklearn.fitted import answers_of, blamed, quietly
@@ -53,7 +54,7 @@ class Fitter(NamedTuple):
     columns: Columns | None
     names: Sequence[str] | None
     """Those of the inputs."""
-    cuts: Mapping[str, Sequence[float]]
+    focus: Focus
 
     def __call__(self, x: Any, labels: np.ndarray, seed: int, roles: RowRoles = NO_ROLES) -> tuple[Any, Columns | None]:
         columns, more = self.columns, () if all(role is None for role in roles) else (roles,)
@@ -66,7 +67,7 @@ class Fitter(NamedTuple):
         return answers_of(fitted, x if columns is None else columns.recoded(x), self.values)
 
     def read(self, fitted: Any, rows: int) -> StoredContents:
-        return stored_in(fitted, self.names, rows, self.cuts)
+        return stored_in(fitted, self.names, rows, self.focus)
 
 
 @dataclass(frozen=True, eq=False)

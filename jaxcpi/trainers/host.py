@@ -22,6 +22,7 @@ from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.row_draws import draw_training_rows
 from jaxcpi.fleet.train import Job, Member
 from jaxcpi.formats.columns import Columns
+from jaxcpi.formats.forest.figures import Focus
 from jaxcpi.formats.native import library_for
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.objects.training_rows import Removal, RowFinder, numbers_of, without_rows
@@ -214,7 +215,8 @@ def host_trainer(dataset: Dataset, training: Training, fit: Fit, form: InputForm
     for column, cut in training.cuts:
         for name, value in _cut_of_inputs(dataset, columns, column, cut):
             cuts.setdefault(name, []).append(value)
-    fitter = Fitter(fit, class_values(dataset), columns, names, cuts)
+    focus = Focus(cuts, _secret_columns(dataset) if training.trees_together else ())
+    fitter = Fitter(fit, class_values(dataset), columns, names, focus)
     trial = try_out(fitter, x, dataset)
     known = training.known_seed or trial.holds_seed or (False if trial.seed_matters else None)
     places = list(trial.places)
@@ -247,6 +249,14 @@ def _draws(job: Job, members: Member) -> tuple[np.ndarray, np.ndarray]:
 
 def _encoded_names(dataset: Dataset) -> list[str] | None:
     return None if dataset.encoder is None else list(dataset.encoder.input_names)
+
+
+def _secret_columns(dataset: Dataset) -> list[str]:
+    """As the table spells them, and as the owner's frame does."""
+    if dataset.table is None:
+        return []
+    named = [group.column for group in dataset.groups if group.column in dataset.columns]
+    return list(dict.fromkeys([*named, *(str(own_names(dataset.table)[column]) for column in named)]))
 
 
 def _cut_of_inputs(dataset: Dataset, columns: Columns | None, column: str, cut: float) -> list[tuple[str, float]]:

@@ -31,6 +31,8 @@ class Training:
     """Whether the model is meant for jaxcpi's encoding, even where it could take the columns as they are."""
     cuts: tuple[tuple[str, float], ...] = ()
     """Columns of numbers, each with a value above which the attacker counts a tree's rows, besides the secrets'."""
+    trees_together: bool = True
+    """Whether the attacker combines the counts of different trees. Checkpoints of format 2 lack those figures."""
     name: str | None = None
     """As the user spelled it, if the trainer was asked for by name."""
 

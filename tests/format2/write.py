@@ -3,6 +3,7 @@
 import lightgbm
 import numpy as np
 from sklearn.naive_bayes import GaussianNB
+from sklearn.tree import DecisionTreeClassifier
 from xgboost import XGBClassifier
 
 import jaxcpi
@@ -21,6 +22,7 @@ if __name__ == "__main__":
     jaxcpi.protect("table.csv", model="old.txt", seed=7, out="file", **OPTIONS, **SIZES)
     jaxcpi.protect("table.csv", hidden=(), epochs=2, rows=64, seed=7, out="network", **OPTIONS, **SIZES)
     encoded = jaxcpi.protect("table.csv", estimator=GaussianNB(), seed=7, out="estimator", **OPTIONS, **SIZES)
+    jaxcpi.protect("table.csv", estimator=DecisionTreeClassifier(max_depth=3), seed=7, out="tree", **OPTIONS, **SIZES)
     picked = jaxcpi.protect("table.csv", model="old.txt", seed=7, **OPTIONS, **SIZES)
     numbered = jaxcpi.protect("table.csv", estimator=XGBClassifier(n_estimators=2), seed=7, **OPTIONS, **SIZES)
     for name, result in {"encoded": encoded, "picked": picked, "numbered": numbered}.items():

@@ -6,12 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcpi.formats.forest.nodes import Forest
+from jaxcpi.formats.forest.overlap import Boxes
 
 # Lighter nodes move no share by much, and are most of a deep forest.
 _LIGHTEST = 0.002
 _MOST_TREES = 300
 _MOST_CATEGORIES = 64
 _EARLY_TREES = 5
+
+
+class Focus(NamedTuple):
+    """What the attacker wants to know. That is worked out with more care than every input could get."""
+
+    cuts: Mapping[str, Sequence[float]] = {}
+    """For some inputs, values above which to count the rows."""
+    columns: Sequence[str] = ()
+    """The secrets' columns. An input is taken to come from one if its name holds the column's."""
 
 
 class Side(NamedTuple):
@@ -23,10 +33,19 @@ class Side(NamedTuple):
     name: str
 
 
-def figures_of(
-    forest: Forest, names: Sequence[str], cuts: Mapping[str, Sequence[float]]
-) -> Iterator[tuple[str, Sequence[str], np.ndarray]]:
-    """Families of figures, each with its title and its entries' names. ``cuts`` are values to count the rows above."""
+class Settled(NamedTuple):
+    """The highest nodes whose rows are surely inside a side, or surely outside: one entry for each node and side."""
+
+    node: np.ndarray
+    side: np.ndarray
+    inside: np.ndarray
+    tree: np.ndarray
+    share: np.ndarray
+    """Of its tree's weight."""
+
+
+def figures_of(forest: Forest, names: Sequence[str], focus: Focus) -> Iterator[tuple[str, Sequence[str], np.ndarray]]:
+    """Families of figures, each with its title and its entries' names."""
     nodes, roots = forest.nodes, forest.roots
     if not len(roots):
         return
@@ -58,7 +77,7 @@ def figures_of(
         early = [f"tree {number}" for number in range(min(_EARLY_TREES, len(roots)))]
         yield title, [*early, "all trees"], np.append(values[: len(early)], values.mean())
     yield "number of trees", [""], np.array([len(roots)])
-    yield from _shares(forest, _sides(forest, names, cuts))
+    yield from _shares(forest, names, focus)
 
 
 def _sides(forest: Forest, names: Sequence[str], cuts: Mapping[str, Sequence[float]]) -> list[Side]:
@@ -77,8 +96,27 @@ def _sides(forest: Forest, names: Sequence[str], cuts: Mapping[str, Sequence[flo
     return sides
 
 
-def _shares(forest: Forest, sides: list[Side]) -> Iterator[tuple[str, Sequence[str], np.ndarray]]:
-    inside, outside = settled_shares(forest, sides)
+def _together(forest: Forest, nodes: Settled, sides: Sequence[int]) -> np.ndarray:
+    """Each side's share. Rows that no tree settles are taken to be like the others."""
+    boxes, known = Boxes(forest), dict[bytes, float]()
+
+    def union(own: np.ndarray) -> float:
+        # Of two categories, the nodes inside one are those outside the other.
+        if (key := np.sort(nodes.node[own]).tobytes()) not in known:
+            known[key] = max(boxes.share_of_union(nodes.node[own], nodes.share[own]), 0)
+        return known[key]
+
+    inside, outside = (
+        np.array([union((nodes.side == side) & part) for side in sides]) for part in (nodes.inside, ~nodes.inside)
+    )
+    return (inside + 0.5e-30) / (inside + outside + 1e-30)
+
+
+def _shares(forest: Forest, inputs: Sequence[str], focus: Focus) -> Iterator[tuple[str, Sequence[str], np.ndarray]]:
+    sides = _sides(forest, inputs, focus.cuts)
+    nodes = _settled_nodes(forest, sides)
+    outside, inside = sums = np.zeros((2, min(len(forest.roots), _MOST_TREES), len(sides)))
+    np.add.at(sums, (nodes.inside.astype(int), nodes.tree, nodes.side), nodes.share)
     names, settled = [side.name for side in sides], inside + outside
     yield "lower bound on the share", names, inside.max(axis=0)
     yield "upper bound on the share", names, 1 - outside.max(axis=0)
@@ -94,10 +132,12 @@ def _shares(forest: Forest, sides: list[Side]) -> Iterator[tuple[str, Sequence[s
         yield f"share{title}", names, share / (trust.sum(axis=0) + 1e-30)
     yield "mean weight inside", names, inside.mean(axis=0)
     yield "mean weight outside", names, outside.mean(axis=0)
+    if own := [at for at, side in enumerate(sides) if any(column in inputs[side.feature] for column in focus.columns)]:
+        bounds = np.sort([inside.max(axis=0)[own], 1 - outside.max(axis=0)[own]], axis=0)
+        yield "share in all trees together", [names[at] for at in own], _together(forest, nodes, own).clip(*bounds)
 
 
-def settled_shares(forest: Forest, sides: Sequence[Side]) -> tuple[np.ndarray, np.ndarray]:
-    """[trees, sides]: the share of each tree's weight that its splits put surely inside a side, and surely outside."""
+def _settled_nodes(forest: Forest, sides: Sequence[Side]) -> Settled:
     nodes, roots = forest.nodes, forest.roots[:_MOST_TREES]
     feature, cut, category = (np.array([side[place] for side in sides]) for place in range(3))
     ordered, codes = np.argsort(feature, kind="stable"), np.where(category, cut, 0).astype(int)
@@ -108,7 +148,8 @@ def settled_shares(forest: Forest, sides: Sequence[Side]) -> tuple[np.ndarray, n
         members[place, [code for code in left if code < members.shape[1]]] = True
     kin = (feature[:, None] == feature) & category[:, None] & ~np.eye(len(sides), dtype=bool)
 
-    found, total = np.zeros((2, len(roots), len(sides))), np.maximum(nodes.weight[roots], 1e-12)
+    total = np.maximum(nodes.weight[roots], 1e-12)
+    found = [Settled._make(np.zeros(0, kind) for kind in (int, int, bool, int, float))]
     at, tree, unsettled = roots, np.arange(len(roots)), np.ones((len(roots), len(sides)), bool)
     while (going := (nodes.feature[at] >= 0) & (nodes.weight[at] >= _LIGHTEST * total[tree])).any():
         at, tree, unsettled = at[going], tree[going], unsettled[going]
@@ -128,8 +169,7 @@ def settled_shares(forest: Forest, sides: Sequence[Side]) -> tuple[np.ndarray, n
             alone[coded] = ~(is_open[row[coded]] & kin[side[coded]]).any(axis=1)
             within = np.where(coded, alone, (not is_left) & (threshold >= cut[side])) & is_open[row, side]
             is_open[row[within], side[within]] = False
-            for sums, which in zip(found, (within, out), strict=True):
-                np.add.at(sums, (tree[row[which]], side[which]), share[which])
+            found.append(Settled._make(part[within | out] for part in (child[row], side, within, tree[row], share)))
             children.append((child, tree, is_open))
         at, tree, unsettled = map(np.concatenate, zip(*children, strict=True))
-    return found[0], found[1]
+    return Settled._make(map(np.concatenate, zip(*found, strict=True)))

@@ -5,7 +5,7 @@ processes import this module, so it needs no JAX.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from types import FunctionType
@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from jaxcpi.formats.forest.boosters import module_of
-from jaxcpi.formats.forest.figures import figures_of
+from jaxcpi.formats.forest.figures import Focus, figures_of
 from jaxcpi.formats.forest.nodes import Forest
 from jaxcpi.formats.objects.place import Place
 from jaxcpi.formats.objects.traversal import CLOCK_NAME, SEED_NAME, Names, Traversal, inside, state_of
@@ -49,7 +49,7 @@ class StoredContents:
 
 
 def stored_in(
-    value: Any, names: Sequence[str] | None = None, rows: int = -1, cuts: Mapping[str, Sequence[float]] | None = None
+    value: Any, names: Sequence[str] | None = None, rows: int = -1, focus: Focus | None = None
 ) -> StoredContents:
     """Its numbers, each under a name that is the same from one fit to the next.
 
@@ -57,17 +57,17 @@ def stored_in(
         value: Any object.
         names: Those of its inputs. They keep numbers in line where a rare category is in one fit and not in another.
         rows: How many rows it was fitted on.
-        cuts: For trees, the values of each input above which to count the rows.
+        focus: For trees, the shares to work out with most care.
     """
-    walk = _NumberLister(rows, cuts or {})
+    walk = _NumberLister(rows, focus or Focus())
     walk.visit(value, Place("", type(value).__name__, "value"), None if names is None else list(map(str, names)), 0)
     return walk.found
 
 
 class _NumberLister(Traversal):
-    def __init__(self, rows: int, cuts: Mapping[str, Sequence[float]]) -> None:
+    def __init__(self, rows: int, focus: Focus) -> None:
         super().__init__()
-        self.rows, self.cuts, self.found = rows, cuts, StoredContents()
+        self.rows, self.focus, self.found = rows, focus, StoredContents()
 
     def on_number(self, value: float, at: Place) -> None:
         self.found.numbers[at] = value
@@ -183,7 +183,7 @@ class _NumberLister(Traversal):
     def _forest(self, forest: Forest, at: Place, names: Names) -> None:
         if names is None or len(names) != forest.features or (forest.names or [""])[-1] == "a counter":
             names = list(forest.names or (f"input {place}" for place in range(forest.features)))
-        for title, entries, values in figures_of(forest, names, self.cuts):
+        for title, entries, values in figures_of(forest, names, self.focus):
             path = f"{at.path}.trees[{title}]"
             self.found.numbers.update(
                 zip((Place(path, at.owner, title, e) for e in entries), values.tolist(), strict=True)

@@ -1,7 +1,7 @@
 """The science that all fleets of one study share: the data, the trainer, the sizes and the seed."""
 
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -16,6 +16,7 @@ from jaxcpi.fleet.draw import Data, data_of
 from jaxcpi.fleet.mesh import alone
 from jaxcpi.fleet.recipe import Recipe
 from jaxcpi.fleet.runtime import Runtime
+from jaxcpi.jobs.records import FORMAT
 from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense, build
 from jaxcpi.study.session.preconditions import ProofViolation, find_violations
 from jaxcpi.study.session.settings import StudySettings
@@ -97,8 +98,9 @@ class Experiment:
         return fitted
 
 
-def make_experiment(dataset: Dataset, settings: StudySettings) -> Experiment:
-    trainer = make_trainer(dataset, settings.training)
+def make_experiment(dataset: Dataset, settings: StudySettings, first_format: int = FORMAT) -> Experiment:
+    """``first_format`` is that of the checkpoints in which the job began."""
+    trainer = make_trainer(dataset, replace(settings.training, trees_together=first_format != 2))
     if settings.optimizer is not None and not trainer.capabilities.gradient_steps:
         raise InputError("optimizer= trains a Flax network, and this model is none.")
     sizes = settings.sizes(trainer.sizes, len(dataset.y))
@@ -111,8 +113,15 @@ def make_experiment(dataset: Dataset, settings: StudySettings) -> Experiment:
         optimizer=settings.optimizer,
         start=PUBLIC_SEED if settings.known_seed else None,
     )
-    data = data_of(dataset)
-    return Experiment(dataset=dataset, settings=settings, trainer=trainer, sizes=sizes, recipe=recipe, data=data)
+    return Experiment(
+        dataset=dataset,
+        settings=settings,
+        trainer=trainer,
+        sizes=sizes,
+        recipe=recipe,
+        data=data_of(dataset),
+        began_in_format_1=first_format == 1,
+    )
 
 
 def _derive_key(seed: np.uint32, purpose: np.uint32) -> Key[Array, ""]:

@@ -19,6 +19,7 @@ from jaxcpi.formats.flax.fleet_files import MODELS, NETWORK
 from jaxcpi.formats.release import SHARE_FILES
 from jaxcpi.jobs.checkpoints import Checkpoints
 from jaxcpi.jobs.folder import JobFolder
+from jaxcpi.jobs.records import FORMAT
 from jaxcpi.progress import Progress, silent
 from jaxcpi.storage.address import Location
 from jaxcpi.study.session.experiment import Experiment, make_experiment
@@ -100,21 +101,20 @@ def open_workspace(request: Request, check: Callable[[Experiment], Checked]) -> 
 
 
 def _prepare(request: Request, folder: JobFolder | None) -> Experiment:
-    settings, reading, is_old = request.settings, request.reading, False
+    settings, reading, first_format = request.settings, request.reading, FORMAT
     with hosts.together():
         if folder is not None and hosts.is_first():
             folder.check()
             if not request.seed_given and (recorded := folder.recorded()):
                 settings = replace(settings, seed=recorded["--seed"])
-            is_old = folder.began_in_format_1()
-    seed, is_old = hosts.from_all([settings.seed, is_old])[0]
-    if is_old:
+            first_format = folder.first_format()
+    seed, first_format = hosts.from_all([settings.seed, first_format])[0]
+    if first_format == 1:
         reading = FirstReading(**vars(reading or ReadOptions()))
     with hosts.together():
         dataset = load_for(settings.training, request.data, request.question, reading)
     with hosts.together():
-        experiment = make_experiment(dataset, settings if request.seed_given else replace(settings, seed=seed))
-    return replace(experiment, began_in_format_1=is_old)
+        return make_experiment(dataset, settings if request.seed_given else replace(settings, seed=seed), first_format)
 
 
 @contextmanager

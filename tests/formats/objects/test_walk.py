@@ -15,6 +15,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 from xgboost import XGBClassifier
 
+from jaxcpi.formats.forest.figures import Focus
 from jaxcpi.formats.objects.walk import stored_in
 
 
@@ -81,7 +82,7 @@ def test_the_bounds_from_node_counts_hold_the_true_shares_and_are_tight_for_a_st
     rows = loans[:3000].astype(dict.fromkeys(["channel", "region", "arrears"], "category"))
     y = ((rows.accepts == "yes") ^ (rows.arrears == "yes")) | (rows.channel == "web")
     x = rows.drop(columns="accepts") if coded else pd.get_dummies(rows.drop(columns="accepts"), prefix_sep="=") * 1.0
-    numbers = stored_in(estimator.fit(x, y * 1), list(x), len(x), {"age": [50.5]}).numbers
+    numbers = stored_in(estimator.fit(x, y * 1), list(x), len(x), Focus({"age": [50.5]}, ["arrears", "age"])).numbers
     found = {(place.attribute, place.entry): number for place, number in numbers.items()}
     truths = {
         f"{name}={value}": (rows[name] == value).mean()
@@ -90,6 +91,10 @@ def test_the_bounds_from_node_counts_hold_the_true_shares_and_are_tight_for_a_st
     }
     for name, truth in (truths | {"age>50.5": (rows.age > 50.5).mean()}).items():
         assert found["lower bound on the share", name] - 1e-6 <= truth <= found["upper bound on the share", name] + 1e-6
+    for name in ("arrears=yes", "age>50.5"):
+        low, high = (found[f"{end} bound on the share", name] for end in ("lower", "upper"))
+        assert low - 1e-6 <= found["share in all trees together", name] <= high + 1e-6
+    assert ("share in all trees together", "channel=web") not in found
     assert found["upper bound on the share", "channel=web"] - found["lower bound on the share", "channel=web"] < 0.01
 
 
