@@ -80,7 +80,7 @@ def fit_attackers(
 
     def fit(roles: tuple[str, ...]) -> None:
         views, rates = join(fleets[role].first(secret, stage.fit[role]) for role in roles)
-        shadows = ViewSample(views, rates)
+        shadows = _without_copies(ViewSample(views, rates))
         fitted[roles] = {name: _fit(plan, backend, name, shadows, group.band.thresholds) for name in names}
         if len(roles) > 1 and "statements" in names:
             suspects[roles] = suspect(views[view_name(stored_numbers)], rates.astype(float))
@@ -108,6 +108,13 @@ def fit_attackers(
             attackers, *best, calibrate(candidates[best], rates, group.band, best in reversible)
         )
     return attacker_sets
+
+
+def _without_copies(shadows: ViewSample) -> ViewSample:
+    """Twins are one model where the seed does not matter. Cross-validation would then test on what it trained on."""
+    if all(np.array_equal(leaf[::2], leaf[1::2]) for leaf in jax.tree.leaves(shadows)):
+        return ViewSample(*select(tuple(shadows), slice(None, None, 2)))
+    return shadows
 
 
 def _fit(plan: AuditPlan, backend: Backend, name: str, shadows: ViewSample, cuts: tuple[float, ...]) -> Any:
