@@ -45,6 +45,8 @@ class HandOver(NamedTuple):
     """Only for checking a converted model against the original."""
     doubt: str | None
     """Why the audit does not speak for all that the model stores, if it does not."""
+    served_only: bool = False
+    """Whether the file that a buyer would serve is enough, because the folder is only written to be measured."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

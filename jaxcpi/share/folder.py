@@ -33,6 +33,7 @@ def write_share(
     card: Mapping[str, Any],
     doubt: str | None,
     replaces: str | None = None,
+    served_only: bool = False,
 ) -> Share:
     """Write all files or none, in place of an earlier model in ``folder``.
 
@@ -45,7 +46,7 @@ def write_share(
     image = {"image": release.input_shape} if encoder is None else {}
     card = {**card, **image, **release.card}
     with atomic_folder(folder, SHARE_FILES) as partial:
-        form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, doubt))
+        form = release.write(HandOver(partial, description(encoder, label, classes, card), dataset, doubt, served_only))
         named: dict[str, Any] = {} if form.name is None else {"form": form.name}
         named |= {} if classes else {"task": "regression", "target": release.target}
         named |= {name: card[name] for name in ("proof", "secrets") if name in card}

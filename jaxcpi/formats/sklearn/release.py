@@ -97,7 +97,9 @@ class EstimatorRelease(Release):
     def write(self, hand_over: HandOver) -> Form:
         if hand_over.doubt is not None:
             return Form("none", usage.NO_FILE, (f"share/ holds no model file, because {hand_over.doubt}.",))
-        native, form = _write_native(self, hand_over), self._write_portable(hand_over, [])
+        if (native := _write_native(self, hand_over)) and hand_over.served_only:
+            return Form("none", native)
+        form = self._write_portable(hand_over, [])
         form = form._replace(manual=form.manual + native)
         held = [*self.rows_held, *(place.words for place in self.stored.rows)]
         if held and form.name != "none":

@@ -22,7 +22,7 @@ def served_answers(release: Release, dataset: Dataset, rows: np.ndarray) -> np.n
         Probabilities, [rows, classes] in the data set's order of classes, or [rows, 1] in the label's units.
     """
     with tempfile.TemporaryDirectory() as temporary:
-        write_share(folder := Path(temporary) / "share", release, dataset, {}, None)
+        write_share(folder := Path(temporary) / "share", release, dataset, {}, None, served_only=True)
         answers = answers_from_folder(folder, release, dataset, rows)
     if answers is None:
         answers = release.answers(release.inputs_at(dataset, rows))
