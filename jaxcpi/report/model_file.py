@@ -37,7 +37,7 @@ def file_findings(report: Report) -> list[str]:
             amount(x, finding) for x in (*secret["interval"], secret["estimate"], secret["rate"])
         )
         lines.append(
-            f"From the answers of {name}, the attacker puts {short_figure(finding)} at "
+            f"From the answers of {name} alone, without its contents, the attacker puts {short_figure(finding)} at "
             f"{guess} (90% range: {low} to {high}). The table's is {truth}."
         )
         lines += [_match_sentence(match) for match in secret["matches"][:3]]

@@ -215,7 +215,7 @@ def _public_note(spec: TrainingSpec, template: EstimatorTemplate) -> str:
     ]
     listed = f" ({', '.join(numbers)})" if numbers else ""
     return (
-        f"The new file keeps the old one's input names, categories, classes, objective and settings{listed}. "
+        f"A refitted model keeps the old one's input names, categories, classes, objective and settings{listed}. "
         "They count as public, since no audit can see what is the same in every model."
     )
 
