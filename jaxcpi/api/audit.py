@@ -13,7 +13,7 @@ from jaxcpi.study.audit.plan import plan_for_job
 from jaxcpi.study.audit.program import audit_of
 from jaxcpi.study.drift.evidence import examine_drift
 from jaxcpi.study.partner.program import with_partner
-from jaxcpi.study.protect.checks import check_before_audit
+from jaxcpi.study.protect.checks import check_audit_flags, checking_reproduction
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.provenance import provenance_of
 from jaxcpi.study.session.workspace import open_workspace
@@ -64,8 +64,10 @@ def audit(
             )
         options |= {"model": None, "access": "queries"}
     request = request_of("audit", data, label, secret, options, **choice.particulars)
-    with open_workspace(request, check_before_audit) as (experiment, runtime, out, reproduction):
-        found = audit_of(plan_for_job(experiment, runtime), runtime, choice, file, handed_over)
+    with open_workspace(request, check_audit_flags) as (experiment, runtime, out, _):
+        with checking_reproduction(experiment) as reproduced:
+            found = audit_of(plan_for_job(experiment, runtime), runtime, choice, file, handed_over)
+            reproduction = reproduced()
         outcome = with_partner(found.plan, runtime, choice, found.outcome)
         found = found._replace(outcome=outcome, control=outcome if choice.name == "none" else found.control)
         drift = examine_drift(found.plan)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Unpack
@@ -19,6 +20,7 @@ from jaxcpi.study.audit.plan import plan_for_job
 from jaxcpi.study.protect import program as study
 from jaxcpi.study.protect.calibration import priors_for
 from jaxcpi.study.protect.checks import check_audit_flags, check_before_protect
+from jaxcpi.study.protect.cost import training_baselines
 from jaxcpi.study.protect.hand_over import hand_over
 from jaxcpi.study.protect.held_out_table import read_held_out
 from jaxcpi.study.protect.series import continuation_of, keep_record
@@ -68,6 +70,8 @@ def protect(
     if max_cost is not None and not (isinstance(max_cost, Real) and 0 <= max_cost < 1):
         raise InputError(f"--max-cost is a loss of AUC or R², from 0 to below 1, such as 0.01, and not {max_cost!r}.")
 
+    under_way, baselines = ExitStack(), None
+
     def check(experiment: Experiment) -> tuple[study.HandOverTerms, dict[str, Any] | None]:
         check_audit_flags(experiment)
         terms = study.HandOverTerms(
@@ -78,18 +82,23 @@ def protect(
         )
         study.candidates(experiment, choice, terms)
         continuation_of(experiment)
-        return terms, check_before_protect(experiment)
+
+        def start_baselines() -> None:
+            nonlocal baselines
+            baselines = under_way.enter_context(training_baselines(experiment)) if test is None else None
+
+        return terms, check_before_protect(experiment, start_baselines)
 
     particulars = choice.particulars if choice else {"defense": "auto"}
     if earlier is not None:
         particulars["earlier release"] = "digest " + earlier.identity
     request = request_of("protect", data, label, secret, given, **particulars)
     request = request._replace(question=replace(request.question, after=earlier))
-    with open_workspace(request, check) as (experiment, runtime, out, (terms, reproduction)):
+    with under_way, open_workspace(request, check) as (experiment, runtime, out, (terms, reproduction)):
         plan = plan_for_job(experiment, runtime)
         if out is not None:
             plots.preload()
-        protection = study.protect(plan, runtime, choice, terms)
+        protection = study.protect(plan, runtime, choice, terms, baselines)
         report, shared, share = protect_report(plan, request.question, protection), protection.handed_over, None
         report |= checks_fields(report, plan, reproduction, protection.proof)
         if out is not None:

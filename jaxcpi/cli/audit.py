@@ -4,7 +4,13 @@ import argparse
 
 from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
-from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, study_options
+from jaxcpi.cli.flags import (
+    add_defense_arguments,
+    add_study_arguments,
+    defense_options,
+    start_workers_for,
+    study_options,
+)
 
 HELP = "Find out whether a model trained on a table gives away a secret of that table, such as a group's share."
 
@@ -16,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    start_workers_for(args)
     speed_up()
     from jaxcpi.api.audit import audit
 

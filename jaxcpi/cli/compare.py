@@ -4,7 +4,7 @@ import argparse
 
 from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
-from jaxcpi.cli.flags import add_study_arguments, study_options
+from jaxcpi.cli.flags import add_study_arguments, start_workers_for, study_options
 from jaxcpi.defenses.registry import DEFENSES
 
 HELP = "Audit every defense: what each still leaks, against what it costs."
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    start_workers_for(args)
     speed_up()
     from jaxcpi.api.compare import compare
 

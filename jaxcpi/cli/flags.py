@@ -116,6 +116,14 @@ def add_defense_arguments(parser: argparse.ArgumentParser, default: str) -> None
     add("--set", metavar="NAME=VALUE", action="append", help="another of its settings; may repeat")
 
 
+def start_workers_for(args: argparse.Namespace) -> None:
+    """Where models will be fitted one by one. This has to come before anything imports JAX."""
+    if args.model is not None or args.estimator not in (None, "logistic"):
+        from jaxcpi.trainers.workers import fork_workers
+
+        fork_workers()
+
+
 def study_options(args: argparse.Namespace) -> dict[str, Any]:
     options = {name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None}
     return options | {

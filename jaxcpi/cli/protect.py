@@ -6,7 +6,14 @@ import os
 from jaxcpi.api.runtime import speed_up
 from jaxcpi.cli.display import progress_display, remark, show_result
 from jaxcpi.cli.equalize import allow_no_secret
-from jaxcpi.cli.flags import add_defense_arguments, add_study_arguments, defense_options, free_folder, study_options
+from jaxcpi.cli.flags import (
+    add_defense_arguments,
+    add_study_arguments,
+    defense_options,
+    free_folder,
+    start_workers_for,
+    study_options,
+)
 
 HELP = "Train a model that does not give the secret away, and write it with a report on its safety and its cost."
 
@@ -28,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    start_workers_for(args)
     speed_up()
     from jaxcpi.api.protect import protect
 

@@ -2,9 +2,11 @@
 
 import hashlib
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -17,7 +19,7 @@ from jaxcpi.data.encoder import Scaled
 from jaxcpi.data.groups import strata_of
 from jaxcpi.data.trial import trial_rows
 from jaxcpi.fleet.gradients import to_probabilities
-from jaxcpi.fleet.mesh import count, counted, join, split
+from jaxcpi.fleet.mesh import alone, count, counted, join, split
 from jaxcpi.fleet.recipe import Defense
 from jaxcpi.fleet.row_draws import draw_training_rows
 from jaxcpi.fleet.train import Job, Member
@@ -83,15 +85,30 @@ class HostTrainer:
         check_for_estimator(defense, proof)
 
     def fleet(self, request: FleetRequest) -> Releases:
-        # Another release of a library may store other numbers.
-        layout = zlib.crc32(repr(list(self.trial.places)).encode()) if request.whole else "answers"
-        stream = request.runtime.store(
-            f"{request.name} {request.defense} {layout}", request.members, partial(self._fit, request)
-        )
-        given, numbers = join(
-            counted(stream, request.runtime.progress, f"Fitting {request.noun}", count(request.members))
-        )
-        return Releases(given, numbers)
+        (releases,) = self.fleets_in_turn([request])
+        return releases
+
+    def fleets_in_turn(self, requests: Sequence[FleetRequest]) -> Generator[Releases, None, None]:
+        """The workers get all fleets' fits as one queue, so they go on while the caller reads a finished fleet."""
+        queue: list[Iterator[Any]] = []
+
+        def produce(request: FleetRequest, members: Member) -> Iterator[Any]:
+            chunks = list(split(members, _models_per_task(count(members), request.job.recipe.rows)))
+            queue.append(map(self._task_maker(request), chunks))
+            return (self._by_question(request, *next(results)) for _ in chunks)
+
+        def stored(request: FleetRequest) -> Iterator[Any]:
+            # Another release of a library may store other numbers.
+            layout = zlib.crc32(repr(list(self.trial.places)).encode()) if request.whole else "answers"
+            name = f"{request.name} {request.defense} {layout}"
+            return request.runtime.store(name, request.members, partial(produce, request))
+
+        streams = list(map(stored, requests))
+        with closing(in_workers(chain(*queue)) if queue else (each for each in queue)) as results:
+            for each, stream in zip(requests, streams, strict=True):
+                title = f"Fitting {each.noun}"
+                yield Releases(*join(counted(stream, each.runtime.progress, title, count(each.members))))
+            next(results, None)  # Workers whose queue was read to its end stay for the next one.
 
     def release(self, training_set: TrainingSet) -> EstimatorRelease:
         dataset, large = training_set.dataset, len(training_set.index) >= _ROWS_FOR_THREADS
@@ -122,7 +139,7 @@ class HostTrainer:
             **release_fields(dataset),
         )
 
-    def held_out_answers(self, fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
+    def held_out_answers(self, fits: Iterable[HeldOutFit]) -> Generator[np.ndarray, None, None]:
         """Small fits run side by side on the workers. A large one keeps the cores busy with its own threads."""
         if len(self.dataset.y) >= 2 * _ROWS_FOR_THREADS:
             return answers_in_turn(self, fits)
@@ -159,14 +176,14 @@ class HostTrainer:
     def shadows(self, request: ShadowRequest) -> Iterator[ShadowChunk]:
         raise TypeError("A fleet of fitted objects cannot be stored.")
 
-    def _fit(self, request: FleetRequest, members: Member) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-        x = self.x
+    def _task_maker(self, request: FleetRequest) -> Callable[[Member], Any]:
+        x, local = self.x, workers_are_local()
         if isinstance(x, pd.DataFrame):
             asked = pd.concat([part for each in request.asked for part in self._raw(each, x)], ignore_index=True)
         else:
             asked = np.concatenate([np.reshape(each.x, (-1, x.shape[1])) for each in request.asked])
         reading = ReadRequest(asked, self.trial.places if request.whole else None)
-        base = int(jax.random.bits(request.job.key, dtype=np.uint32))
+        base = int(alone(_random_word)(request.job.key))
 
         def task(chunk: Member) -> Any:
             # Where twins would differ only in the order of their rows, they get the same order, and are fitted once.
@@ -187,14 +204,17 @@ class HostTrainer:
                 self.fitter, reading, rows, list(zip(index, labels, seeds.tolist(), roles, strict=True))
             )
 
+        return task
+
+    def _by_question(
+        self, request: FleetRequest, answers: np.ndarray, numbers: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """A task's result, with the answers to each of the request's sets of rows apart."""
+        if (target := self.dataset.target) is not None:
+            answers = np.asarray(to_probabilities(target.scaled(answers)))
         shapes = [each.source.shape for each in request.asked]
-        ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
-        local, each = workers_are_local(), _models_per_task(count(members), request.job.recipe.rows)
-        for answers, numbers in in_workers(map(task, split(members, each))):
-            if (target := self.dataset.target) is not None:
-                answers = np.asarray(to_probabilities(target.scaled(answers)))
-            parts = zip(np.split(answers, ends, axis=1), shapes, strict=True)
-            yield [part.reshape(len(answers), *shape, -1) for part, shape in parts], numbers
+        parts = np.split(answers, np.cumsum([np.prod(shape) for shape in shapes])[:-1], axis=1)
+        return [part.reshape(len(answers), *shape, -1) for part, shape in zip(parts, shapes, strict=True)], numbers
 
     def _raw(self, asked: QueryRows, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
         assert self.fitter.columns is not None
@@ -240,6 +260,10 @@ def _models_per_task(models: int, rows: int) -> int:
     if rows >= _ROWS_FOR_THREADS:
         return 2
     return min(2 * max(models // (2 * _TASKS_PER_WORKER * worker_count()), 1), _MOST_MODELS_PER_TASK)
+
+
+def _random_word(key: Any) -> Any:
+    return jax.random.bits(key, dtype=np.uint32)
 
 
 def _draws(job: Job, members: Member) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
-"""Several whole models at once, where only their answers are needed. Workers import this module, so it needs no JAX."""
+"""Several whole models at once, for trainers that can. Workers import this module, so it needs no JAX."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from jaxcpi.trainers.fitting import Fitter, ReadRequest, RowRoles, fit_and_read
 
 if TYPE_CHECKING:
-    from jaxcpi.trainers.trainer import Trainer, TrainingSet
+    from jaxcpi.trainers.trainer import FleetRequest, Releases, Trainer, TrainingSet
 
 HeldOutFit = tuple["TrainingSet", np.ndarray]
 """A training set, and the rows of its data set that the model is to answer."""
@@ -16,7 +16,10 @@ HeldOutFit = tuple["TrainingSet", np.ndarray]
 
 @runtime_checkable
 class ParallelTrainer(Protocol):
-    def held_out_answers(self, fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
+    def fleets_in_turn(self, requests: Sequence["FleetRequest"]) -> Generator["Releases", None, None]:
+        """The same as ``fleet`` for each, but without a pause between them."""
+
+    def held_out_answers(self, fits: Iterable[HeldOutFit]) -> Generator[np.ndarray, None, None]:
         """The same as ``answers_in_turn``, but faster."""
 
     def warm_up(self) -> None:
@@ -29,12 +32,21 @@ def warm_up(trainer: "Trainer") -> None:
         trainer.warm_up()
 
 
-def held_out_answers(trainer: "Trainer", fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
-    """For each fit, the answers of the model that ``trainer.release`` would make."""
+def fleets_in_turn(trainer: "Trainer", requests: Sequence["FleetRequest"]) -> Generator["Releases", None, None]:
+    if isinstance(trainer, ParallelTrainer):
+        return trainer.fleets_in_turn(requests)
+    return (trainer.fleet(request) for request in requests)
+
+
+def held_out_answers(trainer: "Trainer", fits: Iterable[HeldOutFit]) -> Generator[np.ndarray, None, None]:
+    """For each fit, the answers of the model that ``trainer.release`` would make.
+
+    Workers may start at once. Close the generator if it is not read to its end.
+    """
     return trainer.held_out_answers(fits) if isinstance(trainer, ParallelTrainer) else answers_in_turn(trainer, fits)
 
 
-def answers_in_turn(trainer: "Trainer", fits: Iterable[HeldOutFit]) -> Iterator[np.ndarray]:
+def answers_in_turn(trainer: "Trainer", fits: Iterable[HeldOutFit]) -> Generator[np.ndarray, None, None]:
     for training_set, rows in fits:
         release = trainer.release(training_set)
         yield release.answers(release.inputs_at(training_set.dataset, rows))

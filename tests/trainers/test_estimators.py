@@ -22,12 +22,17 @@ from sklearn.svm import SVC
 from xgboost import XGBClassifier
 
 import jaxcpi
+from jaxcpi.attacks.statements import stored_numbers
+from jaxcpi.attacks.views import view_name
 from jaxcpi.data.groups import Question
 from jaxcpi.data.loading import load_dataset
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.objects.walk import stored_in
 from jaxcpi.share.folder import write_share
+from jaxcpi.study.audit import attacker
+from jaxcpi.study.audit.observe import observe, observe_all
 from jaxcpi.study.audit.plan import plan_of
+from jaxcpi.study.audit.run import audit_control
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.study.session.settings import StudySettings
@@ -219,3 +224,34 @@ def test_no_seed_of_jaxcpis_is_handed_over_and_the_owners_is_kept():
 )
 def test_a_seed_is_known_if_it_is_fixed_or_the_release_tells_it(estimator, known):
     assert dealt_for(FRAME, estimator).trainer.release_info.known_seed is known
+
+
+def test_fleets_that_share_one_queue_are_those_that_are_fitted_one_by_one():
+    plan = dealt_for(FRAME, RandomForestClassifier(3, max_depth=3))
+    built, counts = plan.build(Runtime(), choose("none")), {"shadows": 6, "selection": 2, "victims": 10}
+    together = observe_all(plan, Runtime(), built, counts, 0, {}, {})
+    for role, models in counts.items():
+        np.testing.assert_equal(together[role].views, observe(plan, Runtime(), role, built, models).views)
+
+
+@pytest.mark.parametrize(("estimator", "kept"), [(GaussianNB(), 8), (SGDClassifier("log_loss"), 16)])
+def test_an_attack_learns_from_each_different_model_once(estimator, kept, monkeypatch):
+    seen, fit = [], attacker._fit
+
+    def recording(plan, backend, name, shadows, cuts):
+        numbers = shadows.views[view_name(stored_numbers)]
+        seen.append((len(numbers), len(np.unique(numbers, axis=0))))
+        return fit(plan, backend, name, shadows, cuts)
+
+    monkeypatch.setattr(attacker, "_fit", recording)
+    audit_control(dealt_for(FRAME, estimator, shadows=32, selection=32, victims=48), Runtime())
+    assert set(seen) == {(kept, kept), (2 * kept, 2 * kept)}  # On one pool, and on two.
+
+
+def test_a_share_that_is_only_measured_holds_the_file_that_the_buyer_would_get(tmp_path):
+    estimator = LGBMClassifier(n_estimators=10, verbose=-1)
+    release, dataset = released(FRAME, estimator), dealt_for(FRAME, estimator).dataset
+    write_share(whole := tmp_path / "whole", release, dataset, {}, None)
+    write_share(measured := tmp_path / "measured", release, dataset, {}, None, served_only=True)
+    assert (measured / "model.txt").read_bytes() == (whole / "model.txt").read_bytes()
+    assert (whole / "model.onnx").exists() and not (measured / "model.onnx").exists()

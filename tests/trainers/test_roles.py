@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xgboost
+from joblib import parallel_config
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.metrics import roc_auc_score
@@ -16,9 +17,9 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxcpi
 from jaxcpi import InputError
-from jaxcpi.study.protect.checks import check_before_audit
+from jaxcpi.study.protect.checks import checking_reproduction
 from jaxcpi.study.protect.served import served_answers
-from jaxcpi.trainers.host import HostTrainer
+from jaxcpi.trainers.fitting import Fitter
 from tests.replacing import card_answers, customers, planned, replaced
 
 X, SCORE, DRAW = customers(rows=3000)
@@ -35,7 +36,8 @@ def test_dropped_weights_are_named_and_the_flag_mends_it(tmp_path):
     old.save_model(file := tmp_path / "old")
     with pytest.raises(InputError, match=r"mean probability of 1\d\.\d%.*Add --weight 'w'"):
         replaced(WEIGHTED, tmp_path, model=file)
-    assert "Add --weight" in check_before_audit(planned(WEIGHTED, model=file))["warnings"][0]
+    with checking_reproduction(planned(WEIGHTED, model=file)) as reproduced:
+        assert "Add --weight" in reproduced()["warnings"][0]
     result = replaced(WEIGHTED, tmp_path, model=file, weight="w")
     new = lightgbm.Booster(model_file=result.folder / "model.txt")
     assert result.reproduction["reproduced"] and new.predict(X).mean() == pytest.approx(old.predict(X).mean(), rel=0.1)
@@ -175,8 +177,9 @@ def test_last_months_file_works_with_this_months_table(tmp_path):
 
 def test_a_file_for_another_label_is_refused_after_three_fits(tmp_path, monkeypatch):
     lightgbm.train(LIGHT | {"objective": "binary"}, lightgbm.Dataset(X, Y), 5).save_model(file := tmp_path / "old")
-    fits, release = [], HostTrainer.release
-    monkeypatch.setattr(HostTrainer, "release", lambda *arguments: fits.append(1) or release(*arguments))
-    with pytest.raises(InputError, match="does not predict 'y' in this table"):
+    fits, fit = [], Fitter.__call__
+    monkeypatch.setattr(Fitter, "__call__", lambda own, x, *more: fits.append(len(x)) or fit(own, x, *more))
+    with parallel_config("sequential"), pytest.raises(InputError, match="does not predict 'y' in this table"):
         jaxcpi.protect(X.assign(y=Y[::-1]), label="y", secret="owner=1", model=file, out=tmp_path / "out")
-    assert len(fits) == 3 and not (tmp_path / "out").exists()
+    assert fits[3:] == [3000, 1500, 1500]  # After the small trials: the table, and its halves.
+    assert not (tmp_path / "out").exists()

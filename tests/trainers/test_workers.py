@@ -26,6 +26,12 @@ list(in_workers([delayed(fit)()]))
 """
 
 
+def test_a_count_of_workers_that_is_no_number_gives_one_message(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "all")
+    with pytest.raises(InputError, match="LOKY_MAX_CPU_COUNT must be a whole number, not 'all'"):
+        start_workers(None)
+
+
 def test_a_worker_that_dies_gives_one_message_and_the_next_job_runs():
     with pytest.raises(InputError, match=r"^A worker process died[^\n]*out of memory[^\n]*$"):
         list(in_workers([delayed(os._exit)(9)]))
@@ -75,3 +81,16 @@ def test_busy_and_idle_workers_end_with_a_killed_parent():
         parent.kill()
         # Every worker holds the pipe open, so it ends only when the last of them has.
         assert select.select([parent.stdout], [], [], 60)[0] and parent.stdout.read() == b""
+
+
+def test_two_queues_are_served_at_once_and_read_in_any_order():
+    first, second = (in_workers(delayed(abs)(-number) for number in range(start, start + 9)) for start in (0, 10))
+    assert list(second) == list(range(10, 19)) and list(first) == list(range(9))
+
+
+@pytest.mark.filterwarnings("error")
+def test_queues_that_are_closed_stop_their_tasks_quietly_and_the_next_job_runs():
+    for _ in range(3):
+        assert list(in_workers([delayed(abs)(-1)])) == [1]
+        for queue in [in_workers(delayed(time.sleep)(3600) for _ in range(9)) for _ in range(3)]:
+            queue.close()

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jaxcpi.study.audit.plan import AuditPlan
 from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense
 from jaxcpi.study.session.time_estimate import announcing
 from jaxcpi.trainers.network_fleets import MergingTrainer
+from jaxcpi.trainers.side_by_side import fleets_in_turn
 from jaxcpi.trainers.trainer import FleetRequest, QueryRows, Releases
 
 TESTED_MODELS = 64
@@ -101,9 +103,10 @@ def observe_all(
     if pending and isinstance(trainer, MergingTrainer) and trainer.should_merge(requests):
         found = _view(plan, runtime, built, run, pending, trainer.fleets(requests))
     else:
-        for each in pending:
-            found |= _view(plan, runtime, built, run, [each], trainer.fleet(each.request))
-            earlier += new[each.role]
+        with closing(fleets_in_turn(trainer, requests)) as trained:
+            for each, releases in zip(pending, trained, strict=True):
+                found |= _view(plan, runtime, built, run, [each], releases)
+                earlier += new[each.role]
     return {role: _extended(before.get(role), found.get(role)) for role in counts}
 
 

@@ -105,7 +105,9 @@ def plan_audit(experiment: Experiment, crossed: bool = True) -> AuditPlan:
         for s in range(len(dataset.groups))
     )
     shared = {field.name: getattr(experiment, field.name) for field in fields(Experiment)}
-    return AuditPlan(**shared, pools=pools, crossed=crossed, queries=queries)
+    plan = AuditPlan(**shared, pools=pools, crossed=crossed, queries=queries)
+    vars(plan).update(vars(experiment))  # With what it has cached.
+    return plan
 
 
 def _askable(dataset: Dataset, secret: int, rows: np.ndarray) -> np.ndarray:

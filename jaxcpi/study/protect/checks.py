@@ -6,6 +6,8 @@
 """
 
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +21,7 @@ from jaxcpi.share.folder import write_share
 from jaxcpi.study.audit.plan import check_auditable
 from jaxcpi.study.drift.evidence import check_across
 from jaxcpi.study.partner.program import check_partner
-from jaxcpi.study.protect.shared_model import unprotected_fit
+from jaxcpi.study.protect.shared_model import trial_set
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.trainers.side_by_side import warm_up
 
@@ -40,8 +42,10 @@ def check_audit_flags(experiment: Experiment) -> None:
     check_partner(experiment)
 
 
-def check_before_protect(experiment: Experiment) -> dict[str, Any] | None:
+def check_before_protect(experiment: Experiment, meanwhile: Callable[[], Any] = lambda: None) -> dict[str, Any] | None:
     """Run the three checks. Returns the report's ``reproduction``, or None if there is no old model to reproduce.
+
+    ``meanwhile`` is called before the last check, which has no work for the workers.
 
     Raises:
         InputError: If the gap to the old model points to a fault that a flag mends, unless ``--allow-different`` is
@@ -50,12 +54,14 @@ def check_before_protect(experiment: Experiment) -> dict[str, Any] | None:
     warm_up(experiment.trainer)
     record, trial = None, None
     if (old := experiment.trainer.release_info.replaces) is not None:
-        found = _reproduce(experiment, old)
+        with _reproducing(experiment, old, keep_refit=True) as finished:
+            found = finished()
         if found.causes and not experiment.settings.allow_different:
             raise InputError(f"{' '.join(found.causes)} To go on with a model that differs, add --allow-different.")
         record, trial = found.to_dict(), found.refit
     elif experiment.trainer.capabilities.hand_over_can_fail:
-        trial = unprotected_fit(experiment, trial_rows(experiment.dataset, 0), epochs=1)
+        trial = experiment.trainer.release(trial_set(experiment, trial_rows(experiment.dataset, 0), epochs=1))
+    meanwhile()
     if trial is not None:
         with tempfile.TemporaryDirectory() as temporary:
             write_share(folder := Path(temporary) / "share", trial, experiment.dataset, {}, None)
@@ -63,18 +69,27 @@ def check_before_protect(experiment: Experiment) -> dict[str, Any] | None:
     return record
 
 
-def check_before_audit(experiment: Experiment) -> dict[str, Any] | None:
-    """The report's ``reproduction``, as above. An audit hands nothing over, so every finding is only a warning."""
-    check_audit_flags(experiment)
+@contextmanager
+def checking_reproduction(experiment: Experiment) -> Iterator[Callable[[], dict[str, Any] | None]]:
+    """Gives a function that waits for the report's ``reproduction``, as above.
+
+    An audit hands nothing over, so every finding is only a warning, and need not come before the long work.
+    """
     warm_up(experiment.trainer)
-    old = experiment.trainer.release_info.replaces
-    return None if old is None else _reproduce(experiment, old).to_dict()
+    if (old := experiment.trainer.release_info.replaces) is None:
+        yield lambda: None
+        return
+    with _reproducing(experiment, old, keep_refit=False) as finished:
+        yield lambda: finished().to_dict()
 
 
-def _reproduce(experiment: Experiment, old: "OldModel") -> "Reproduction":
-    from jaxcpi.study.protect.reproduction import reproduce  # It imports scikit-learn, which a network does not need.
+def _reproducing(
+    experiment: Experiment, old: "OldModel", keep_refit: bool
+) -> AbstractContextManager[Callable[[], "Reproduction"]]:
+    # It imports scikit-learn, which a network does not need.
+    from jaxcpi.study.protect.reproduction import reproducing
 
-    return reproduce(experiment, old)
+    return reproducing(experiment, old, keep_refit)
 
 
 def check_share(folder: Path, release: Release, experiment: Experiment) -> None:

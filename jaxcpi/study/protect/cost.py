@@ -1,6 +1,7 @@
 """Measuring what protection costs, against the same trainer on all the rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxcpi.data.pools import hold_out
 from jaxcpi.errors import InputError
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.formats.release import Release
+from jaxcpi.progress import Progress
 from jaxcpi.study.protect.calibration import Prior, calibrate, counted_classes
 from jaxcpi.study.protect.held_out_table import HeldOutTable
 from jaxcpi.study.protect.served import served_answers
@@ -37,8 +39,21 @@ class Baseline(NamedTuple):
     answers: np.ndarray
 
 
+PendingBaselines = Callable[[Progress], list[Baseline]]
+"""Waits for them."""
+
+
 def baselines_of(experiment: Experiment, runtime: Runtime, repeats: int | None = None) -> list[Baseline]:
-    """Several splits, since one cannot show how much the cost varies between training runs."""
+    with training_baselines(experiment, repeats) as finished:
+        return finished(runtime.progress)
+
+
+@contextmanager
+def training_baselines(experiment: Experiment, repeats: int | None = None) -> Iterator[PendingBaselines]:
+    """Several splits, since one cannot show how much the cost varies between training runs.
+
+    Workers fit them while the block does other work.
+    """
     dataset, stage = experiment.dataset, "Training unprotected models on all the rows"
     share, generator = min(_SHARE_HELD_OUT, _MOST_HELD_OUT / len(dataset.y)), experiment.generator("cost")
     if repeats is None:
@@ -48,12 +63,17 @@ def baselines_of(experiment: Experiment, runtime: Runtime, repeats: int | None =
     size = min(len(train) for train, _ in splits)
     splits = [(train[:size], test) for train, test in splits]
     fits = [(unprotected_set(experiment, train, f"unprotected {n}"), test) for n, (train, test) in enumerate(splits)]
-    baselines: list[Baseline] = []
-    runtime.progress(stage, 0, repeats)
-    for (train, test), answers in zip(splits, held_out_answers(experiment.trainer, fits), strict=True):
-        baselines.append(Baseline(train, test, answers))
-        runtime.progress(stage, len(baselines), repeats)
-    return baselines
+
+    def finished(progress: Progress) -> list[Baseline]:
+        baselines: list[Baseline] = []
+        progress(stage, 0, len(splits))
+        for (train, test), own in zip(splits, answers, strict=True):
+            baselines.append(Baseline(train, test, own))
+            progress(stage, len(baselines), len(splits))
+        return baselines
+
+    with closing(held_out_answers(experiment.trainer, fits)) as answers:
+        yield finished
 
 
 def cost_on_twins(
@@ -69,10 +89,11 @@ def cost_on_twins(
     # Writing a model is slow, and one twin is enough to show what its file does to the answers.
     first, rows = next(fits)
     if priors:  # Calibration changes the model itself, so that has to be in this process.
-        others: Iterable[np.ndarray] = (_answers(twin(training), dataset, test) for training, test in fits)
+        others = (_answers(twin(training), dataset, test) for training, test in fits)
     else:
         others = held_out_answers(trainer, fits)
-    answers = [served_answers(twin(first), dataset, rows), *others]
+    with closing(others):
+        answers = [served_answers(twin(first), dataset, rows), *others]
     pairs = [
         _paired(dataset, test, truth_of(dataset, test), before, after)
         for (_, test, before), after in zip(baselines, answers, strict=True)

@@ -33,8 +33,8 @@ class RefitComparison(NamedTuple):
     before: np.ndarray
     after: np.ndarray
     """The answers of the old model and of the refit to ``rows``."""
-    rounds: int
-    """Of the refit."""
+    rounds: int | None
+    """Of the refit. It may be unknown if the old model did not stop early."""
     reproduced: bool
     same_mean: bool
 
@@ -169,7 +169,9 @@ def _scale(comparison: RefitComparison) -> str | None:
 def _customers(comparison: RefitComparison) -> str | None:
     """If a customer's rows lie on both sides of the split, early stopping comes far too late."""
     old, dataset = comparison.old, comparison.dataset
-    if not old.stopped_early or dataset.customers is not None or comparison.rounds < 3 * old.rounds:
+    if comparison.rounds is None or not old.stopped_early:
+        return None
+    if dataset.customers is not None or comparison.rounds < 3 * old.rounds:
         return None
     alike = {name: _likeness(dataset, pd.factorize(cells)[0]) for name, cells in _spare_columns(comparison)}
     evidence = f"Early stopping gives a refit {comparison.rounds:,} rounds, and {old.name} has {old.rounds:,}."

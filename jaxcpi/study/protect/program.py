@@ -13,7 +13,7 @@ from jaxcpi.study.audit.run import audit_control, audit_defense, purpose_for
 from jaxcpi.study.drift.evidence import examine_drift
 from jaxcpi.study.partner.program import with_partner
 from jaxcpi.study.protect.calibration import Prior, PriorShift, calibrate
-from jaxcpi.study.protect.cost import baselines_of, cost_on_test, cost_on_twins
+from jaxcpi.study.protect.cost import PendingBaselines, cost_on_test, cost_on_twins
 from jaxcpi.study.protect.held_out_table import HeldOutTable
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import DefenseChoice, FittedDefense, choose
@@ -95,14 +95,20 @@ def prefer(outcomes: Sequence[Outcome], utility_score: Callable[[Outcome], float
     return max(passing, key=lambda o: (utility_score(o) + PRICE_OF_PROOF * o.proof, o.proof))
 
 
-def protect(plan: AuditPlan, runtime: Runtime, choice: DefenseChoice | None, terms: HandOverTerms) -> Protection:
-    """``choice`` is None for ``auto``."""
+def protect(
+    plan: AuditPlan,
+    runtime: Runtime,
+    choice: DefenseChoice | None,
+    terms: HandOverTerms,
+    pending: PendingBaselines | None,
+) -> Protection:
+    """``choice`` is None for ``auto``, and ``pending`` is None where the owner gave a table to test on."""
     first, *others = candidates(plan, choice, terms)
     built = plan.build(runtime, first)
     if built.defense.answers is not None:
         raise InputError("This defense changes a model's answers, which a shared file cannot hold. Use it with audit.")
     drift, control = examine_drift(plan), audit_control(plan, runtime, purpose_for(first))
-    baselines = baselines_of(plan, runtime) if terms.test is None else []
+    baselines = [] if pending is None else pending(runtime.progress)
 
     def evaluate(built: FittedDefense) -> _Trial:
         outcome = drift.applied_to(with_partner(plan, runtime, built, audit_defense(plan, runtime, built, control)))

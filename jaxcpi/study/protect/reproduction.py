@@ -4,6 +4,8 @@ If it cannot, something about the training is missing, and the protected model w
 reasons that have nothing to do with protection.
 """
 
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +14,10 @@ from jaxcpi.data.dataset import Dataset
 from jaxcpi.formats.links import to_link
 from jaxcpi.formats.release import Release
 from jaxcpi.study.protect.diagnosis import RefitComparison, likely_cause, observed
-from jaxcpi.study.protect.shared_model import unprotected_fit
+from jaxcpi.study.protect.shared_model import trial_set
 from jaxcpi.study.session.experiment import Experiment
 from jaxcpi.trainers.old_model import OldModel, sample_of
+from jaxcpi.trainers.side_by_side import held_out_answers
 
 _MOST_ROWS = 400_000
 _SCALES = {"identity": "in the label's units", "log": "on the logarithm's scale", "logit": "in log-odds"}
@@ -38,7 +41,7 @@ class Reproduction(NamedTuple):
     causes: tuple[str, ...]
     """Evidence of a fault in how the table is used. Each names a remedy."""
     warnings: tuple[str, ...]
-    refit: Release
+    refit: Release | None
 
     def to_dict(self) -> dict[str, Any]:
         """The key ``reproduction`` of a report."""
@@ -60,14 +63,33 @@ def agreement_of(answers: np.ndarray, reference: np.ndarray) -> Agreement:
     return Agreement(product / (own * other) ** 0.5, product / other, float(gaps[np.abs(gaps).argmax()]))
 
 
-def reproduce(experiment: Experiment, old: OldModel) -> Reproduction:
-    """It takes three fits: one on the table, and one on each half. The result does not depend on the study's seed."""
-    dataset, link, generator = experiment.dataset, old.signature.link, np.random.default_rng(0)
+@contextmanager
+def reproducing(experiment: Experiment, old: OldModel, keep_refit: bool) -> Iterator[Callable[[], Reproduction]]:
+    """Gives a function that waits for the result. Workers fit the models while the block does other work.
+
+    It takes three fits: one on the table, and one on each half. The result does not depend on the study's seed.
+    """
+    dataset, trainer, generator = experiment.dataset, experiment.trainer, np.random.default_rng(0)
     rows, asked = np.sort(generator.permutation(len(dataset.y))[:_MOST_ROWS]), sample_of(dataset)
     units = rows if dataset.customers is None else dataset.customers[rows]
     first = generator.permutation(units.max() + 1)[units] % 2 == 0
-    refits = [unprotected_fit(experiment, part) for part in (rows, rows[first], rows[~first])]
-    answers = [old.answers(dataset, asked), *(each.answers(each.inputs_at(dataset, asked)) for each in refits)]
+    whole, *halves = (trial_set(experiment, part) for part in (rows, rows[first], rows[~first]))
+    here = keep_refit or old.stopped_early  # A worker gives only answers, and not the number of rounds.
+
+    def finished() -> Reproduction:
+        refit = trainer.release(whole) if here else None
+        own = [] if refit is None else [refit.answers(refit.inputs_at(dataset, asked))]
+        return _judged(old, dataset, asked, [old.answers(dataset, asked), *own, *others], refit)
+
+    with closing(held_out_answers(trainer, [(each, asked) for each in [whole, *halves][here:]])) as others:
+        yield finished
+
+
+def _judged(
+    old: OldModel, dataset: Dataset, asked: np.ndarray, answers: Sequence[np.ndarray], refit: Release | None
+) -> Reproduction:
+    """``answers`` are those of the old model, the refit, and the refits on the halves."""
+    link = old.signature.link
     offsets = 0 if dataset.offsets is None else dataset.offsets[asked, None]
     before, after, one, other = (to_link(each, link) - offsets for each in answers)
 
@@ -79,12 +101,11 @@ def reproduce(experiment: Experiment, old: OldModel) -> Reproduction:
     same_slope = abs(slopes[0]) <= 1.5 * np.abs(slopes[1:]).max() + 0.1
     reproduced = bool(same_mean and same_shape and same_slope)
 
-    comparison = RefitComparison(
-        old, dataset, asked, answers[0], answers[1], old.rounds_of(refits[0]), reproduced, same_mean
-    )
+    rounds = None if refit is None else old.rounds_of(refit)
+    comparison = RefitComparison(old, dataset, asked, answers[0], answers[1], rounds, reproduced, same_mean)
     causes = old.doubts or tuple(filter(None, [likely_cause(comparison)]))
     warnings = () if reproduced else (_gap_sentence(old, found, usual, explained=bool(causes)),)
-    return Reproduction(found, usual, reproduced and not causes, causes, warnings, refits[0])
+    return Reproduction(found, usual, reproduced and not causes, causes, warnings, refit)
 
 
 def _error_of_mean(dataset: Dataset, link: str) -> float:

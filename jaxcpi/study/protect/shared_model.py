@@ -72,10 +72,10 @@ def unprotected_set(experiment: Experiment, rows: np.ndarray, purpose: str) -> T
     return TrainingSet(experiment.dataset, index, experiment.dataset.labels[index], experiment.recipe, NO_DEFENSE, keys)
 
 
-def unprotected_fit(experiment: Experiment, rows: np.ndarray, **changes: Any) -> Release:
-    """A trial on the rows in the order given. ``changes`` are to the recipe of a network."""
+def trial_set(experiment: Experiment, rows: np.ndarray, **changes: Any) -> TrainingSet:
+    """The rows in the order given, without a defense. ``changes`` are to the recipe of a network."""
     dataset, keys, recipe = experiment.dataset, experiment.keys("trial", 3), replace(experiment.recipe, **changes)
-    return experiment.trainer.release(TrainingSet(dataset, rows, dataset.labels[rows], recipe, NO_DEFENSE, keys))
+    return TrainingSet(dataset, rows, dataset.labels[rows], recipe, NO_DEFENSE, keys)
 
 
 def release_dataset(dataset: Dataset, index: np.ndarray) -> Dataset:
