@@ -25,6 +25,7 @@ from jaxcpi.verdict.auc import auc
 from jaxcpi.verdict.predicted_auc import band_auc
 
 LABELS = {"logistic": "accepts", "multiclass": "interest", "ridge": "spend"}
+_SMALL_TABLES, _LARGE_TABLES = (500, 2_000, 10_000), (25_000, 100_000, 200_000, 400_000, 800_000)
 
 
 def customers(generator: np.random.Generator, rows: int, family: str) -> pd.DataFrame:
@@ -149,7 +150,7 @@ def _coverage(args: argparse.Namespace) -> None:
         populations = {"Bank": (pd.read_csv(args.bank, sep=";").drop(columns=["pdays", "previous"]), "y")}
     print("| Population | Rows | Intervals | Cover | Tables in which all cover |")
     for name, (population, label) in populations.items():
-        for rows in args.rows:
+        for rows in args.rows or _SMALL_TABLES:
             figures, tables = covered(population, label, rows, args.runs or 30, generator)
             print(
                 f"| {name} | {rows:,} | {len(figures):,} | {figures.mean():.1%} | {tables.sum()} of {len(tables)} |",
@@ -160,19 +161,22 @@ def _coverage(args: argparse.Namespace) -> None:
 def _noise(args: argparse.Namespace) -> None:
     print("| Model | Rows | Tables that show a leak |")
     for family in args.families:
-        for rows in args.rows:
+        for rows in args.rows or _SMALL_TABLES:
             tables = args.runs or 100
             print(f"| {family} | {rows:,} | {false_alarms(args.seed, family, rows, tables)} of {tables} |", flush=True)
 
 
 def _scaling(args: argparse.Namespace) -> None:
-    print("| Rows | CPU seconds, once compiled |")
-    for rows in (25_000, 200_000):
-        table = read_table(customers(np.random.default_rng(args.seed), rows, "logistic"))
-        survey_table(table, "accepts", [Question(secrets=("arrears=yes",))])
-        start = time.process_time()
-        survey_table(table, "accepts")
-        print(f"| {rows:,} | {time.process_time() - start:.2f} |", flush=True)
+    print("| Model | Rows | CPU microseconds a row, once compiled: median | least | most |")
+    for family in args.families:
+        for rows in args.rows or _LARGE_TABLES:
+            table, times = read_table(customers(np.random.default_rng(args.seed), rows, family)), []
+            survey_table(table, LABELS[family], [Question(secrets=("arrears=yes",))])
+            for _ in range(args.runs or 5):
+                start = time.process_time()
+                survey_table(table, LABELS[family])
+                times.append((time.process_time() - start) / rows * 1e6)
+            print(f"| {family} | {rows:,} | {np.median(times):.1f} | {min(times):.1f} | {max(times):.1f} |", flush=True)
 
 
 def main() -> None:
@@ -186,10 +190,12 @@ def main() -> None:
     parser.add_argument("part", choices=list(parts))
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--runs", type=int, help="tables of each size, or for `attack` the models of each figure")
-    parser.add_argument("--rows", type=int, nargs="+", default=[500, 2_000, 10_000])
+    parser.add_argument("--rows", type=int, nargs="+", help="the tables' sizes, for all parts but `attack`")
     parser.add_argument("--families", nargs="+", choices=list(LABELS), default=list(LABELS))
     parser.add_argument("--bank", metavar="FILE", help="for `coverage`: Bank Marketing as the population")
     args = parser.parse_args()
+    if args.rows and args.part == "attack":
+        parser.error("`attack` takes no --rows: its models have 1,000")
     parts[args.part](args)
 
 

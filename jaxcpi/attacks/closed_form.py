@@ -27,7 +27,7 @@ _MOST_NEWTON_STEPS, _MOST_CG_STEPS, _CG_TOLERANCE = 50, 500, 0.01
 _STEP_LENGTHS, _LARGEST_LAST_STEP = (1.0, 0.3, 0.05), 1e-3
 _STEPS_PER_HESSIAN, _LONG_STEP = 3, 0.005
 """Forming the Hessian costs several times the rest of a step, so it is reused while the steps are short."""
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS, _MANY_ROWS = 2048, 1 << 16
 _JITTER = 1e-6
 _PSEUDO_ROWS = 0.25
 """Added to each gradient's sum of squared residuals. A small category whose rows all have one label would otherwise
@@ -102,9 +102,10 @@ def separation(
     # Whatever moves the mean gradient moves the fitted weights, and they move Δ. That goes for the bootstrap's draws,
     # and for the last bit of gradient that the fit has left.
     cautious = gradients._replace(residuals=_with_pseudo_rows(gradients.residuals, slopes, family))
-    drawn_means, drawn_gaps = jnp.split(cautious.summed(jnp.concatenate([signs * shares, signs * slopes])), 2)
+    drawn_means, drawn_gaps = jnp.split(_bootstrap(cautious, signs, shares, slopes), 2)
     moves, moved = inverse_hessian(jnp.concatenate([(mean + penalties * weights)[None], drawn_means]))
-    gaps = jnp.concatenate([gap[None], drawn_gaps]) - _hessian_product(x, answers, slopes, moves, family)
+    shifts = _sum_if_long(partial(_hessian_product, directions=moves, family=family), x, answers, slopes)
+    gaps = jnp.concatenate([gap[None], drawn_gaps]) - shifts
     whitened, inverted = inverse_covariance(gaps)
     products = jnp.einsum("aki,bki->ab", gaps, whitened)
     draws = products[1:, 1:]
@@ -157,6 +158,16 @@ class _Gradients(NamedTuple):
         return (self.residuals[:, None] * self.x - constant - slope * self.basis[1]).reshape(constant.size, -1)
 
 
+def _bootstrap(gradients: _Gradients, signs: Array, shares: Array, slopes: Array) -> Batch:
+    """Each probe's draw of the mean gradient, and then each one's draw of Δ."""
+
+    def drawn(x: Array, residuals: Array, basis: Array, signs: Array, shares: Array, slopes: Array) -> Batch:
+        coefficients = jnp.concatenate([signs * shares, signs * slopes])
+        return _Gradients(x, residuals, basis, gradients.explained).summed(coefficients)
+
+    return _sum_if_long(drawn, gradients.x, gradients.residuals, gradients.basis, signs, shares, slopes)
+
+
 def _with_pseudo_rows(residuals: Array, slopes: Array, family: Family) -> Array:
     """Larger residuals, as if the rows that decide Δ had two more of each class (Agresti and Coull's adjustment).
 
@@ -190,17 +201,30 @@ def _inverse_covariance(gradients: _Gradients, shares: Array, family: Family, wi
 
 
 def _gram(vectors: Callable[..., Array], shares: Float[Array, " rows"], *arrays: Float[Array, "_ rows"]) -> Array:
-    """Outer products of the rows' ``vectors(*arrays)``, summed with ``shares``, in blocks that fit a CPU's cache."""
+    """Outer products of the rows' ``vectors(*arrays)``, summed with ``shares``."""
 
-    def block(start: Any, size: int) -> Array:
-        own, *parts = (jax.lax.dynamic_slice_in_dim(each, start, size, axis=-1) for each in (shares, *arrays))
-        scaled = vectors(*parts) * jnp.sqrt(own)
+    def products(shares: Array, *parts: Array) -> Array:
+        scaled = vectors(*parts) * jnp.sqrt(shares)
         return _sum_rows(scaled, scaled)
 
-    size = min(_BLOCK_ROWS, len(shares))
-    blocks, left = divmod(len(shares), size)
+    return _sum_blocks(products, shares, *arrays)
+
+
+def _sum_blocks(function: Callable[..., Array], *arrays: Float[Array, "... rows"]) -> Array:
+    """``function(*arrays)``, which is a sum over the rows, in blocks that fit a CPU's cache."""
+
+    def block(start: Any, size: int) -> Array:
+        return function(*(jax.lax.dynamic_slice_in_dim(each, start, size, axis=-1) for each in arrays))
+
+    size = min(_BLOCK_ROWS, rows := arrays[0].shape[-1])
+    blocks, left = divmod(rows, size)
     last = block(blocks * size, left)
     return jax.lax.fori_loop(0, blocks, lambda index, total: total + block(index * size, size), last)  # type: ignore[no-any-return]
+
+
+def _sum_if_long(function: Callable[..., Array], *arrays: Float[Array, "... rows"]) -> Array:
+    """Blocks take longer to compile. Without them, each call on a long table would map its scratch memory afresh."""
+    return _sum_blocks(function, *arrays) if arrays[0].shape[-1] > _MANY_ROWS else function(*arrays)
 
 
 def _sum_rows(coefficients: Float[Array, "*batch rows"], x: Float[Array, "inputs rows"]) -> Array:

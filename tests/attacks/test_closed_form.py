@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 
+from jaxcpi.attacks import closed_form
 from jaxcpi.attacks.closed_form import Regression, Tilt, compiled_separation
 
 ROWS, RATE = 6_000, 0.5
@@ -23,13 +24,13 @@ def targets_of(y, family):
     return (np.eye(3)[y].T if family == "multiclass" else y[None]).astype(float)
 
 
-def solved(family, wide=False):
+def solved(family, wide=False, compiled=compiled_separation):
     x, y, inside, shares = problem(family)
     targets, signs = targets_of(y, family), np.random.default_rng(1).choice([-1.0, 1.0], (16, ROWS))
     regression = Regression(np.vstack([x.T, np.ones(ROWS)]), targets, 1 / ROWS)
     tilt = Tilt(shares, np.where(inside, 1 / RATE, -1 / (1 - RATE)))
     start = np.zeros((len(targets), 4), np.float32)
-    return jax.device_get(compiled_separation(family, wide)(regression, tilt, start, signs))
+    return jax.device_get(compiled(family, wide)(regression, tilt, start, signs))
 
 
 def fitted(family, x, y, shares):
@@ -65,3 +66,15 @@ def test_conjugate_gradients_agree_with_the_dense_solves(family):
     dense, wide = solved(family)[0], solved(family, wide=True)[0]
     assert wide.solved
     assert [float(each) for each in wide[:5]] == pytest.approx([float(each) for each in dense[:5]], rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("family", "wide"), [("multiclass", False), pytest.param("logistic", True, marks=pytest.mark.slow)]
+)
+def test_a_long_table_gives_the_same_in_blocks(family, wide, monkeypatch):
+    whole = solved(family, wide)[0]
+    monkeypatch.setattr(closed_form, "_MANY_ROWS", ROWS - 1)
+    in_blocks = solved(family, wide, compiled_separation.__wrapped__)[0]
+    assert in_blocks.solved
+    assert [float(each) for each in in_blocks[:5]] == pytest.approx([float(each) for each in whole[:5]], rel=2e-3)
+    np.testing.assert_allclose(in_blocks.direction, whole.direction, atol=2e-3 * np.abs(whole.direction).max())
