@@ -16,7 +16,9 @@ _SMALLEST_OF_MANY = 48
 _STATEMENT_CHECK, _CHEAP_STATEMENT_CHECK = 8, 32
 # Twins share a rate, and a Fibonacci number of rates, such as 21, covers a band most evenly.
 _EARLY_LOOKS = (42, 110)
-_EARLY_LOOKS_BESIDE_PROOF, _CHEAP_EARLY_LOOKS_BESIDE_PROOF = (16, 42, 110), (110,)
+_EARLY_LOOKS_BESIDE_PROOF, _CHEAP_EARLY_LOOKS_BESIDE_PROOF = (16, 42, 110), (110, 178)
+_LARGEST_LOOK = 0.6
+"""As a share of the standard stage. A larger one would save too little."""
 
 Counts = dict[str, int]
 """Models by fleet. They are always a fleet's first ones."""
@@ -94,7 +96,7 @@ def stages_for(plan: AuditPlan, choice: DefenseChoice, purpose: Purpose = Purpos
         few = max(fewest, _CHEAP_STATEMENT_CHECK if cheap else _STATEMENT_CHECK)
         return [stage(few, StopOn.NO_ALARM), *full] if purpose is Purpose.PROOF and few < usual // 2 else full
     looks, stop_on = _early_looks(plan, choice, purpose)
-    early = [stage(models, stop_on) for models in looks if 2 * fewest <= models < usual / 2]
+    early = [stage(models, stop_on) for models in looks if 2 * fewest <= models < _LARGEST_LOOK * usual]
     return [*early, stage(usual), stage(_GROWTH * usual)]
 
 

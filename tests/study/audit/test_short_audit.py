@@ -201,6 +201,15 @@ def test_a_threshold_near_the_edge_of_the_band_gets_models_on_both_sides(loans, 
     assert (middle.score["victims"], edge.score["victims"]) == (8, 64)
 
 
+@pytest.mark.parametrize(("quick", "looks", "standard"), [(False, [110, 178], 320), (True, [110], 256)])
+def test_a_network_has_early_looks_only_beside_a_proof(loans, own_code, quick, looks, standard):
+    plan = plan_for(loans, own_code | {"quick": quick})
+    *early, usual, _ = stages_for(plan, choose("none"), Purpose.PROOF)
+    assert [(stage.score["victims"], stage.stop_on) for stage in early] == [(n, StopOn.CLEAR_LEAK) for n in looks]
+    assert (usual.score["victims"], usual.stop_on) == (standard, StopOn.VERDICT)
+    assert {stage.stop_on for stage in stages_for(plan, choose("none"), Purpose.VERDICT)} == {StopOn.VERDICT}
+
+
 @pytest.mark.parametrize("estimator", ["lightgbm", "logistic"])
 def test_fits_side_by_side_answer_as_the_releases_do(loans, own_code, estimator):
     plan = plan_for(loans[:2000], own_code | {"estimator": estimator})
