@@ -13,7 +13,7 @@ from jaxcpi.api.options import request_of
 from jaxcpi.fleet.runtime import Runtime
 from jaxcpi.share.folder import write_share
 from jaxcpi.study.audit.plan import plan_of
-from jaxcpi.study.protect.checks import check_before_protect, check_share
+from jaxcpi.study.protect.checks import check_old_model, check_share, check_trial_share
 from jaxcpi.study.protect.shared_model import train_shared
 from jaxcpi.study.session.defense_choice import choose
 from jaxcpi.trainers.registry import load_for
@@ -43,7 +43,8 @@ def planned(table, label="y", secret="owner=1", between=(0.4, 0.6), **options):
 def replaced(table, folder, *question, **options):
     plan, choice = planned(table, *question, **options), choose("equalize")
     plan.require_proof(choice)
-    reproduction = check_before_protect(plan)
+    reproduction, trial = check_old_model(plan)
+    check_trial_share(plan, trial)
     release, _ = train_shared(plan, plan.build(Runtime(), choice))
     share = write_share(folder / "share", release, plan.dataset, {}, None)
     check_share(folder / "share", release, plan)

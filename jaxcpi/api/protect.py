@@ -19,8 +19,8 @@ from jaxcpi.report.document import checks_fields, protect_report
 from jaxcpi.study.audit.plan import plan_for_job
 from jaxcpi.study.protect import program as study
 from jaxcpi.study.protect.calibration import priors_for
-from jaxcpi.study.protect.checks import check_audit_flags, check_before_protect
-from jaxcpi.study.protect.cost import training_baselines
+from jaxcpi.study.protect.checks import check_audit_flags, check_old_model, check_trial_share
+from jaxcpi.study.protect.cost import PendingBaselines, training_baselines
 from jaxcpi.study.protect.hand_over import hand_over
 from jaxcpi.study.protect.held_out_table import read_held_out
 from jaxcpi.study.protect.series import continuation_of, keep_record
@@ -70,9 +70,9 @@ def protect(
     if max_cost is not None and not (isinstance(max_cost, Real) and 0 <= max_cost < 1):
         raise InputError(f"--max-cost is a loss of AUC or R², from 0 to below 1, such as 0.01, and not {max_cost!r}.")
 
-    under_way, baselines = ExitStack(), None
+    under_way = ExitStack()
 
-    def check(experiment: Experiment) -> tuple[study.HandOverTerms, dict[str, Any] | None]:
+    def check(experiment: Experiment) -> tuple[study.HandOverTerms, dict[str, Any] | None, PendingBaselines | None]:
         check_audit_flags(experiment)
         terms = study.HandOverTerms(
             priors=priors_for(experiment.dataset, as_tuple(prior)),
@@ -82,19 +82,17 @@ def protect(
         )
         study.candidates(experiment, choice, terms)
         continuation_of(experiment)
-
-        def start_baselines() -> None:
-            nonlocal baselines
-            baselines = under_way.enter_context(training_baselines(experiment)) if test is None else None
-
-        return terms, check_before_protect(experiment, start_baselines)
+        reproduction, trial = check_old_model(experiment)
+        baselines = under_way.enter_context(training_baselines(experiment)) if test is None else None
+        check_trial_share(experiment, trial)
+        return terms, reproduction, baselines
 
     particulars = choice.particulars if choice else {"defense": "auto"}
     if earlier is not None:
         particulars["earlier release"] = "digest " + earlier.identity
     request = request_of("protect", data, label, secret, given, **particulars)
     request = request._replace(question=replace(request.question, after=earlier))
-    with under_way, open_workspace(request, check) as (experiment, runtime, out, (terms, reproduction)):
+    with under_way, open_workspace(request, check) as (experiment, runtime, out, (terms, reproduction, baselines)):
         plan = plan_for_job(experiment, runtime)
         if out is not None:
             plots.preload()

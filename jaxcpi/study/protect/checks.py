@@ -42,31 +42,31 @@ def check_audit_flags(experiment: Experiment) -> None:
     check_partner(experiment)
 
 
-def check_before_protect(experiment: Experiment, meanwhile: Callable[[], Any] = lambda: None) -> dict[str, Any] | None:
-    """Run the three checks. Returns the report's ``reproduction``, or None if there is no old model to reproduce.
-
-    ``meanwhile`` is called before the last check, which has no work for the workers.
+def check_old_model(experiment: Experiment) -> tuple[dict[str, Any] | None, Release | None]:
+    """The first two checks. Returns the report's ``reproduction``, if there is an old model, and a trial for the third.
 
     Raises:
         InputError: If the gap to the old model points to a fault that a flag mends, unless ``--allow-different`` is
-            given. Also if a trial share does not work.
+            given.
     """
-    warm_up(experiment.trainer)
-    record, trial = None, None
-    if (old := experiment.trainer.release_info.replaces) is not None:
+    warm_up(trainer := experiment.trainer)
+    if (old := trainer.release_info.replaces) is not None:
         with _reproducing(experiment, old, keep_refit=True) as finished:
             found = finished()
         if found.causes and not experiment.settings.allow_different:
             raise InputError(f"{' '.join(found.causes)} To go on with a model that differs, add --allow-different.")
-        record, trial = found.to_dict(), found.refit
-    elif experiment.trainer.capabilities.hand_over_can_fail:
-        trial = experiment.trainer.release(trial_set(experiment, trial_rows(experiment.dataset, 0), epochs=1))
-    meanwhile()
+        return found.to_dict(), found.refit
+    if trainer.capabilities.hand_over_can_fail:
+        return None, trainer.release(trial_set(experiment, trial_rows(experiment.dataset, 0), epochs=1))
+    return None, None
+
+
+def check_trial_share(experiment: Experiment, trial: Release | None) -> None:
+    """The third check, where a hand-over can fail. It has no work for the workers."""
     if trial is not None:
         with tempfile.TemporaryDirectory() as temporary:
             write_share(folder := Path(temporary) / "share", trial, experiment.dataset, {}, None)
             check_share(folder, trial, experiment)
-    return record
 
 
 @contextmanager
