@@ -11,10 +11,10 @@ from typing import NoReturn
 
 from jaxcpi.cli.cluster import add_cluster_arguments, run_on_hosts
 from jaxcpi.cli.config import add_config_argument, with_config
+from jaxcpi.cli.display import remark
 from jaxcpi.cli.stdout import with_reserved_stdout, write_remark
 from jaxcpi.cli.stopping import Stopped, stoppable
 from jaxcpi.errors import InputError
-from jaxcpi.report.text import printable
 
 # Each names a module of this package with HELP, add_arguments(parser) and run(args) -> exit code.
 COMMANDS = (
@@ -81,8 +81,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(run_on_hosts(args) if args.command in _TRAINING else args.run(args))
     except InputError as error:
         for line in getattr(error, "trace", "").splitlines():
-            write_remark(printable(line))
-        write_remark(f"jaxcpi: {printable(str(error))}")
+            remark(line)
+        remark(f"jaxcpi: {error}")
         return 2
     except Stopped as stop:
         write_remark(stop.message(args.out if args and args.command in _TRAINING else None))
