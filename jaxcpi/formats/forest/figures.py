@@ -118,8 +118,9 @@ def _shares(forest: Forest, inputs: Sequence[str], focus: Focus) -> Iterator[tup
     outside, inside = sums = np.zeros((2, min(len(forest.roots), _MOST_TREES), len(sides)))
     np.add.at(sums, (nodes.inside.astype(int), nodes.tree, nodes.side), nodes.share)
     names, settled = [side.name for side in sides], inside + outside
-    yield "lower bound on the share", names, inside.max(axis=0)
-    yield "upper bound on the share", names, 1 - outside.max(axis=0)
+    lower, upper = inside.max(axis=0), 1 - outside.max(axis=0)
+    yield "lower bound on the share", names, lower
+    yield "upper bound on the share", names, upper
     yield "middle of the bounds on the share", names, (1 + inside.max(axis=0) - outside.max(axis=0)) / 2
     # A tree that settles more rows says more. In a boosted model, the early trees' weights are nearest to counts.
     trusts = {
@@ -133,7 +134,7 @@ def _shares(forest: Forest, inputs: Sequence[str], focus: Focus) -> Iterator[tup
     yield "mean weight inside", names, inside.mean(axis=0)
     yield "mean weight outside", names, outside.mean(axis=0)
     if own := [at for at, side in enumerate(sides) if any(column in inputs[side.feature] for column in focus.columns)]:
-        bounds = np.sort([inside.max(axis=0)[own], 1 - outside.max(axis=0)[own]], axis=0)
+        bounds = np.sort([lower[own], upper[own]], axis=0)
         yield "share in all trees together", [names[at] for at in own], _together(forest, nodes, own).clip(*bounds)
 
 
